@@ -1,0 +1,229 @@
+"""The search box: what users may write, and the flat form that the algorithms see."""
+
+import dataclasses
+import math
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxshade.pytree import module, static
+
+_SUGGEST_BOUNDS = (
+    " Two pairs are read as (low, high) for each of two coordinates; "
+    "for a lower and an upper vector, write jaxshade.Bounds(lower, upper)."
+)
+
+
+@module
+class Bounds:
+    """The lower and upper corner of a box: two arrays, or two pytrees of arrays with one structure.
+
+    The objective, `x0` and `result.x` then have that structure. A list of numbers counts as one array,
+    and a number on one side is broadcast against the other side.
+    """
+
+    lower: Any
+    upper: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How a flat vector of coordinates maps to the user's pytree."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    def unflatten(self, flat: Any) -> Any:
+        """Cut the last axis into leaves. Leading axes stay, and NumPy arrays stay NumPy arrays."""
+        leaves, start = [], 0
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
+            start = stop
+        return self.structure.unflatten(leaves)
+
+    def flatten(self, tree: Any, name: str, *, rows: bool = False) -> Any:
+        """Join one point's leaves, or with `rows` those of one or several points, along the last axis."""
+        try:
+            leaves = [_as_array(leaf) for leaf in self.structure.flatten_up_to(tree)]
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{name} must have the structure of the bounds, {self.structure}: {error}"
+            ) from None
+        leading = leaves[0].shape[:1] if rows and leaves[0].ndim == len(self.shapes[0]) + 1 else ()
+        found = tuple(leaf.shape for leaf in leaves)
+        if found != tuple(leading + shape for shape in self.shapes):
+            expected, got = (", ".join(map(str, shapes)) for shapes in (self.shapes, found))
+            raise ValueError(f"{name} must have the shape of the bounds, {expected}, but has {got}.")
+        return _join([leaf.reshape((*leading, -1)) for leaf in leaves])
+
+    def name(self, coordinate: int) -> str:
+        """A coordinate as the user would index it."""
+        positions = self.unflatten(np.arange(sum(map(math.prod, self.shapes))))
+        for path, leaf in jax.tree.leaves_with_path(positions):
+            if path and coordinate in leaf:
+                index = "".join(f"[{i}]" for i in np.argwhere(leaf == coordinate)[0])
+                return f"coordinate {jax.tree_util.keystr(path)}{index}"
+        return f"coordinate {coordinate}"
+
+
+@module
+class Box:
+    """Checked bounds as two vectors of the dtype in which the search computes."""
+
+    lower: Array
+    upper: Array
+    layout: Layout = static()
+
+    @property
+    def dim(self) -> int:
+        return self.lower.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.lower.dtype
+
+    @property
+    def width(self) -> Array:
+        return self.upper - self.lower
+
+    def is_valid(self) -> Array:
+        """The checks of `as_box`, for traced bounds."""
+        return jnp.all(jnp.isfinite(self.width) & (self.width >= 0))
+
+    def clip(self, points: Array) -> Array:
+        return jnp.clip(points, self.lower, self.upper)
+
+    def at(self, fractions: Array) -> Array:
+        """The points that lie these fractions of the way from the lower to the upper bounds."""
+        return self.clip(self.lower + fractions * self.width)
+
+    def start(self, x0: Any, *, rows: bool = False) -> Array:
+        """`x0` as a flat point (with `rows`, perhaps several), checked to lie in the box unless traced."""
+        flat = self.layout.flatten(x0, "x0", rows=rows).astype(self.dtype)
+        if not is_traced(flat, self):
+            lower, upper = np.asarray(self.lower), np.asarray(self.upper)
+            for *row, i in np.argwhere(~((flat >= lower) & (flat <= upper)))[:1]:
+                raise ValueError(
+                    f"x0 must lie inside the bounds, but {self.layout.name(i)} is {flat[*row, i]}, "
+                    f"outside [{lower[i]}, {upper[i]}]."
+                )
+        return flat
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_box(bounds: Any, *, finite: bool = True) -> Box:
+    """Read (low, high) pairs, `scipy.optimize.Bounds` or `Bounds`, and check whatever is not traced.
+
+    A local search passes `finite=False`: it allows infinite bounds, and None for one in a pair.
+    """
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        bounds = Bounds(bounds.lb, bounds.ub)
+    from_pairs = not isinstance(bounds, Bounds)
+    lower, upper, layout = _corners(_read_pairs(bounds) if from_pairs else bounds)
+    dtype = _search_dtype(lower, upper)
+    if not is_traced(lower, upper):
+        hint = _SUGGEST_BOUNDS if from_pairs and lower.size == 2 else ""
+        _check(lower, upper, dtype, layout, finite, hint)
+    return Box(lower.astype(dtype), upper.astype(dtype), layout)
+
+
+def _as_array(value: Any) -> Any:
+    return jnp.asarray(value) if is_traced(value) else np.asarray(value)
+
+
+def _join(arrays: list[Any]) -> Any:
+    return (jnp if is_traced(arrays) else np).concatenate(arrays, axis=-1)
+
+
+def _read_pairs(pairs: Any) -> Bounds:
+    expected = "bounds must be (low, high) pairs, scipy.optimize.Bounds or jaxshade.Bounds(lower, upper)"
+    try:
+        rows = [
+            (-math.inf if low is None else low, math.inf if high is None else high) for low, high in pairs
+        ]
+        table = _as_array(rows).reshape(len(rows), 2)
+    except (TypeError, ValueError):
+        raise ValueError(f"{expected}, but got {pairs!r:.200}.") from None
+    return Bounds(table[:, 0], table[:, 1])
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    if type(node) not in (list, tuple):
+        return False
+    if all(type(item) in (list, tuple) for item in node):
+        return len({len(item) for item in node}) <= 1 and all(map(_is_list_of_numbers, node))
+    return all(np.isscalar(item) or getattr(item, "shape", None) == () for item in node)
+
+
+def _corners(bounds: Bounds) -> tuple[Any, Any, Layout]:
+    (lows, structure), (highs, high_structure) = (
+        jax.tree.flatten(side, is_leaf=_is_list_of_numbers) for side in (bounds.lower, bounds.upper)
+    )
+    if np.isscalar(bounds.lower):
+        lows, structure = lows * len(highs), high_structure
+    elif np.isscalar(bounds.upper):
+        highs = highs * len(lows)
+    elif structure != high_structure:
+        raise ValueError(f"The lower and upper bounds differ in structure: {structure} and {high_structure}.")
+    xp = jnp if is_traced(bounds) else np
+    try:
+        pairs = [
+            xp.broadcast_arrays(xp.asarray(low), xp.asarray(high))
+            for low, high in zip(lows, highs, strict=True)
+        ]
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The lower and upper bounds must be numbers of matching shapes: {error}") from None
+    if not sum(low.size for low, _ in pairs):
+        raise ValueError("The bounds have no coordinates; at least one (low, high) pair is needed.")
+    # A Python number has no precision of its own, so it must not widen float32 arrays beside it.
+    typed = [leaf.dtype for leaf in jax.tree.leaves(bounds) if hasattr(leaf, "dtype")]
+    narrow = bool(typed) and all(dtype == np.float32 for dtype in typed)
+    lower, upper = (_join([pair[side].reshape(-1) for pair in pairs]) for side in (0, 1))
+    if narrow:
+        lower, upper = lower.astype(np.float32), upper.astype(np.float32)
+    return lower, upper, Layout(structure, tuple(low.shape for low, _ in pairs))
+
+
+def _search_dtype(lower: Any, upper: Any) -> np.dtype:
+    dtype = np.result_type(lower.dtype, upper.dtype)
+    if dtype.kind in "iub":
+        dtype = np.dtype(float)
+    if dtype not in (np.float32, np.float64):
+        raise TypeError(f"The bounds must be integers, float32 or float64, but are {dtype}.")
+    return np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+
+
+def _check(lower: Any, upper: Any, dtype: np.dtype, layout: Layout, finite: bool, hint: str) -> None:
+    def first(bad: np.ndarray) -> str:
+        i = int(np.argmax(bad))
+        return f"{layout.name(i)} has ({lower[i]}, {upper[i]})"
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        width = upper.astype(dtype) - lower.astype(dtype)
+    rules = [
+        (np.isnan(lower) | np.isnan(upper), "A bound must not be NaN", ""),
+        (finite & (np.isinf(lower) | np.isinf(upper)), "Bounds must be finite", ""),
+        (lower > upper, "A lower bound must not exceed its upper bound", hint),
+        (finite & ~np.isfinite(width), f"The width of the box must fit in {dtype}", " Rescale the problem."),
+    ]
+    for bad, rule, advice in rules:
+        if bad.any():
+            raise ValueError(f"{rule}, but {first(bad)}.{advice}")
+    if hint and not width.any():
+        warnings.warn(f"These bounds pin both coordinates.{hint}", stacklevel=4)
+    spacing = np.finfo(dtype).eps * np.maximum(np.abs(lower), np.abs(upper))
+    coarse = (lower < upper) & ((width < 16 * spacing) | (width < np.finfo(dtype).tiny))
+    if dtype == np.float32 and coarse.any():
+        warnings.warn(
+            f"float32 can barely tell these bounds apart: {first(coarse)}. Shift or rescale the coordinate, "
+            'or use float64 bounds after jax.config.update("jax_enable_x64", True).',
+            stacklevel=4,
+        )
