@@ -1,5 +1,6 @@
 """The SHADE family of differential evolution in JAX, batched over seeds."""
 
+from jaxshade import suites
 from jaxshade.bounds import Bounds
 from jaxshade.host import host
 
@@ -8,4 +9,5 @@ __version__ = "0.1.0"
 __all__ = [
     "Bounds",
     "host",
+    "suites",
 ]

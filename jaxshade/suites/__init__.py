@@ -1,0 +1,30 @@
+"""The CEC benchmark suites, as the organizers' programs compute them."""
+
+from jaxshade.suites import cec
+from jaxshade.suites.data import DataDir
+from jaxshade.suites.problem import Problem, require_float64
+from jaxshade.suites.protocols import SUITES, Suite, get
+
+__all__ = ["NAMES", "Problem", "Suite", "get", "load"]
+
+NAMES = tuple(SUITES)
+
+
+def load(suite: str, function: int, dim: int | None = None, *, data_dir: DataDir = None) -> Problem:
+    """One function of a suite, as an objective that knows its bounds, budget and minimum.
+
+    Args:
+        suite: One of `NAMES`.
+        function: Its number, from 1. CEC2017 is numbered as in its program, with the withdrawn F2 counted.
+        dim: One of the competition's dimensions. Optional where each function has its own.
+        data_dir: A folder of the organizers' files, or one that holds it under the suite's name. By default
+            they are looked for in JAXSHADE_DATA, the user's cache and the packages of the extra `cec`.
+    """
+    protocol = get(suite)
+    dim = protocol.resolve_dim(function, dim)
+    require_float64()
+    return cec.build(protocol.name, int(function), dim, protocol.budget(dim), data_dir)
+
+
+def share_program(problems: list[Problem]) -> list[Problem]:
+    return list(problems)

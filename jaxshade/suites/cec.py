@@ -1,0 +1,60 @@
+"""Making a problem of CEC2014, CEC2015, CEC2017 or CEC2022 from its table entry and its data files."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jax import Array
+
+from jaxshade.bounds import Bounds
+from jaxshade.pytree import module
+from jaxshade.suites.constructions import Component, Composition, Mixture, Recipe, fold
+from jaxshade.suites.data import DataDir, Folder, locate
+from jaxshade.suites.problem import Problem, as_label
+from jaxshade.suites.tables import CEC2022_MINIMA, TABLES, Blend, Table
+
+
+@module
+class Biased:
+    """A construction plus its bias. The programs optimize this sum, so its rounding decides ties here too."""
+
+    construction: Callable[[Array], Array]
+    bias: float
+
+    def __call__(self, points: Array) -> Array:
+        return self.construction(points.T) + self.bias
+
+
+def _recipe(entry: object, table: Table) -> Recipe:
+    entry = table[entry] if isinstance(entry, int) else entry
+    if callable(entry):
+        return Recipe(((entry, 10),))
+    assert isinstance(entry, Recipe)
+    return entry
+
+
+def _components(recipes: list[Recipe], function: int, dim: int, folder: Folder) -> tuple[Component, ...]:
+    count = len(recipes)
+    shifts = folder.table(f"shift_data_{function}.txt", count, dim, wider=True)
+    matrices = folder.table(f"M_{function}_D{dim}.txt", count * dim, dim).reshape(count, dim, dim)
+    orders = np.tile(np.arange(dim), (count, 1))
+    if any(hybrids := [recipe.is_hybrid for recipe in recipes]):
+        orders[hybrids] = folder.permutations(f"shuffle_data_{function}_D{dim}.txt", count, dim)[hybrids]
+    return tuple(map(Component, map(fold, recipes, shifts, matrices, orders), recipes))
+
+
+def build(suite: str, function: int, dim: int, max_evals: int, data_dir: DataDir) -> Problem:
+    table, folder = TABLES[suite], locate(suite, data_dir)
+    entry = table[function]
+    construction: Component | Composition
+    if isinstance(entry, Blend):
+        recipes = [_recipe(component, table) for component in entry.components]
+        bias = entry.bias or folder.numbers(f"bias_{function}.txt", len(recipes), longer=True)
+        mixture = Mixture(*(np.array(column, float) for column in (entry.sigma, entry.height, bias)))
+        construction = Composition(_components(recipes, function, dim, folder), mixture)
+    else:
+        (construction,) = _components([_recipe(entry, table)], function, dim, folder)
+    minimum = float(CEC2022_MINIMA[function] if suite == "cec2022" else 100 * function)
+    bounds = Bounds(np.full(dim, -100.0), np.full(dim, 100.0))
+    return Problem(
+        Biased(construction, minimum), as_label(f"{suite} F{function}"), bounds, minimum, max_evals
+    )

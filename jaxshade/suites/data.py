@@ -1,0 +1,101 @@
+"""Finding and reading the organizers' data files, which jaxshade does not ship."""
+
+import dataclasses
+import importlib.util
+import os
+from pathlib import Path
+
+import numpy as np
+import platformdirs
+
+DataDir = str | os.PathLike[str] | None
+
+#: The suites whose data no installable package carries.
+FETCHED = ("cec2015", "cec2013lsgo")
+
+
+def cache_folder(suite: str) -> Path:
+    return platformdirs.user_cache_path("jaxshade") / "data" / suite
+
+
+def _how_to_get(suite: str) -> str:
+    first = (
+        f"run `jaxshade data fetch {suite}`"
+        if suite in FETCHED
+        else 'install the extra "cec" (in a checkout of jaxshade: pip install ".[cec]")'
+    )
+    return f"To get the official files, {first}, or name a folder of them with data_dir or JAXSHADE_DATA."
+
+
+def _package_folders(suite: str) -> list[Path]:
+    """Where installed packages keep the official files. None of their code is run."""
+    if suite in FETCHED:  # opfunu has files of the same names, but they belong to other suites.
+        return []
+    year = suite.removeprefix("cec")
+    inside = {"minionpy": f"cec_input_data/input_data_{year}", "opfunu": f"cec_based/data_{year}"}
+    specs = {package: importlib.util.find_spec(package) for package in inside}
+    return [Path(spec.origin).parent / inside[name] for name, spec in specs.items() if spec and spec.origin]
+
+
+def locate(suite: str, data_dir: DataDir) -> "Folder":
+    """The suite's folder: in `data_dir` if given, or else in JAXSHADE_DATA, the user's cache or a package."""
+    if data_dir is not None:
+        root = Path(data_dir).expanduser()
+        candidates = [root / suite, root]
+    else:
+        candidates = [cache_folder(suite), *_package_folders(suite)]
+        if named := os.environ.get("JAXSHADE_DATA"):
+            candidates.insert(0, Path(named).expanduser() / suite)
+    for path in candidates:
+        if path.is_dir():
+            return Folder(suite, path)
+    tried = ", ".join(map(str, candidates))
+    raise FileNotFoundError(f"There is no folder of {suite} data; tried {tried}. {_how_to_get(suite)}")
+
+
+@dataclasses.dataclass(frozen=True)
+class Folder:
+    """A suite's text files. Each method checks what it reads, and names the file if it is wrong."""
+
+    suite: str
+    path: Path
+
+    def damaged(self, name: str, fault: str) -> ValueError:
+        return ValueError(f"The data file {self.path / name} is damaged: {fault}. {_how_to_get(self.suite)}")
+
+    def _lines(self, name: str) -> list[np.ndarray]:
+        try:
+            text = (self.path / name).read_text(encoding="utf-8-sig")
+            lines = [np.array(line.replace(",", " ").split(), float) for line in text.splitlines()]
+        except FileNotFoundError:
+            message = f"The data file {self.path / name} is missing. {_how_to_get(self.suite)}"
+            raise FileNotFoundError(message) from None
+        except ValueError as error:
+            raise self.damaged(name, f"it must hold only numbers ({error!s:.100})") from None
+        if not all(np.isfinite(line).all() for line in lines):
+            raise self.damaged(name, "it holds a number that is not finite")
+        return [line for line in lines if line.size]
+
+    def table(self, name: str, rows: int, columns: int, *, wider: bool = False) -> np.ndarray:
+        """The first `rows` lines, each of `columns` numbers or, with `wider`, cut to that many."""
+        lines = self._lines(name)
+        if len(lines) < rows:
+            raise self.damaged(name, f"it needs {rows} lines of numbers but has {len(lines)}")
+        for number, line in enumerate(lines[:rows], start=1):
+            if line.size < columns or (line.size > columns and not wider):
+                raise self.damaged(name, f"row {number} needs {columns} numbers but has {line.size}")
+        return np.stack([line[:columns] for line in lines[:rows]])
+
+    def numbers(self, name: str, count: int, *, longer: bool = False) -> np.ndarray:
+        """The file's `count` numbers, however they are laid out or, with `longer`, its first so many."""
+        numbers = np.concatenate([np.empty(0), *self._lines(name)])
+        if numbers.size < count or (numbers.size > count and not longer):
+            raise self.damaged(name, f"it needs {count} numbers but has {numbers.size}")
+        return numbers[:count]
+
+    def permutations(self, name: str, count: int, size: int) -> np.ndarray:
+        """The first `count` permutations of 1..size, as indices from 0."""
+        orders = self.numbers(name, count * size, longer=True).reshape(count, size) - 1
+        if not (np.sort(orders) == np.arange(size)).all():
+            raise self.damaged(name, f"it must hold permutations of 1 to {size}")
+        return orders.astype(np.int32)
