@@ -1,9 +1,10 @@
 """The CEC benchmark suites, as the organizers' programs compute them."""
 
-from jaxshade.suites import cec
+from jaxshade.suites import cec, lsgo
 from jaxshade.suites.data import DataDir
 from jaxshade.suites.problem import Problem, require_float64
 from jaxshade.suites.protocols import SUITES, Suite, get
+from jaxshade.suites.sharing import share_program as share_program
 
 __all__ = ["NAMES", "Problem", "Suite", "get", "load"]
 
@@ -23,8 +24,6 @@ def load(suite: str, function: int, dim: int | None = None, *, data_dir: DataDir
     protocol = get(suite)
     dim = protocol.resolve_dim(function, dim)
     require_float64()
+    if protocol.name == "cec2013lsgo":
+        return lsgo.build(int(function), dim, protocol.budget(dim), data_dir)
     return cec.build(protocol.name, int(function), dim, protocol.budget(dim), data_dir)
-
-
-def share_program(problems: list[Problem]) -> list[Problem]:
-    return list(problems)

@@ -70,11 +70,13 @@ def rosenbrock(z: Array) -> Array:
     return total(_valley(z[:-1], z[1:]))
 
 
+def ackley_of_means(squares: Array, ripples: Array) -> Array:
+    """Ackley's function, from the means of z^2 and of sin(pi z)^2."""
+    return 20 * (1 - exp(-0.2 * sqrt(squares))) + math.e * (1 - exp(-2 * ripples))
+
+
 def ackley(z: Array) -> Array:
-    n = len(z)
-    funnel = exp(-0.2 * sqrt(total(z**2) / n))
-    ripple = exp(-2 / n * total(sinpi_squared(z)))
-    return 20 * (1 - funnel) + math.e * (1 - ripple)
+    return ackley_of_means(total(z**2) / len(z), total(sinpi_squared(z)) / len(z))
 
 
 def weierstrass(z: Array) -> Array:

@@ -1,27 +1,12 @@
 """Making a problem of CEC2014, CEC2015, CEC2017 or CEC2022 from its table entry and its data files."""
 
-from collections.abc import Callable
-
 import numpy as np
-from jax import Array
 
 from jaxshade.bounds import Bounds
-from jaxshade.pytree import module
-from jaxshade.suites.constructions import Component, Composition, Mixture, Recipe, fold
+from jaxshade.suites.constructions import Biased, Component, Composition, Recipe, Role, fold
 from jaxshade.suites.data import DataDir, Folder, locate
 from jaxshade.suites.problem import Problem, as_label
 from jaxshade.suites.tables import CEC2022_MINIMA, TABLES, Blend, Table
-
-
-@module
-class Biased:
-    """A construction plus its bias. The programs optimize this sum, so its rounding decides ties here too."""
-
-    construction: Callable[[Array], Array]
-    bias: float
-
-    def __call__(self, points: Array) -> Array:
-        return self.construction(points.T) + self.bias
 
 
 def _recipe(entry: object, table: Table) -> Recipe:
@@ -49,8 +34,8 @@ def build(suite: str, function: int, dim: int, max_evals: int, data_dir: DataDir
     if isinstance(entry, Blend):
         recipes = [_recipe(component, table) for component in entry.components]
         bias = entry.bias or folder.numbers(f"bias_{function}.txt", len(recipes), longer=True)
-        mixture = Mixture(*(np.array(column, float) for column in (entry.sigma, entry.height, bias)))
-        construction = Composition(_components(recipes, function, dim, folder), mixture)
+        roles = tuple(map(Role, *np.array([entry.sigma, entry.height, bias], float)))
+        construction = Composition(_components(recipes, function, dim, folder), roles)
     else:
         (construction,) = _components([_recipe(entry, table)], function, dim, folder)
     minimum = float(CEC2022_MINIMA[function] if suite == "cec2022" else 100 * function)

@@ -4,6 +4,7 @@ All take points as the columns of `x`, so that the long axis is the one that a C
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from jax import Array
 
 from jaxshade.pytree import module, static
 from jaxshade.suites import basic
-from jaxshade.suites.elementary import exp, matmul, total
+from jaxshade.suites.elementary import Data, matmul, total
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,24 +34,31 @@ class Recipe:
         edges = np.cumsum([0] + [tenths * dim // 10 for _, tenths in self.parts]).tolist()
         return [(function, slice(*edges[i : i + 2])) for i, (function, _) in enumerate(self.parts)]
 
+    def evaluate(self, z: Array, offset: Array, scale: Array) -> Array:
+        """The value at `z`, the image of `offset` under the function's `Transform`."""
+        if self.rotates_ripples_only:
+            return basic.lunacek(scale * offset, z)
+        first, *others = (function(z[segment]) for function, segment in self.segments(len(z)))
+        return sum(others, first)
+
 
 @module
 class Transform:
     """The data of a simple or hybrid function.
 
-    A rotated function sees `matrix @ (x - shift)`, with the scales and the permutation folded into the
-    matrix. An unrotated one sees `scale * (x - shift)`. The shift stays apart: HappyCat and HGBat would magnify
-    the rounding of `matrix @ x - matrix @ shift` to 1e-4.
+    The basic functions see `matrix @ (x - shift)`, with the scales and the permutation folded into the matrix.
+    Without a rotation that equals `scale * (x - shift)`. The shift is not folded in: HappyCat and HGBat would
+    magnify the rounding of `matrix @ x - matrix @ shift` to 1e-4.
     """
 
-    shift: Array
-    scale: Array
-    matrix: Array
+    shift: Data
+    scale: Data
+    matrix: Data
 
 
 def fold(recipe: Recipe, shift: np.ndarray, matrix: np.ndarray, order: np.ndarray) -> Transform:
-    """Fold all that is linear into one map, with the two places where the programs depart from their reports."""
-    rows, scale = matrix[order], np.empty_like(shift)
+    """Fold all that is linear into one map, including two quirks of the programs' hybrids."""
+    rows, scale = matrix[order] if recipe.rotated else np.eye(len(shift)), np.empty_like(shift)
     for function, segment in recipe.segments(len(shift)):
         length = segment.stop - segment.start
         scale[segment] = basic.SCALES.get(function, 1)
@@ -58,18 +66,7 @@ def fold(recipe: Recipe, shift: np.ndarray, matrix: np.ndarray, order: np.ndarra
             rows[segment] = rows[:length]
         if function is basic.lunacek:  # Takes its signs from the head of the shift, wherever its segment is.
             scale[segment] *= np.where(shift[:length] < 0, -1, 1)
-    folded = rows * (scale if recipe.rotates_ripples_only else scale[:, None])
-    return Transform(shift, scale, folded)  # type: ignore[arg-type]
-
-
-def evaluate(recipe: Recipe, transform: Transform, offset: Array) -> Array:
-    """A simple or hybrid function at `offset`, which is x - shift."""
-    scaled = transform.scale[:, None] * offset
-    z = matmul(transform.matrix, offset) if recipe.rotated else scaled
-    if recipe.rotates_ripples_only:
-        return basic.lunacek(scaled, z)
-    first, *others = (function(z[segment]) for function, segment in recipe.segments(len(z)))
-    return sum(others, first)
+    return Transform(shift, scale, rows * (scale if recipe.rotates_ripples_only else scale[:, None]))
 
 
 @module
@@ -80,25 +77,37 @@ class Component:
     recipe: Recipe = static()
 
     def __call__(self, x: Array) -> Array:
-        return evaluate(self.recipe, self.transform, x - self.transform.shift[:, None])
+        offset, scale = x - self.transform.shift[:, None], self.transform.scale[:, None]
+        z = matmul(self.transform.matrix, offset) if self.recipe.rotated else scale * offset
+        return self.recipe.evaluate(z, offset, scale)
 
 
 @module
-class Mixture:
-    """The sigma, lambda and bias of each component of a composition."""
+class Role:
+    """A component's sigma, lambda and bias in a composition."""
 
-    sigma: Array
-    height: Array
-    bias: Array
+    sigma: Data
+    height: Data
+    bias: Data
 
-    def __call__(self, values: Array, distances: Array, dim: int) -> Array:
-        """Blend the components' values by the squared distances to their centres, both (components, points)."""
-        at_centre = distances == 0
-        safe = jnp.where(at_centre, 1, distances)
-        weights = exp(safe * (-0.5 / (dim * self.sigma[:, None] ** 2))) / jnp.sqrt(safe)
-        weights = jnp.where(at_centre, 1e99, weights)
-        weights = jnp.where(total(weights) == 0, 1, weights)  # All underflow far outside the box.
-        return total(weights * (self.height[:, None] * values + self.bias[:, None])) / total(weights)
+    def add(self, sums: tuple[Array, ...], value: Array, offset: Array) -> tuple[Array, ...]:
+        """Add a component to the running sums of weight times value, of weight, and of value."""
+        distance = total(offset**2)
+        safe = jnp.where(distance == 0, 1, distance)
+        weight = jnp.exp(safe * (-0.5 / (len(offset) * self.sigma**2))) / jnp.sqrt(safe)
+        weight = jnp.where(distance == 0, 1e99, weight)
+        value = self.height * value + self.bias
+        return sums[0] + weight * value, sums[1] + weight, sums[2] + value
+
+
+def no_sums(x: Array) -> tuple[Array, ...]:
+    return (jnp.zeros_like(x[0]),) * 3
+
+
+def blend(sums: tuple[Array, ...], count: Array | int) -> Array:
+    """The weighted mean of the components, or their plain mean where every weight has underflowed."""
+    weighted, weight, plain = sums
+    return jnp.where(weight == 0, plain, weighted) / jnp.where(weight == 0, count, weight)
 
 
 @module
@@ -106,9 +115,24 @@ class Composition:
     """Components blended so that each rules near its own shift vector."""
 
     components: tuple[Component, ...]
-    mixture: Mixture
+    roles: tuple[Role, ...]
 
     def __call__(self, x: Array) -> Array:
-        values = [component(x) for component in self.components]
-        distances = [total((x - part.transform.shift[:, None]) ** 2) for part in self.components]
-        return self.mixture(jnp.stack(values), jnp.stack(distances), len(x))
+        sums = no_sums(x)
+        for component, role in zip(self.components, self.roles, strict=True):
+            sums = role.add(sums, component(x), x - component.transform.shift[:, None])
+        return blend(sums, len(self.components))
+
+
+@module
+class Biased:
+    """A construction plus its bias, for points in rows.
+
+    The programs optimize this sum and not the error, so its rounding decides ties here too.
+    """
+
+    construction: Callable[[Array], Array]
+    bias: float
+
+    def __call__(self, points: Array) -> Array:
+        return self.construction(points.T) + self.bias

@@ -5,14 +5,19 @@ call keeps the loop around it from being vectorized. These polynomials take abou
 few units in the last place.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
+from decimal import Decimal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.polynomial import Chebyshev, Polynomial
+
+#: A problem's data are NumPy arrays until they enter a compiled program.
+Data = Array | np.ndarray
 
 
 def _shorten(series: Sequence[float], terms: int, low: float, high: float) -> list[float]:
@@ -89,16 +94,31 @@ def _bits(x: float) -> int:
 
 @_with_slope(lambda x, _: jnp.where(x > 0, 1 / jnp.where(x > 0, x, 1), 0))
 def log(x: Array) -> Array:
-    """The natural logarithm of a finite x >= 0. At 0 it is -709, with slope 0."""
-    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    """The natural logarithm of x >= 0. At 0 it is -709, whose `exp` is 0, and has slope 0."""
+    bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _bits(math.sqrt(0.5))) >> 52
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     s = (mantissa - 1) / (mantissa + 1)
-    return exponent.astype(jnp.int32) * math.log(2) + s * _horner(_LOGARITHM, s * s)
+    value = exponent.astype(jnp.int32) * math.log(2) + s * _horner(_LOGARITHM, s * s)
+    return jnp.where(x < jnp.inf, value, x)
 
 
+_EXPONENTIAL = _shorten([1 / math.factorial(k) for k in range(20)], 12, -math.log(2) / 2, math.log(2) / 2)
+# log(2) in two parts, the first so short that its multiples are exact.
+_LOG2_HIGH = float(np.float32(math.log(2)))
+_LOG2_LOW = float(Decimal(2).ln() - Decimal(_LOG2_HIGH))
+
+
+@_with_slope(lambda _, value: value)
 def exp(x: Array) -> Array:
-    return jnp.exp(x)
+    """The exponential. It is 0 below -708.7 and infinite above 709.4, a little sooner than it need be."""
+    x = jnp.where(x < -709, -709, jnp.where(x > 710, 710, x))
+    k = jnp.round(x * (1 / math.log(2)))
+    # Adding 2^52 leaves the biased exponent in the lowest bits, from where it is shifted into place.
+    power = lax.bitcast_convert_type(
+        lax.bitcast_convert_type(k + (2.0**52 + 1023), jnp.int64) << 52, jnp.float64
+    )
+    return power * _horner(_EXPONENTIAL, x - k * _LOG2_HIGH - k * _LOG2_LOW)
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -107,7 +127,14 @@ def matmul(a: Array, b: Array) -> Array:
 
 def total(terms: Array) -> Array:
     """The sum over the first axis."""
-    return terms.sum(0)
+    return lax.platform_dependent(terms, cpu=_total_on_cpu, default=lambda terms: terms.sum(0))
+
+
+def _total_on_cpu(terms: Array) -> Array:
+    """XLA's own reduction walks down each column, unvectorized. Adding whole rows is up to three times faster."""
+    if len(terms) > 32:
+        return jnp.ones(len(terms)) @ terms
+    return functools.reduce(jnp.add, jnp.unstack(terms))
 
 
 def product(factors: Array) -> Array:

@@ -1,0 +1,124 @@
+"""One compiled program for many functions of a suite.
+
+A study would otherwise compile the whole search again for each function, which at small dimensions takes longer
+than the runs. Here the choice of function is data: a loop over the components, with a switch over the recipes.
+"""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxshade.pytree import module, static
+from jaxshade.suites.constructions import (
+    Biased,
+    Component,
+    Composition,
+    Recipe,
+    Role,
+    Transform,
+    blend,
+    no_sums,
+)
+from jaxshade.suites.elementary import Data, matmul
+from jaxshade.suites.problem import Problem
+
+
+@module
+class Switched:
+    """Any simple, hybrid or composition function of `recipes`. The first `count` rows of its data are in use."""
+
+    count: Data
+    choices: Data
+    transforms: Transform
+    roles: Role
+    recipes: tuple[Recipe, ...] = static()
+
+    def __call__(self, x: Array) -> Array:
+        return _evaluate(self, x)
+
+    def add(self, k: Array, sums: tuple[Array, ...], x: Array) -> tuple[Array, ...]:
+        choice, transform, role = jax.tree.map(
+            lambda rows: lax.dynamic_index_in_dim(rows, k, keepdims=False, allow_negative_indices=False),
+            (self.choices, self.transforms, self.roles),
+        )
+        offset = x - transform.shift[:, None]
+        branches = [recipe.evaluate for recipe in self.recipes]
+        value = lax.switch(
+            choice, branches, matmul(transform.matrix, offset), offset, transform.scale[:, None]
+        )
+        # A lone component skips the weights, and `blend` returns it as the plain mean.
+        return lax.cond(self.count > 1, lambda: role.add(sums, value, offset), lambda: (*sums[:2], value))
+
+
+@jax.custom_jvp
+def _evaluate(function: Switched, x: Array) -> Array:
+    sums = lax.fori_loop(0, function.count, lambda k, sums: function.add(k, sums, x), no_sums(x))
+    return blend(sums, function.count)
+
+
+@_evaluate.defjvp
+def _differentiate(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Reverse mode needs a loop of fixed length, whose idle turns a plain evaluation should not pay for."""
+
+    def evaluate(function: Switched, x: Array) -> Array:
+        def turn(k: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+            return lax.cond(k < function.count, lambda: function.add(k, sums, x), lambda: sums)
+
+        return blend(lax.fori_loop(0, len(function.choices), turn, no_sums(x)), function.count)
+
+    return jax.jvp(evaluate, primals, tangents)
+
+
+def _stack(rows: Iterable[Any], capacity: int) -> Any:
+    rows = list(rows)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *rows, *rows[:1] * (capacity - len(rows)))
+
+
+def _as_composition(construction: Any) -> Composition:
+    if isinstance(construction, Component):
+        return Composition((construction,), (Role(*np.ones(3)),))
+    return construction
+
+
+def _share(objectives: list[Biased]) -> list[Biased]:
+    compositions = [_as_composition(objective.construction) for objective in objectives]
+    # The matrix of an unrotated component is diagonal, so it needs no branch of its own.
+    wanted = [[Recipe(component.recipe.parts) for component in each.components] for each in compositions]
+    recipes = tuple(dict.fromkeys(recipe for row in wanted for recipe in row))
+    capacity = max(map(len, wanted))
+    shared = []
+    for objective, composition, row in zip(objectives, compositions, wanted, strict=True):
+        switched = Switched(
+            count=np.array(len(row), np.int32),
+            choices=_stack((np.int32(recipes.index(recipe)) for recipe in row), capacity),
+            transforms=_stack((component.transform for component in composition.components), capacity),
+            roles=_stack(composition.roles, capacity),
+            recipes=recipes,
+        )
+        shared.append(Biased(switched, objective.bias))
+    return shared
+
+
+def share_program(problems: Iterable[Any]) -> list[Any]:
+    """The same problems, those of one dimension and budget having one pytree structure and one set of shapes.
+
+    This is for jaxshade's studies, and is not public. It applies to CEC2014, CEC2015, CEC2017 and CEC2022; other
+    problems come back as they are. Values are the same up to rounding.
+    """
+    problems = list(problems)
+    groups = defaultdict(list)
+    for i, problem in enumerate(problems):
+        construction = getattr(problem._objective, "construction", None) if type(problem) is Problem else None
+        if isinstance(construction, Component | Composition):
+            groups[problem.dim, problem.max_evals].append(i)
+    for members in groups.values():
+        objectives = [problems[i]._objective for i in members]
+        if len(set(map(jax.tree.structure, objectives))) > 1:
+            for i, objective in zip(members, _share(objectives), strict=True):
+                problems[i] = dataclasses.replace(problems[i], _objective=objective)
+    return problems
