@@ -91,6 +91,11 @@ class Box:
     def width(self) -> Array:
         return self.upper - self.lower
 
+    @property
+    def unit(self) -> Array:
+        """The width as a divisor: 1 where a coordinate is pinned."""
+        return jnp.where(self.width > 0, self.width, 1)
+
     def is_valid(self) -> Array:
         """The checks of `as_box`, for traced bounds."""
         return jnp.all(jnp.isfinite(self.width) & (self.width >= 0))

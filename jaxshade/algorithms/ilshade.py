@@ -1,0 +1,28 @@
+"""iL-SHADE (Brest, Sepesy Maučec and Bošković, 2016)."""
+
+from typing import Any
+
+from jaxshade.algorithms.shade import lshade
+from jaxshade.engine.recipe import Recipe
+from jaxshade.parts.population import PerDimension
+from jaxshade.parts.schedules import Linear, Steps
+
+
+def ilshade(**settings: Any) -> Recipe:
+    """iL-SHADE (Brest, Sepesy Maučec and Bošković, 2016): L-SHADE with high CR and modest F early on.
+
+    Where paper and program differ this follows the program, which made the tables: it archives the winning
+    trial, as L-SHADE 1.0.0 does, and p falls, although the paper's equation has it rise.
+    """
+    return lshade(
+        version="1.0.0",
+        name="ilshade",
+        population_size=PerDimension(12),
+        initial_cr=0.8,
+        learning_rate=0.5,
+        last_slot=0.9,
+        cr_min=Steps((0.5, 0.25, 0.0), until=(0.25, 0.5)),
+        f_max=Steps((0.7, 0.8, 0.9, 1.0), until=(0.25, 0.5, 0.75)),
+        pbest_share=Linear(0.2, 0.1),
+        pbest_distinct_until=0.5,
+    ).replace(**settings)

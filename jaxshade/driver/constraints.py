@@ -1,0 +1,126 @@
+"""SciPy's constraints and integrality, in the form that the objective holds them."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxshade.bounds import Box, is_traced
+from jaxshade.engine.objective import WholeNumbers
+from jaxshade.pytree import module
+
+
+def _flat(tree: Any, xp: Any) -> Any:
+    return xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+@module
+class _Product:
+    matrix: Any
+
+    def __call__(self, x: Any) -> Any:
+        if is_traced(x):
+            return jnp.matmul(self.matrix, _flat(x, jnp), precision="highest")
+        return self.matrix @ _flat(x, np)
+
+
+def _itself(x: Any) -> Any:
+    return x
+
+
+@module
+class Constraint:
+    """lower <= fun(x) <= upper. Calling it gives the sum of the amounts by which that fails."""
+
+    fun: Callable[[Any], Any]
+    lower: Any
+    upper: Any
+
+    def __call__(self, x: Any) -> Any:
+        xp = jnp if is_traced(x) else np
+        values = _flat(self.fun(x), xp)
+        if self.lower.size not in (1, values.size):
+            raise ValueError(
+                f"A constraint returns {values.size} values, but has {self.lower.size} pairs of limits."
+            )
+        nearest = xp.clip(values, self.lower, self.upper)
+        return xp.sum(
+            xp.abs(xp.where(values == nearest, 0, values) - xp.where(values == nearest, 0, nearest))
+        )
+
+
+def as_constraints(constraints: Any, box: Box, equality_tol: float) -> tuple[Constraint, ...]:
+    if constraints is None:
+        return ()
+    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+    return tuple(_as_constraint(constraint, box, equality_tol) for constraint in listed)
+
+
+def _as_constraint(constraint: Any, box: Box, equality_tol: float) -> Constraint:
+    if not (hasattr(constraint, "lb") and hasattr(constraint, "ub")):
+        raise TypeError(
+            "A constraint must be a LinearConstraint, NonlinearConstraint or Bounds from scipy.optimize, but got "
+            f"{constraint!r}. For g(x) <= 0, write NonlinearConstraint(g, -numpy.inf, 0)."
+        )
+    fun = getattr(constraint, "fun", _itself)
+    if hasattr(constraint, "A"):
+        matrix = constraint.A.toarray() if hasattr(constraint.A, "toarray") else np.asarray(constraint.A)
+        if matrix.shape[-1] != box.dim:
+            raise ValueError(
+                f"A LinearConstraint needs {box.dim} columns, one for each coordinate, but has shape {matrix.shape}."
+            )
+        fun = _Product(matrix.astype(box.dtype))
+    xp = jnp if is_traced(constraint.lb, constraint.ub) else np
+    lower, upper = xp.broadcast_arrays(
+        *(xp.asarray(side, box.dtype).ravel() for side in (constraint.lb, constraint.ub))
+    )
+    if xp is np and not np.all(lower <= upper):
+        raise ValueError(
+            f"A constraint's lower limits must not exceed its upper ones, but they are {lower} and {upper}."
+        )
+    margin = xp.where(lower == upper, equality_tol, 0).astype(box.dtype)
+    return Constraint(fun, lower - margin, upper + margin)
+
+
+def with_integers(box: Box, integrality: Any) -> tuple[Box, WholeNumbers | None]:
+    """The box to search, in which each whole number in range owns a stretch of length 1, and the rounding."""
+    if integrality is None:
+        return box, None
+    mask = _integer_mask(box, integrality)
+    if not mask.any():
+        return box, None
+    xp = jnp if is_traced(box) else np
+    lowest, highest = xp.ceil(box.lower), xp.floor(box.upper)
+    if xp is np:
+        exact = 2 ** (np.finfo(box.dtype).nmant + 1)
+        for bad, rule in (
+            (lowest > highest, "must have a whole number between its bounds"),
+            (np.maximum(-lowest, highest) > exact, f"must stay within ±{exact:,} in {box.dtype}"),
+        ):
+            for i in np.flatnonzero(mask & bad)[:1]:
+                raise ValueError(
+                    f"An integer coordinate {rule}, but {box.layout.name(i)} has ({box.lower[i]}, {box.upper[i]})."
+                )
+    # Traced bounds without a whole number stay reversed, and so become a status.
+    margin = xp.where(lowest <= highest, 0.5, 0).astype(box.dtype)
+    lower, upper = xp.where(mask, lowest - margin, box.lower), xp.where(mask, highest + margin, box.upper)
+    return dataclasses.replace(box, lower=lower, upper=upper), WholeNumbers(mask, lowest, highest)
+
+
+def _integer_mask(box: Box, integrality: Any) -> np.ndarray:
+    layout = box.layout
+    try:
+        if np.isscalar(integrality):
+            return np.full(box.dim, bool(integrality))
+        leaves = zip(layout.structure.flatten_up_to(integrality), layout.shapes, strict=True)
+        return np.concatenate(
+            [np.broadcast_to(np.asarray(leaf, bool), shape).ravel() for leaf, shape in leaves]
+        )
+    except (TypeError, ValueError):
+        raise ValueError(
+            "integrality must be one flag, or flags in the shape of the bounds, "
+            f"{', '.join(map(str, layout.shapes))}, but is {integrality!r}."
+        ) from None

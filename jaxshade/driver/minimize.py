@@ -1,0 +1,213 @@
+"""The one call that most users need."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxshade.algorithms import resolve
+from jaxshade.bounds import as_box, is_traced
+from jaxshade.driver import inputs
+from jaxshade.driver.checkpoint import Checkpoint
+from jaxshade.driver.constraints import as_constraints, with_integers
+from jaxshade.driver.host_steps import HostSteps
+from jaxshade.driver.job import Job, Leg, Start, run_in_one_piece
+from jaxshade.driver.plan import Plan, as_plan, check_size, complete
+from jaxshade.driver.programs import Programs
+from jaxshade.driver.result import Result, make_result
+from jaxshade.driver.runner import Runner, Stepper
+from jaxshade.driver.watch import Watchers, run_watched
+from jaxshade.engine.objective import Objective, freeze
+from jaxshade.engine.record import Record, Status
+from jaxshade.engine.search import Algorithm
+from jaxshade.engine.task import Task
+from jaxshade.fingerprint import describe, digest
+from jaxshade.host import Evaluator, Host
+from jaxshade.parts.settings import check_number
+
+# Above this many bytes a point, a lone chunk gains from XLA's own threads.
+_HEAVY_POINT_BYTES = 1 << 18
+
+
+def minimize(
+    fun: Callable[..., Any],
+    bounds: Any,
+    algorithm: str | Algorithm = "jso",
+    *,
+    args: Any = (),
+    max_evals: int | None = None,
+    runs: int | None = None,
+    seed: int | Array = 0,
+    x0: Any = None,
+    target: float | Array | None = None,
+    history: int | Sequence[int] | None = None,
+    progress: bool | Callable[[float], object] = False,
+    constraints: Any = (),
+    equality_tol: float = 1e-4,
+    integrality: Any = None,
+    tol: float | None = None,
+    atol: float | None = None,
+    callback: Callable[[Result], object] | None = None,
+    callback_every: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 5.0,
+    return_population: bool = False,
+    plan: Plan | str | None = None,
+) -> Result:
+    """Minimize `fun` over a box, in one run or in many at once.
+
+    It can be called under `jit`, `vmap` and `grad`, but then without `progress`, `callback`, `checkpoint`
+    or a host objective.
+
+    Args:
+        fun: `fun(x, *args)`, written in JAX for one point, or `jaxshade.host(any_function)`.
+        bounds: (low, high) pairs, `scipy.optimize.Bounds` or `jaxshade.Bounds(lower, upper)`. Their dtype is
+            that of the search.
+        algorithm: A name such as "jso" or "lshade:memory_size=6", or a recipe such as `jaxshade.jso()`.
+        args: Further arguments of `fun`. New values of its arrays and floats compile nothing.
+        max_evals: The budget of each run. By default a suite problem's own, or 10,000 times the dimension.
+        runs: How many independent runs to make. It puts a leading axis on every result.
+        seed: An integer or a JAX key. Run i has the same random stream whatever `runs` is.
+        x0: A point to put in the initial population, or that whole population, a member in each row.
+        target: A run stops after the generation in which its best value comes to or below this.
+        history: Evaluation counts at which to record the best value, or how many evenly spaced ones.
+        progress: True for a progress bar, or a function that is given the fraction done.
+        constraints: SciPy's `LinearConstraint` or `NonlinearConstraint`, or a list of them.
+        equality_tol: How far an equality constraint may be off and still hold.
+        integrality: Which coordinates are whole numbers: one flag, or flags in the shape of the bounds.
+        tol, atol: A run stops once its population's values have std <= atol + tol |mean|.
+        callback: Given the result so far; stops all runs by returning True or raising `StopIteration`.
+        callback_every: Evaluations between callbacks, in whole generations. By default 1% of the budget.
+        checkpoint: A file to save to, at intervals and on any interruption. The same call resumes from it.
+        checkpoint_seconds: That interval.
+        return_population: Whether the result is to have the final population.
+        plan: "cpu", "gpu" or a `jaxshade.Plan`, to override how the runs are laid out on the hardware.
+    """
+    recipe, given_box = resolve(algorithm), as_box(bounds)
+    inputs.check_problem(fun, given_box)
+    args = args if isinstance(args, tuple) else tuple(args) if isinstance(args, list) else (args,)
+    budget = inputs.as_budget(max_evals, given_box.dim, fun)
+    run_count = 1 if runs is None else inputs.as_count("runs", runs)
+    start = Start(inputs.as_seed(seed), None if x0 is None else given_box.start(x0, rows=True))
+    check_number("equality_tol", equality_tol, 0)
+    check_number("checkpoint_seconds", checkpoint_seconds, 0)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far, but is {callback!r}.")
+    conditions = as_constraints(constraints, given_box, equality_tol)
+    box, integers = with_integers(given_box, integrality)
+
+    search = recipe.search(box.dim, budget, inputs.given_rows(start.x0))
+    kept_rows = search.rows if return_population else None
+    task = inputs.as_task(
+        box, budget, target, history, tol, atol, constrained=bool(conditions), kept_rows=kept_rows
+    )
+    on_host = any(isinstance(function, Host) for function in (fun, *(c.fun for c in conditions)))
+    search.check(task, is_traceable=not on_host)
+    if on_host:
+        objective, point_bytes, closes_over_tracer = Objective(None, box.layout, (), integers), 1, False
+    else:
+        objective = Objective(freeze((fun, args)), box.layout, freeze(conditions), integers)
+        point_bytes, closes_over_tracer = inputs.inspect_objective(objective, box)
+    check_size(search, task, run_count, point_bytes, all_at_once=callback is not None)
+
+    under_trace = closes_over_tracer or is_traced(task, objective, start, args) or inputs.is_under_jit()
+    plan, saved = as_plan(plan), None
+    if under_trace:
+        inputs.refuse_under_trace(progress=progress, callback=callback, checkpoint=checkpoint, host=on_host)
+        plan = dataclasses.replace(plan, threads=1, devices=1)
+    elif on_host:
+        # Workers are best kept busy by the points of all runs together.
+        plan = dataclasses.replace(plan, kind=plan.kind or "gpu", threads=1, devices=1)
+    if checkpoint is not None:
+        data = jax.tree.leaves(freeze((fun, args, conditions)))
+        call = _describe_call(recipe, task, start, runs, integers, data)
+        saved = Checkpoint(checkpoint, checkpoint_seconds, call, _name_of(fun))
+        plan = saved.plan(plan)
+    plan = complete(plan, search, task, run_count, budget, point_bytes)
+    legs = tuple(Leg(stage, task) for stage in search.stages(plan.stages or 1))
+    job = Job(legs, objective, start, run_count, plan)
+
+    finish = functools.partial(_finish, job, recipe.name, runs)
+    if under_trace:
+        return finish(run_in_one_piece(jax.lax.stop_gradient(job)), Status.BUDGET_SPENT)
+
+    def should_stop(record: Record) -> bool:
+        try:
+            return bool(callback(finish(record, Status.RUNNING)))  # type: ignore[misc]
+        except StopIteration:
+            return True
+
+    every = (
+        max(1, budget // 100) if callback_every is None else inputs.as_count("callback_every", callback_every)
+    )
+    watchers = Watchers(progress, recipe.name, None if callback is None else should_stop, every, saved)
+    with contextlib.ExitStack() as stack:
+        stepper: Stepper
+        if on_host:
+            evaluator = Evaluator(fun if isinstance(fun, Host) else Host(fun), args, box.layout, conditions)
+            stepper = HostSteps(job, stack.enter_context(evaluator))
+        else:
+            is_lone_and_heavy = plan.chunk_size == run_count and point_bytes > _HEAVY_POINT_BYTES
+            stepper = Programs(job, one_core_each=not is_lone_and_heavy)
+        runner = Runner(job, stepper)
+        ended = run_watched(runner, watchers)
+    return finish(runner.records(), ended)
+
+
+def _finish(job: Job, algorithm: str, runs: int | None, record: Record, ended: Status) -> Result:
+    if record.population is not None and not is_traced(record):
+        in_use = int(np.max(np.sum(~np.isnan(record.population.points[..., 0]), axis=-1)))
+        record = dataclasses.replace(
+            record, population=jax.tree.map(lambda rows: rows[:, :in_use], record.population)
+        )
+    if runs is None:
+        record = jax.tree.map(lambda array: array[0], record)
+    result = make_result(
+        job.task,
+        record,
+        ended.value,
+        integers=job.objective.integers,
+        algorithm=algorithm,
+        runs=runs,
+        plan=job.plan,
+    )
+    return jax.device_put(result)
+
+
+def _name_of(fun: Any) -> str:
+    if isinstance(fun, Host) and not hasattr(fun, "name"):
+        fun = fun.fn
+    return str(getattr(fun, "name", None) or getattr(fun, "__name__", type(fun).__name__))
+
+
+def _describe_call(
+    recipe: Algorithm, task: Task, start: Start, runs: int | None, integers: Any, data: list[Any]
+) -> dict[str, Any]:
+    """What a checkpoint must share with a call that resumes it."""
+
+    def fingerprint(tree: Any) -> str | None:
+        return digest(*jax.tree.leaves(tree)) if jax.tree.leaves(tree) else None
+
+    return {
+        "dimension": task.box.dim,
+        "algorithm": recipe.name,
+        "setting": {name: describe(value) for name, value in recipe.settings().items()},
+        "budget (max_evals)": int(task.max_evals),
+        "number of runs": runs,
+        "dtype": str(task.box.dtype),
+        "seed": np.asarray(start.seed).tolist(),
+        "target": None if task.target is None else float(task.target),
+        "tol": task.tolerances and [float(tolerance) for tolerance in task.tolerances],
+        "return_population": task.kept_rows is not None,
+        "integrality": fingerprint(integers and integers.mask),
+        "box (bounds)": fingerprint(task.box),
+        "x0": fingerprint(start.x0),
+        "history": fingerprint(task.milestones),
+        "set of data in args and constraints": fingerprint(data),
+    }

@@ -1,0 +1,118 @@
+"""Running a job from Python in segments, so that it can be watched, saved and interrupted between them."""
+
+import dataclasses
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+
+from jaxshade.driver.job import Job
+from jaxshade.engine.record import Record
+from jaxshade.engine.search import Run
+
+_SEGMENT_SECONDS = 0.15
+
+
+class Stepper(Protocol):
+    """What moves a chunk of runs on: compiled loops, or ask and tell around a host objective."""
+
+    chunk_runs: int
+    shapes: list[Run]
+
+    def begin(self, indices: np.ndarray) -> Run: ...
+    def enter(self, leg: int, runs: Run) -> Run: ...
+    def advance(self, leg: int, runs: Run, until: int) -> tuple[Run, Any]: ...
+    def place(self, runs: Any) -> Any: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Chunk:
+    """Some runs between two segments. Once past the last leg, only their records are kept."""
+
+    leg: int
+    runs: Run
+    spent: int = 0
+
+
+class Runner:
+    """Carries a job's chunks on, each in a thread while there are cores for it.
+
+    A chunk is replaced whole after each segment, so `chunks` can be read or saved at any moment.
+    """
+
+    def __init__(self, job: Job, stepper: Stepper) -> None:
+        self.job, self.stepper = job, stepper
+        self.chunks: list[Chunk | None] = [None] * -(-job.runs // stepper.chunk_runs)
+        self._budget = int(job.task.max_evals)
+
+    @property
+    def is_finished(self) -> bool:
+        return all(chunk and chunk.leg == len(self.job.legs) for chunk in self.chunks)
+
+    def fraction_done(self) -> float:
+        return sum(chunk.spent for chunk in self.chunks if chunk) / (self._budget * len(self.chunks))
+
+    def records(self) -> Record:
+        """Every run's record so far, in NumPy arrays."""
+        records = [chunk.runs.record for chunk in self.chunks if chunk]
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays)[: self.job.runs], *records)
+
+    def run_here(self, until: int, observe: Callable[[], None]) -> None:
+        """Bring every run to `until` evaluations in this thread."""
+        for index in range(len(self.chunks)):
+            for _ in self._segments(index, until, seconds=0):
+                observe()
+
+    def run_in_threads(self, until: int, observe: Callable[[], None]) -> None:
+        """The same with this thread left free to observe, and to answer Ctrl-C at once."""
+        cancelled, waiting = threading.Event(), iter(range(len(self.chunks)))
+
+        def work() -> None:
+            for index in waiting:
+                for _ in self._segments(index, until, _SEGMENT_SECONDS):
+                    if cancelled.is_set():
+                        return
+
+        threads = min(self.job.plan.threads or 1, len(self.chunks))
+        pool = ThreadPoolExecutor(threads, "jaxshade-run")
+        try:
+            busy = {pool.submit(work) for _ in range(threads)}
+            while busy:
+                done, busy = wait(busy, _SEGMENT_SECONDS, FIRST_EXCEPTION)
+                for future in done:
+                    future.result()
+                observe()
+        finally:
+            cancelled.set()
+            pool.shutdown(wait=False)
+
+    def _segments(self, index: int, until: int, seconds: float) -> Iterator[None]:
+        """Advance one chunk by segments of about `seconds`, yielding after each."""
+        chunk, stride = self.chunks[index] or Chunk(0, self._begin(index)), 1
+        self.chunks[index] = chunk
+        while chunk.leg < len(self.job.legs) and chunk.spent < until + (until >= self._budget):
+            started = time.perf_counter()
+            runs, finished = self.stepper.advance(chunk.leg, chunk.runs, min(chunk.spent + stride, until))
+            before, chunk = chunk.spent, self._after_segment(chunk.leg, runs, np.asarray(finished))
+            self.chunks[index] = chunk
+            speedup = min(seconds / (time.perf_counter() - started), 8)
+            stride = max(1, int(max(chunk.spent - before, stride) * speedup))
+            yield
+
+    def _begin(self, index: int) -> Run:
+        size = self.stepper.chunk_runs
+        # All chunks share one program, so the last is filled up with copies of its first run.
+        indices = np.arange(index * size, (index + 1) * size, dtype=np.int32)
+        return self.stepper.begin(np.where(indices < self.job.runs, indices, indices[0]))
+
+    def _after_segment(self, leg: int, runs: Run, finished: np.ndarray) -> Chunk:
+        nfev = np.asarray(runs.record.nfev)
+        if not finished.all():
+            return Chunk(leg, runs, int(nfev[~finished].min()))
+        if leg + 1 < len(self.job.legs):
+            return Chunk(leg + 1, self.stepper.enter(leg + 1, runs), int(nfev.min()))
+        return Chunk(leg + 1, Run(search=None, record=jax.device_get(runs.record)), self._budget)

@@ -1,0 +1,207 @@
+"""The one generation step of differential evolution, over arrays of fixed capacity."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxshade.engine.objective import Objective
+from jaxshade.engine.search import Proposal, Run, Search
+from jaxshade.engine.task import Task
+from jaxshade.parts.fitness import Fitness
+from jaxshade.parts.part import Generation, Members, Outcome, Part, Trials
+from jaxshade.parts.population import SMALLEST_POPULATION, Clock, Population
+from jaxshade.parts.random import Random
+from jaxshade.parts.rows import row_numbers
+from jaxshade.parts.selection import Selection
+from jaxshade.parts.slack import initial_slack, slack_at
+from jaxshade.pytree import select, state
+
+# Each use of randomness within a generation has streams of its own, counted from here.
+_PROPOSING, _SELECTING, _STARTING = 0, 1 << 10, 1 << 11
+
+
+@state
+class EvolutionState:
+    """One run between two generations. `parts` has the state of each part, and `slack` is that at t = 0."""
+
+    key: Array
+    clock: Clock
+    population: Members
+    archive: Any
+    parts: tuple[Any, ...]
+    slack: Array | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Evolution(Search):
+    """A recipe's parts at work, in arrays of `rows` rows, until the population fits in `next_rows`."""
+
+    sizes: Population
+    parts: tuple[Part, ...]
+    selection: Selection
+    initial_size: int
+    rows: int
+    next_rows: int = 0
+
+    def init(self, task: Task, key: Array, x0: Array | None) -> EvolutionState:
+        box = task.box
+        unset = EvolutionState(
+            key=key, clock=self._first_clock(), population=None, archive=None, parts=(), slack=None
+        )  # type: ignore[arg-type]
+        generation = self._generation(task, unset, _STARTING)
+        points = box.at(generation.random.uniform(box.dim))
+        if x0 is not None:
+            points = x0 if x0.ndim == 2 else points.at[0].set(x0)
+        population = Members(points=points, fitness=Fitness.worst((self.rows,), box.dtype, task.constrained))
+        return dataclasses.replace(
+            unset,
+            population=population,
+            archive=self.selection.init(population),
+            parts=tuple(part.init(generation) for part in self.parts),
+            slack=jnp.zeros((), box.dtype) if task.constrained else None,
+        )
+
+    def make_trials(self, task: Task, state: EvolutionState) -> Trials:
+        """The first half of a generation. In generation 0 the trials are the initial population."""
+        generation, parents = self._generation(task, state, _PROPOSING), state.population
+        unset = jnp.zeros(self.rows, task.box.dtype)
+        trials = Trials(parents=parents, points=parents.points, f=unset, cr=unset, notes={})
+        for part, part_state in zip(self.parts, state.parts, strict=True):
+            trials = part.apply(part_state, generation, trials)
+        return trials.with_(points=jnp.where(generation.is_first, parents.points, trials.points))
+
+    def take_in(
+        self, task: Task, state: EvolutionState, trials: Trials, fitness: Fitness, count: Array
+    ) -> EvolutionState:
+        """The second half: select among the first `count` trials, shrink, and let the parts learn."""
+        live = row_numbers(self.rows) < count
+        fitness = fitness.only(live)
+        if fitness.violation is not None:
+            slack = jnp.where(
+                state.clock.generation == 0, initial_slack(fitness.violation, count), state.slack
+            )
+            state = dataclasses.replace(state, slack=slack)
+        generation = self._generation(task, state, _SELECTING)
+        new, old = fitness.relaxed(generation.slack), trials.parents.fitness.relaxed(generation.slack)
+        success, not_worse = new.beats(old) & ~generation.is_first, live & ~old.beats(new)
+
+        clock = self._tick(task, state.clock)
+        evaluated = Members(points=trials.points, fitness=fitness)
+        population, archive = self.selection.select(generation, evaluated, success, not_worse, clock.size)
+        gain = jnp.where(success, new.gain_over(old), 0)
+        outcome = Outcome(
+            success=success, not_worse=not_worse, gain=gain, survivors=population, next_clock=clock
+        )
+        learnt = tuple(
+            part.learn(part_state, generation, trials, outcome)
+            for part, part_state in zip(self.parts, state.parts, strict=True)
+        )
+        parts = select(generation.is_first, state.parts, learnt)
+        return dataclasses.replace(state, clock=clock, population=population, archive=archive, parts=parts)
+
+    def propose(self, task: Task, run: Run) -> Proposal:
+        trials = self.make_trials(task, run.search)
+        return Proposal(
+            points=trials.points, count=run.record.allows(task, run.search.clock.size), notes=trials
+        )
+
+    def update(self, task: Task, run: Run, proposal: Proposal, fitness: Fitness) -> Run:
+        state = self.take_in(task, run.search, proposal.notes, fitness, proposal.count)
+        happened = proposal.count > 0
+        record = run.record.note(task, proposal.points, fitness, proposal.count)
+        record = dataclasses.replace(record, nit=jnp.where(happened, run.search.clock.generation, record.nit))
+        return Run(
+            search=state, record=record.note_generation(task, state.population, state.clock.size, happened)
+        )
+
+    def is_finished(self, task: Task, run: Run) -> Array:
+        return super().is_finished(task, run) | (run.search.clock.size <= self.next_rows)
+
+    def advance(
+        self, task: Task, objective: Objective, runs: Run, until: Array, block_size: int | None
+    ) -> Run:
+        """Loop outside and `vmap` inside, on one clock. A clock for each run would make every generation
+        select over the whole state. A run that has stopped just has no live rows."""
+
+        def with_clock(runs: Run, clock: Any) -> Run:
+            return Run(search=dataclasses.replace(runs.search, clock=clock), record=runs.record)
+
+        axes = with_clock(jax.tree.map(lambda _: 0, runs), None)
+
+        def is_due(runs: Run) -> Array:
+            clock = runs.search.clock
+            due = (clock.evals < jnp.minimum(until, task.max_evals)) & (clock.size > self.next_rows)
+            return due & jnp.any(runs.record.is_running) if task.may_stop_early else due
+
+        def step(runs: Run) -> Run:
+            proposals = jax.vmap(lambda run: self.propose(task, run), (axes,))(runs)
+            fitness = objective.evaluate_runs(
+                proposals.points, runs.search.clock.trials(task.max_evals), block_size
+            )
+            return jax.vmap(lambda *inputs: self.update(task, *inputs), (axes, 0, 0), axes)(
+                runs, proposals, fitness
+            )
+
+        clocks = runs.search.clock
+        runs = lax.while_loop(is_due, step, with_clock(runs, jax.tree.map(lambda array: array[0], clocks)))
+        return with_clock(runs, jax.tree.map(jnp.full_like, clocks, runs.search.clock))
+
+    def stages(self, count: int) -> tuple[Search, ...]:
+        """Halve the capacity as the population allows, so that few rows are dead."""
+        with jax.ensure_compile_time_eval():
+            last_size = float(self.sizes.population_schedule(jnp.ones(()), self.initial_size))  # type: ignore[arg-type]
+        capacities = [self.rows]
+        while len(capacities) < count and capacities[-1] // 2 > 2 * max(last_size, SMALLEST_POPULATION):
+            capacities.append(capacities[-1] // 2)
+        return tuple(
+            dataclasses.replace(self, rows=rows, next_rows=next_rows)
+            for rows, next_rows in zip(capacities, [*capacities[1:], 0], strict=True)
+        )
+
+    def take_over(self, task: Task, run: Run) -> Run:
+        population = jax.tree.map(lambda array: array[: self.rows], run.search.population)
+        archive = self.selection.shrink(run.search.archive, self.rows)
+        return Run(
+            search=dataclasses.replace(run.search, population=population, archive=archive), record=run.record
+        )
+
+    @property
+    def runs_in_step(self) -> bool:
+        return True
+
+    def stored_rows(self, dim: int) -> int:
+        return (
+            3 * self.rows
+            + self.selection.archive_rows(self.rows)
+            + sum(part.matrices for part in self.parts) * dim
+        )
+
+    def _first_clock(self) -> Clock:
+        return Clock(generation=jnp.int32(0), evals=jnp.int32(0), size=jnp.int32(self.initial_size))
+
+    def _tick(self, task: Task, clock: Clock) -> Clock:
+        return self.sizes.tick(clock, self.initial_size, task.max_evals, task.box.dtype)
+
+    def _generation(self, task: Task, state: EvolutionState, first_stream: int) -> Generation:
+        def count_generations() -> Array:
+            last = lax.while_loop(
+                lambda clock: clock.evals < task.max_evals,
+                lambda clock: self._tick(task, clock),
+                self._first_clock(),
+            )
+            return last.generation - 1
+
+        t = state.clock.t(task.max_evals, task.box.dtype)
+        return Generation(
+            box=task.box,
+            clock=state.clock,
+            t=t,
+            population=state.population,
+            archive=state.archive,
+            slack=None if state.slack is None else slack_at(state.slack, t),
+            random=Random(state.key, state.clock.generation, self.rows, task.box.dtype, first_stream),
+            count_generations=count_generations,
+        )

@@ -1,0 +1,95 @@
+"""Descriptions of recipes, functions and data that are equal in every process, to tell when they change."""
+
+import dataclasses
+import functools
+import hashlib
+import numbers
+import types
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def digest(*arrays: Any) -> str:
+    """A short hash of some arrays' shapes, dtypes and contents."""
+    hashed = hashlib.sha256()
+    for array in map(np.asarray, arrays):
+        hashed.update(f"{array.dtype}{array.shape}".encode())
+        hashed.update(np.ascontiguousarray(array).data)
+    return hashed.hexdigest()[:16]
+
+
+def describe(value: Any, _within: tuple[int, ...] = ()) -> str:
+    """Text that changes when `value` would behave differently.
+
+    A user's function is described by its code, and by the values that it closes over or reads from its module.
+    """
+    if id(value) in _within:
+        return "..."
+
+    def inner(item: Any) -> str:
+        return describe(item, (*_within, id(value)))
+
+    def listed(items: Mapping[Any, Any]) -> str:
+        return ", ".join(sorted(f"{key}={inner(item)}" for key, item in items.items()))
+
+    if value is None or isinstance(value, bool | str | bytes):
+        return repr(value)
+    if isinstance(value, numbers.Real):
+        return repr(float(value)).removesuffix(".0")
+    if isinstance(value, np.ndarray | jax.Array) and value.dtype != object:
+        return f"array({digest(value)})"
+    if isinstance(value, Mapping):
+        return f"{{{listed(value)}}}"
+    if isinstance(value, list | tuple | set | frozenset):
+        items = [inner(item) for item in value]
+        return f"({', '.join(items if isinstance(value, list | tuple) else sorted(items))})"
+    if isinstance(value, types.ModuleType | type):
+        return value.__name__
+    if isinstance(value, functools.partial):
+        return f"partial{inner((value.func, value.args, value.keywords))}"
+    if isinstance(value, types.MethodType):
+        return f"method{inner((value.__self__, value.__func__))}"
+    if isinstance(value, types.CodeType):
+        return inner((value.co_code, value.co_consts, value.co_names))
+    if isinstance(value, types.FunctionType) and not _is_from_library(value):
+        text = inner((value.__code__, value.__defaults__, value.__kwdefaults__, _surroundings(value)))
+        return f"{value.__name__}#{digest(np.frombuffer(text.encode(), np.uint8))}"
+    if hasattr(value, "__wrapped__"):
+        return inner(value.__wrapped__)
+    if hasattr(value, "__name__"):
+        return value.__name__
+    if dataclasses.is_dataclass(value):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    else:
+        fields = {
+            key: item for key, item in getattr(value, "__dict__", {}).items() if not key.startswith("_")
+        }
+    if callable(value) and not _is_from_library(type(value)):
+        fields["__call__"] = type(value).__call__
+    is_opaque = not fields and type(value).__repr__ is not object.__repr__ and "0x" not in repr(value)
+    return repr(value) if is_opaque else f"{type(value).__name__}({listed(fields)})"
+
+
+def _is_from_library(value: Any) -> bool:
+    return (value.__module__ or "").partition(".")[0] in (
+        "jaxshade",
+        "jax",
+        "jaxlib",
+        "numpy",
+        "scipy",
+        "optax",
+    )
+
+
+def _surroundings(function: types.FunctionType) -> dict[str, Any]:
+    def names(code: types.CodeType) -> set[str]:
+        return set(code.co_names).union(*(names(c) for c in code.co_consts if isinstance(c, types.CodeType)))
+
+    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+    read = {
+        name: function.__globals__[name] for name in names(function.__code__) & function.__globals__.keys()
+    }
+    return read | {name: cell.cell_contents for name, cell in cells}

@@ -1,0 +1,1 @@
+"""The rules that the algorithms are made of, each written once."""

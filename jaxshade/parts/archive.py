@@ -1,0 +1,32 @@
+"""The archive of points that left the population, which serve as donors."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshade.parts.rows import count, count_before, row_numbers, take
+from jaxshade.pytree import state
+
+
+@state
+class Archive:
+    """A fixed number of rows, of which the first `filled` are live."""
+
+    points: Array
+    filled: Array
+
+    def add(self, points: Array, wanted: Array, limit: Array, random_slots: Array) -> "Archive":
+        """Add the wanted rows as if one at a time: at the end while there is room, then in their random slot."""
+        capacity, rows = len(self.points), row_numbers(len(points))
+        at_end = self.filled + count_before(wanted)
+        slot = jnp.where(wanted, jnp.where(at_end < limit, at_end, random_slots), capacity)
+        # Of several rows bound for one slot the last must win; a GPU's scatter would pick at random.
+        last = jnp.full(capacity, -1, jnp.int32).at[slot].max(rows, mode="drop")
+        slot = jnp.where(take(last, slot) == rows, slot, capacity + rows)
+        return Archive(
+            points=self.points.at[slot].set(points, mode="drop", unique_indices=True),
+            filled=jnp.minimum(self.filled + count(wanted), limit),
+        )
+
+    def limited_to(self, limit: Array) -> "Archive":
+        """Drop the last rows. Random overwriting has by then left the rows in no particular order."""
+        return Archive(points=self.points, filled=jnp.minimum(self.filled, limit))

@@ -1,0 +1,81 @@
+"""The competition between strategies of LSHADE44 (Poláková, Tvrdík and Bujok, 2016)."""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshade.parts.memory import Memories, SuccessHistory
+from jaxshade.parts.part import Generation, Outcome, Part, Trials
+from jaxshade.parts.rows import choose_rows, row_numbers
+from jaxshade.parts.settings import check_number
+from jaxshade.pytree import state
+
+
+@state
+class Standings:
+    """Each strategy's count of trials that were no worse than their parents, and its memories."""
+
+    wins: Array
+    memories: Memories
+
+
+@dataclass(frozen=True)
+class Competition(Part):
+    """Each trial draws a strategy, and then F and CR from that strategy's own memories.
+
+    Attributes:
+        prior_wins: n0. A strategy's probability is proportional to its wins plus this.
+        reset_below: δ. Once any probability is below this, all wins return to 0.
+    """
+
+    memory: SuccessHistory
+    strategies: int = field(repr=False)
+    prior_wins: float = 2
+    reset_below: float = 0.05
+
+    def __post_init__(self) -> None:
+        check_number("prior_wins", self.prior_wins, 1e-9)
+        check_number("reset_below", self.reset_below, 0, 1)
+
+    def init(self, generation: Generation) -> Standings:
+        memories = jax.tree.map(
+            lambda array: jnp.stack([array] * self.strategies), self.memory.init(generation)
+        )
+        return Standings(wins=jnp.zeros(self.strategies, generation.box.dtype), memories=memories)
+
+    def probabilities(self, wins: Array) -> Array:
+        return (wins + self.prior_wins) / jnp.sum(wins + self.prior_wins)
+
+    def apply(self, state: Standings, generation: Generation, trials: Trials) -> Trials:
+        edges, draw = jnp.cumsum(self.probabilities(state.wins)), generation.random.uniform()
+        strategy = sum((draw > edge).astype(jnp.int32) for edge in edges[:-1])
+        f, cr = state.memories.f.values, state.memories.cr.values
+        slot = strategy * f.shape[1] + generation.random.index(f.shape[1])
+        return self.memory.draw(f.ravel(), cr.ravel(), slot, generation, trials).with_(strategy=strategy)
+
+    def learn(self, state: Standings, generation: Generation, trials: Trials, outcome: Outcome) -> Standings:
+        used = row_numbers(self.strategies)[:, None] == trials.notes["strategy"][None]
+        wins = state.wins + jnp.sum(used & outcome.not_worse[None], axis=1, dtype=state.wins.dtype)
+        gains = jnp.where(used, outcome.gain[None], 0)
+        return Standings(
+            wins=jnp.where(jnp.min(self.probabilities(wins)) < self.reset_below, 0, wins),
+            memories=jax.vmap(self.memory.remember, (0, None, 0))(state.memories, trials, gains),
+        )
+
+
+@dataclass(frozen=True)
+class Either(Part):
+    """One of two stateless parts for each trial: the second where its strategy is in `second_for`."""
+
+    options: tuple[Part, Part]
+    second_for: tuple[int, ...] = field(repr=False)
+
+    def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
+        first, second = (part.apply(None, generation, trials) for part in self.options)
+        takes_second = jnp.zeros(len(trials.f), bool)
+        for strategy in self.second_for:
+            takes_second |= trials.notes["strategy"] == strategy
+        points, cr = choose_rows(takes_second, (second.points, second.cr), (first.points, first.cr))
+        return trials.with_(points=points, cr=cr)

@@ -1,0 +1,82 @@
+"""Crossovers: which coordinates of a trial come from the mutant, and which from the parent."""
+
+import functools
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxshade.parts.part import Generation, Part, Trials
+from jaxshade.parts.rows import row_numbers, take
+from jaxshade.parts.settings import check_choice
+
+
+@dataclass(frozen=True)
+class Binomial(Part):
+    """Each coordinate comes from the mutant with probability CR.
+
+    Attributes:
+        forced_coordinate: When one random coordinate comes from the mutant regardless: "always", only
+            "if-none" was drawn (as in LSHADE44's program), or "never".
+    """
+
+    forced_coordinate: str = "always"
+
+    def __post_init__(self) -> None:
+        check_choice("forced_coordinate", self.forced_coordinate, "always", "if-none", "never")
+
+    def mask(self, generation: Generation, cr: Array) -> Array:
+        dim = generation.box.dim
+        drawn = generation.random.below(cr, dim)
+        if self.forced_coordinate == "never":
+            return drawn
+        forced = row_numbers(dim)[None] == generation.random.index(dim)[:, None]
+        if self.forced_coordinate == "if-none":
+            forced &= ~jnp.any(drawn, axis=1, keepdims=True)
+        return drawn | forced
+
+    def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
+        mask = self.mask(generation, trials.cr)
+        points = jnp.where(mask, trials.points, trials.parents.points)
+        return trials.with_(points=points, realised_cr=jnp.mean(generation.scalar(mask), axis=1))
+
+
+@dataclass(frozen=True)
+class Exponential(Part):
+    """A cyclic stretch of coordinates comes from the mutant: one, and each further one with probability CR.
+
+    Attributes:
+        mutation_probability: Whether the adapted value is p_m, the expected share of such coordinates, from
+            which CR follows. The LSHADE44 paper says so, but its results fit adapting CR itself, which
+            is what its authors' later program does.
+    """
+
+    mutation_probability: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("mutation_probability", self.mutation_probability, True, False)
+
+    def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
+        dim, cr = generation.box.dim, trials.cr
+        if self.mutation_probability and dim > 1:
+            trials = trials.with_(cr=jnp.clip(cr, 1 / dim, 1))
+            nearest = jnp.round(100 * (trials.cr - 1 / dim) / (1 - 1 / dim)).astype(jnp.int32)
+            cr = take(generation.scalar(_rates_for_even_shares(dim)), nearest)
+        # The stretch is longer than k with probability CR^k, so one draw gives its length.
+        further = jnp.where(cr < 1, jnp.log(generation.random.uniform()) / jnp.log(cr), dim)
+        further = jnp.minimum(further, dim).astype(jnp.int32)
+        offset = row_numbers(dim)[None] - generation.random.index(dim)[:, None]
+        mask = jnp.where(offset < 0, offset + dim, offset) <= further[:, None]
+        return trials.with_(points=jnp.where(mask, trials.points, trials.parents.points))
+
+
+@functools.cache
+def _rates_for_even_shares(dim: int) -> np.ndarray:
+    """The CR that solves (1 - CR^D) / (D (1 - CR)) = p_m, for 101 evenly spaced p_m from 1/D to 1."""
+    shares, low, high = np.linspace(1 / dim, 1, 101), np.zeros(101), np.ones(101)
+    for _ in range(50):
+        middle = (low + high) / 2
+        too_few = (1 - middle**dim) / (dim * (1 - middle)) < shares
+        low, high = np.where(too_few, middle, low), np.where(too_few, high, middle)
+    return low

@@ -1,0 +1,64 @@
+"""The crossover of L-SHADE-cnEpSin, in the eigenbasis of the best member's neighbourhood."""
+
+from dataclasses import dataclass, field
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshade.parts.crossover import Binomial
+from jaxshade.parts.part import Generation, Part, Trials
+from jaxshade.parts.repair import Midpoint
+from jaxshade.parts.rows import argsort, matmul, take
+from jaxshade.parts.schedules import Schedule, round_half_up, value_at
+from jaxshade.parts.settings import check_choice, check_number, check_schedule
+
+
+@dataclass(frozen=True)
+class EigenbasisCrossover(Part):
+    """Binomial crossover, in some generations along the principal axes of the members nearest to the best.
+
+    Coordinates are measured in widths of the box. That changes nothing in a cube, and keeps the widest
+    coordinate from deciding everything elsewhere. Only eigenvectors are used, so a singular covariance is
+    as good as any, and the authors' repair of its condition number is left out.
+
+    Attributes:
+        eigenbasis_probability: The chance that a generation crosses in the eigenbasis.
+        neighbourhood_share: The share of the population whose covariance gives the basis.
+        repair_after_rotation: The authors' program does not repair a trial once it is rotated back, so it
+            evaluates points outside the box. Piotrowski's (2018) description repairs, and so does the default.
+    """
+
+    binomial: Binomial = field(default_factory=Binomial)
+    eigenbasis_probability: Schedule = 0.4
+    neighbourhood_share: float = 0.5
+    repair_after_rotation: bool = True
+
+    matrices = 6
+
+    def __post_init__(self) -> None:
+        check_schedule("eigenbasis_probability", self.eigenbasis_probability, 0, 1)
+        check_number("neighbourhood_share", self.neighbourhood_share, 0, 1)
+        check_choice("repair_after_rotation", self.repair_after_rotation, True, False)
+
+    def scatter_matrix(self, generation: Generation) -> Array:
+        """The neighbourhood's covariance, up to a factor."""
+        points, live = generation.population.points, generation.rows < generation.size
+        offsets = jnp.where(live[:, None], (points - points[:1]) / generation.box.unit[None], 0)
+        distances = jnp.where(live, jnp.sum(offsets * offsets, axis=1), jnp.inf)
+        nearest = take(offsets, argsort(distances)[: int(self.neighbourhood_share * len(points)) + 2])
+        size = jnp.maximum(round_half_up(self.neighbourhood_share * generation.scalar(generation.size)), 1)
+        member = generation.scalar(generation.rows[: len(nearest)] < size)
+        centred = member[:, None] * (nearest - matmul(member, nearest)[None] / generation.scalar(size))
+        return matmul(centred.T, centred)
+
+    def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
+        box, parents = generation.box, trials.parents.points
+        rotates = generation.random.uniform()[0] < value_at(self.eigenbasis_probability, generation.t)
+        # Under vmap a branch would decompose in every generation. The identity takes next to no time.
+        matrix = jnp.where(rotates, self.scatter_matrix(generation), jnp.eye(box.dim, dtype=box.dtype))
+        basis = jnp.linalg.eigh(matrix).eigenvectors
+        mask = self.binomial.mask(generation, trials.cr)
+        along_axes = matmul((trials.points - parents) / box.unit[None], basis)
+        rotated = parents + matmul(jnp.where(mask, along_axes, 0), basis.T) * box.width[None]
+        trials = trials.with_(points=jnp.where(rotates, rotated, jnp.where(mask, trials.points, parents)))
+        return Midpoint().apply(None, generation, trials) if self.repair_after_rotation else trials

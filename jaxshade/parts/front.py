@@ -1,0 +1,159 @@
+"""The parts of L-SRTDE (Stanovov and Semenkin, 2024), which keeps two sets of points and no archive.
+
+The *top* holds the best points so far, and is the population. The *front* holds the newest successes.
+The authors' program changes the front after every trial; here a generation's trials are all built from
+the old front, and its successes are written afterwards, in their order.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshade.parts.memory import Ring, lehmer_mean, weighted_mean
+from jaxshade.parts.mutation import toward_pbest
+from jaxshade.parts.part import Generation, Members, Outcome, Part, Trials
+from jaxshade.parts.rows import choose_rows, count, count_before, row_numbers, take
+from jaxshade.parts.selection import Selection, best_first
+from jaxshade.parts.settings import check_number
+from jaxshade.pytree import state
+
+
+@state
+class Front:
+    """Members sorted best first, each with its slot in a ring of which `pointer` is overwritten next."""
+
+    members: Members
+    slots: Array
+    pointer: Array
+
+    def rank_of(self, slot: Array, size: Array) -> Array:
+        rows = row_numbers(len(self.slots))
+        return take(_place(rows, self.slots, rows < size), slot)
+
+
+def _place(values: Array, positions: Array, wanted: Array) -> Array:
+    """Zeros, but for each wanted value at its position."""
+    return jnp.zeros_like(values).at[jnp.where(wanted, positions, len(values))].set(values, mode="drop")
+
+
+@state
+class Rates:
+    success_rate: Array
+    cr: Ring
+
+
+@dataclass(frozen=True)
+class SuccessRateControl(Part):
+    """F and the greediness follow the last generation's success rate SR; CR has a memory.
+
+    F is Normal(0.4 + 0.25 tanh(5 SR), 0.02), and x_pbest comes from the best 0.7 exp(-7 SR) of the top.
+    CR is Normal(M_CR[r], 0.05). The memory averages in the Lehmer mean of the *realised* CR, the share of
+    coordinates that a success took from its mutant. A tie counts as a success.
+    """
+
+    memory_size: int = 5
+
+    def __post_init__(self) -> None:
+        check_number("memory_size", self.memory_size, 1, whole=True)
+
+    def init(self, generation: Generation) -> Rates:
+        return Rates(success_rate=generation.scalar(0.5), cr=Ring.filled(generation, self.memory_size, 1.0))
+
+    def apply(self, state: Rates, generation: Generation, trials: Trials) -> Trials:
+        random = generation.random
+        # F is to be redrawn outside [0, 1], which is 17 deviations away and beyond what `normal` can give.
+        f = 0.4 + 0.25 * jnp.tanh(5 * state.success_rate) + 0.02 * random.normal()
+        cr = jnp.clip(take(state.cr.values, random.index(self.memory_size)) + 0.05 * random.normal(), 0, 1)
+        return trials.with_(f=f, cr=cr, pbest_share=0.7 * jnp.exp(-7 * state.success_rate))
+
+    def learn(self, state: Rates, generation: Generation, trials: Trials, outcome: Outcome) -> Rates:
+        realised, successes = trials.notes["realised_cr"], count(outcome.not_worse)
+        mean = jnp.where(weighted_mean(realised, outcome.gain) > 1e-8, lehmer_mean(realised, outcome.gain), 1)
+        return Rates(
+            success_rate=generation.scalar(successes) / generation.scalar(generation.size),
+            cr=state.cr.write((state.cr.values + mean) / 2, successes > 0),
+        )
+
+
+@dataclass(frozen=True)
+class FrontToTop(Part):
+    """v = x + F (x_pbest - x) + F (x_r1 - x_r2), with x and x_r1 from the front and the others from the top.
+
+    x is uniform, and x_r1 has the weight exp(-rank_pressure rank / N). As in the authors' program, donors
+    are kept apart by their slot numbers, even across the two sets.
+    """
+
+    rank_pressure: float = 3.0
+
+    def __post_init__(self) -> None:
+        check_number("rank_pressure", self.rank_pressure, 0.01, 50)
+
+    def donors(self, generation: Generation, pbest_share: Array) -> tuple[Array, Array, Array, Array]:
+        """The rows of x, x_pbest, x_r1 and x_r2 in their sets."""
+        random, size, front = generation.random, generation.size, generation.archive
+        target = random.index(size)
+        best = jnp.maximum((pbest_share * generation.scalar(size)).astype(jnp.int32), 2)
+        pbest = random.index(best, take(front.slots, target))
+        r1 = self._rank_other_than(front.rank_of(pbest, size), generation)
+        return target, pbest, r1, random.index(size, pbest, take(front.slots, r1))
+
+    def _rank_other_than(self, excluded: Array, generation: Generation) -> Array:
+        """The floor of an exponential draw has geometric weights; the draw steps over the excluded rank's."""
+        rate = self.rank_pressure / generation.scalar(generation.size)
+        beyond = jnp.exp(-rate * generation.scalar(excluded))
+        skipped = beyond * -jnp.expm1(-rate)
+        mass = generation.random.uniform() * (
+            -jnp.expm1(-rate * generation.scalar(generation.size)) - skipped
+        )
+        mass = jnp.where(mass < 1 - beyond, mass, mass + skipped)
+        rank = jnp.minimum(-jnp.log(1 - mass) / rate, generation.scalar(generation.size - 1)).astype(
+            jnp.int32
+        )
+        # Rounding at the edge of the gap could still hit it.
+        return jnp.where(rank == excluded, jnp.abs(excluded - 1), rank)
+
+    def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
+        target, pbest, r1, r2 = self.donors(generation, trials.notes["pbest_share"])
+        top, front = generation.population.points, generation.archive.members
+        parents = take(front, target)
+        mutants = toward_pbest(
+            parents.points, take(top, pbest), take(front.points, r1), take(top, r2), trials.f
+        )
+        return dataclasses.replace(trials, parents=parents, points=mutants)
+
+
+@dataclass(frozen=True)
+class FrontAndTop(Selection):
+    """Each success overwrites the front's next slot, however good its holder, and competes for the top."""
+
+    def archive_rows(self, capacity: int) -> int:
+        return capacity
+
+    def init(self, population: Members) -> Front:
+        return Front(members=population, slots=row_numbers(len(population.points)), pointer=jnp.int32(0))
+
+    def shrink(self, archive: Front, capacity: int) -> Front:
+        return jax.tree.map(lambda array: array[:capacity] if array.ndim else array, archive)
+
+    def select(
+        self, generation: Generation, trials: Members, success: Array, not_worse: Array, next_size: Array
+    ) -> tuple[Members, Front]:
+        rows, size, front = generation.rows, generation.size, generation.archive
+        live = rows < size
+        candidates = jax.tree.map(lambda *pair: jnp.concatenate(pair), generation.population, trials)
+        top = best_first(candidates, jnp.concatenate([live, not_worse]), generation.slack)
+
+        turn = (front.slots - front.pointer + size) % size
+        newcomers = take(trials, take(_place(rows, count_before(not_worse), not_worse), turn))
+        members = choose_rows(turn < count(not_worse), newcomers, front.members)
+        order = members.fitness.only(live).relaxed(generation.slack).order()
+        # The worst members go, and the slots close up behind them.
+        slots = jnp.where(generation.is_first, rows, take(front.slots, order))
+        stays = rows < next_size
+        slots = take(count_before(_place(stays, slots, stays)), slots)
+        pointer = (front.pointer + count(not_worse)) % size % next_size
+        top = jax.tree.map(lambda array: array[: len(rows)], top)
+        return top, Front(members=take(members, order), slots=slots, pointer=pointer)

@@ -1,0 +1,44 @@
+"""Population-wide inertia (Piotrowski, 2018)."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshade.parts.part import Generation, Outcome, Part, Trials
+from jaxshade.parts.rows import count, matmul
+from jaxshade.parts.settings import check_number
+
+
+@dataclass(frozen=True)
+class Inertia(Part):
+    """Adds F times the mean successful move of the last generation to each mutant.
+
+    The move is zero unless there were more successes than a threshold. The paper counts a tie as a success,
+    but a tie does not move in the programs that it builds on, so here only strict successes count.
+
+    Attributes:
+        inertia_share: The threshold as a share of the population.
+        inertia_count: If set, a fixed threshold that takes the share's place, as in the paper's Table 5.
+    """
+
+    inertia_share: float = 0.01
+    inertia_count: int | None = None
+
+    def __post_init__(self) -> None:
+        check_number("inertia_share", self.inertia_share, 0, 1)
+        if self.inertia_count is not None:
+            check_number("inertia_count", self.inertia_count, 0, whole=True)
+
+    def init(self, generation: Generation) -> Array:
+        return jnp.zeros_like(generation.box.lower)
+
+    def apply(self, state: Array, generation: Generation, trials: Trials) -> Trials:
+        return trials.with_(points=trials.points + trials.f[:, None] * state[None])
+
+    def learn(self, state: Array, generation: Generation, trials: Trials, outcome: Outcome) -> Array:
+        successes = generation.scalar(count(outcome.success))
+        by_share = self.inertia_share * generation.scalar(outcome.next_clock.size)
+        threshold = by_share if self.inertia_count is None else self.inertia_count
+        weights = jnp.where(outcome.success & (successes > threshold), 1 / successes, 0)
+        return matmul(weights, trials.points - trials.parents.points)

@@ -1,0 +1,163 @@
+"""Drawing F and CR around remembered successes, and remembering new ones."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshade.parts.part import Generation, Outcome, Part, Trials
+from jaxshade.parts.rows import row_numbers, take
+from jaxshade.parts.settings import check_choice, check_number
+from jaxshade.pytree import state
+
+#: The terminal value ⊥ of a CR memory. Any negative entry gives CR = 0.
+TERMINAL = -1.0
+_CAUCHY_SCALE = 0.1
+
+
+def weighted_mean(values: Array, weights: Array) -> Array:
+    """Σws / Σw along the last axis, or 0 where there is no weight."""
+    total = jnp.sum(weights, axis=-1)
+    return jnp.sum(weights * values, axis=-1) / jnp.where(total > 0, total, 1)
+
+
+def lehmer_mean(values: Array, weights: Array) -> Array:
+    """Σws² / Σws along the last axis, which leans towards the larger values."""
+    return weighted_mean(values, weights * values)
+
+
+def positive_cauchy(uniform: Array, locations: Array, slot: Array) -> Array:
+    """Cauchy(locations[slot], 0.1), redrawn while not positive and then capped at 1.
+
+    Inverting the distribution over its positive part alone gives the same law with no redrawing.
+    """
+    lowest = take(-jnp.arctan(locations / _CAUCHY_SCALE), slot)
+    angle = lowest + uniform * (math.pi / 2 - lowest)
+    return jnp.clip(take(locations, slot) + _CAUCHY_SCALE * _tan(angle), jnp.finfo(angle.dtype).eps, 1)
+
+
+def _tan(x: Array) -> Array:
+    """tan on (-π/2, π/2) from the continued fraction of the half angle, to 1e-10 before the doubling.
+
+    XLA's own `tan` is a scalar call on a CPU, and took a tenth of the step at D = 10.
+    """
+    half = x / 2
+    square = half * half
+    above = half * (135135 + square * (-17325 + square * (378 - square)))
+    below = 135135 + square * (-62370 + square * (3150 - 28 * square))
+    return 2 * above * below / jnp.maximum((below - above) * (below + above), 1)
+
+
+@state
+class Ring:
+    """Remembered values, of shape (slots,), and the slot that the next update writes."""
+
+    values: Array
+    pointer: Array
+
+    @staticmethod
+    def filled(generation: Generation, slots: int, value: float) -> "Ring":
+        return Ring(values=jnp.full(slots, value, generation.box.dtype), pointer=jnp.int32(0))
+
+    def write(self, values: Array, wanted: Array) -> "Ring":
+        """If wanted, take the pointer's slot from `values` (one value, or one for each slot) and move on."""
+        slots = len(self.values)
+        written = jnp.where(wanted & (row_numbers(slots) == self.pointer), values, self.values)
+        return Ring(values=written, pointer=(self.pointer + wanted.astype(jnp.int32)) % slots)
+
+
+@state
+class Memories:
+    f: Ring
+    cr: Ring
+
+
+@dataclass(frozen=True)
+class SuccessHistory(Part):
+    """The success-history memories of SHADE (Tanabe and Fukunaga, 2013).
+
+    Each trial picks one slot r, and draws F from Cauchy(M_F[r], 0.1) and CR from Normal(M_CR[r], 0.1),
+    clipped to [0, 1]. After a generation with a success, one slot in turn moves to the Lehmer means of the
+    successful F and CR, weighted by their gains.
+
+    Attributes:
+        memory_size: The number of slots H, or "dim" for the dimension.
+        initial_f, initial_cr: What the slots hold at first.
+        cr_deviation: The standard deviation of CR.
+        cr_mean: "lehmer" or "arithmetic".
+        weighted: Whether successes count by their gain, or equally as in JADE.
+        learning_rate: How far a slot moves to the new mean: 1 in SHADE, 0.5 in iL-SHADE, 0.1 in JADE.
+        terminal: What happens when every successful CR was 0. With "sticky" the slot gives CR = 0 for the
+            rest of the run, as the papers say and Tanabe's Matlab does. With "transient" it does so until
+            its next update, as his C++ does. With "none" it just holds 0.
+        last_slot: If set, the last slot always gives this for both means, as in iL-SHADE. Updates still
+            visit that slot, so one in H is lost, as in the authors' program.
+    """
+
+    memory_size: int | str = 5
+    initial_f: float = 0.5
+    initial_cr: float = 0.5
+    cr_deviation: float = 0.1
+    cr_mean: str = "lehmer"
+    weighted: bool = True
+    learning_rate: float = 1.0
+    terminal: str = "transient"
+    last_slot: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.memory_size != "dim":
+            check_number("memory_size", self.memory_size, 1, whole=True)
+        for name in ("initial_f", "initial_cr", "cr_deviation", "learning_rate"):
+            check_number(name, getattr(self, name), 0, 1)
+        if self.last_slot is not None:
+            check_number("last_slot", self.last_slot, 0, 1)
+        check_choice("cr_mean", self.cr_mean, "lehmer", "arithmetic")
+        check_choice("weighted", self.weighted, True, False)
+        check_choice("terminal", self.terminal, "sticky", "transient", "none")
+
+    def init(self, generation: Generation) -> Memories:
+        slots = generation.box.dim if self.memory_size == "dim" else int(self.memory_size)
+        f, cr = (Ring.filled(generation, slots, value) for value in (self.initial_f, self.initial_cr))
+        return self._pin_last_slot(Memories(f=f, cr=cr))
+
+    def apply(self, state: Memories, generation: Generation, trials: Trials) -> Trials:
+        slot = generation.random.index(state.f.values.shape[-1])
+        return self.draw(state.f.values, state.cr.values, slot, generation, trials)
+
+    def draw(
+        self, mean_f: Array, mean_cr: Array, slot: Array, generation: Generation, trials: Trials
+    ) -> Trials:
+        centre = take(mean_cr, slot)
+        cr = jnp.where(centre < 0, 0, jnp.clip(centre + self.cr_deviation * generation.random.normal(), 0, 1))
+        return trials.with_(f=positive_cauchy(generation.random.uniform(), mean_f, slot), cr=cr, slot=slot)
+
+    def learn(self, state: Memories, generation: Generation, trials: Trials, outcome: Outcome) -> Memories:
+        return self.remember(state, trials, outcome.gain)
+
+    def remember(self, state: Memories, trials: Trials, gain: Array) -> Memories:
+        weights = gain if self.weighted else jnp.sign(gain)
+        new_f = lehmer_mean(trials.f, weights)
+        new_cr = (lehmer_mean if self.cr_mean == "lehmer" else weighted_mean)(trials.cr, weights)
+        if self.terminal != "none":
+            new_cr = jnp.where(new_cr == 0, TERMINAL, new_cr)
+        f, cr = (
+            (1 - self.learning_rate) * ring.values + self.learning_rate * new
+            for ring, new in ((state.f, new_f), (state.cr, new_cr))
+        )
+        if self.terminal == "sticky":
+            cr = jnp.where(state.cr.values < 0, TERMINAL, cr)
+        any_success = jnp.sum(weights) > 0
+        return self._pin_last_slot(
+            Memories(f=state.f.write(f, any_success), cr=state.cr.write(cr, any_success))
+        )
+
+    def _pin_last_slot(self, memories: Memories) -> Memories:
+        def pin(ring: Ring) -> Ring:
+            is_last = row_numbers(len(ring.values)) == len(ring.values) - 1
+            return Ring(values=jnp.where(is_last, self.last_slot, ring.values), pointer=ring.pointer)
+
+        if self.last_slot is None:
+            return memories
+        return jax.tree.map(pin, memories, is_leaf=lambda node: isinstance(node, Ring))

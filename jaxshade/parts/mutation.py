@@ -1,0 +1,92 @@
+"""Mutations: from parents to mutants."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshade.parts.part import Generation, Part, Trials
+from jaxshade.parts.rows import choose_rows, take
+from jaxshade.parts.schedules import Schedule, round_half_up, value_at
+from jaxshade.parts.settings import check_choice, check_number, check_schedule
+
+
+def toward_pbest(x: Array, pbest: Array, r1: Array, r2: Array, f: Array, pull: Array | float = 1.0) -> Array:
+    """x + pull F (pbest - x) + F (r1 - r2), row by row."""
+    return x + (pull * f)[:, None] * (pbest - x) + f[:, None] * (r1 - r2)
+
+
+@dataclass(frozen=True)
+class CurrentToPbest(Part):
+    """current-to-pbest/1 with an archive (Zhang and Sanderson, 2009), and jSO's weighted form of it.
+
+    v = x + w F (x_pbest - x) + F (x_r1 - x_r2). x_pbest is one of the best members, x_r1 a member other
+    than x, and x_r2 a member or an archived point other than those two.
+
+    Attributes:
+        pbest_share: p, the share of the population from which x_pbest comes.
+        pbest_minimum: The fewest members from which it comes.
+        pbest_random: Whether each trial draws its own share between 2/N and p, as in SHADE 1.0.
+        pbest_weight: w.
+        pbest_distinct_until: While t is below this, x_pbest is not x itself. Neither the iL-SHADE paper
+            nor the jSO paper says so, but their authors' program does it.
+    """
+
+    pbest_share: Schedule = 0.11
+    pbest_minimum: int = 2
+    pbest_random: bool = False
+    pbest_weight: Schedule = 1.0
+    pbest_distinct_until: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_schedule("pbest_share", self.pbest_share, 0, 1)
+        check_number("pbest_minimum", self.pbest_minimum, 2 if self.pbest_distinct_until else 1, whole=True)
+        check_choice("pbest_random", self.pbest_random, True, False)
+        check_schedule("pbest_weight", self.pbest_weight, 0)
+        check_number("pbest_distinct_until", self.pbest_distinct_until, 0, 1)
+
+    def donors(self, generation: Generation) -> tuple[Array, Array, Array]:
+        """The rows of x_pbest, x_r1 and x_r2. An r2 of `size + k` stands for archived point k."""
+        random, size, target = generation.random, generation.size, generation.rows
+        best = value_at(self.pbest_share, generation.t) * generation.scalar(size)
+        if self.pbest_random:
+            best = 2 + random.uniform() * (best - 2)
+        best = jnp.minimum(jnp.maximum(round_half_up(best), self.pbest_minimum), size)
+        pbest = random.index(best, jnp.where(generation.t < self.pbest_distinct_until, target, best))
+        r1 = random.index(size, target)
+        archived = 0 if generation.archive is None else generation.archive.filled
+        return pbest, r1, random.index(size + archived, target, r1)
+
+    def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
+        pbest, r1, r2 = self.donors(generation)
+        members = generation.population.points
+        subtrahend = take(members, r2)
+        if generation.archive is not None:
+            archived = take(generation.archive.points, r2 - generation.size)
+            subtrahend = choose_rows(r2 < generation.size, subtrahend, archived)
+        pull = value_at(self.pbest_weight, generation.t)
+        mutants = toward_pbest(
+            trials.parents.points, take(members, pbest), take(members, r1), subtrahend, trials.f, pull
+        )
+        return trials.with_(points=mutants)
+
+
+@dataclass(frozen=True)
+class RandomLocalized(Part):
+    """randrl/1 (Kaelo and Ali, 2006): of three distinct other members, the best is the base.
+
+    v = x_base + F (difference of the other two).
+    """
+
+    def donors(self, generation: Generation) -> tuple[Array, Array, Array]:
+        random, size, target = generation.random, generation.size, generation.rows
+        a = random.index(size, target)
+        b = random.index(size, target, a)
+        c = random.index(size, target, a, b)
+        # The population is sorted, so the best of them is the one in the first row.
+        base = jnp.minimum(a, jnp.minimum(b, c))
+        return base, jnp.where(b == base, a, b), jnp.where(c == base, a, c)
+
+    def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
+        base, plus, minus = (take(generation.population.points, rows) for rows in self.donors(generation))
+        return trials.with_(points=base + trials.f[:, None] * (plus - minus))

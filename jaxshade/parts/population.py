@@ -1,0 +1,115 @@
+"""How large the population is at the start, and how it shrinks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxshade.parts.schedules import round_half_up
+from jaxshade.parts.settings import Configurable, check_number
+from jaxshade.pytree import state
+
+#: A target and three distinct donors.
+SMALLEST_POPULATION = 4
+
+
+def linear_reduction(t: Array, initial: int) -> Array:
+    """L-SHADE's rule: from the initial size down to 4 (Tanabe and Fukunaga, 2014)."""
+    return initial + (SMALLEST_POPULATION - initial) * t
+
+
+def constant_size(t: Array, initial: int) -> int:
+    return initial
+
+
+@dataclass(frozen=True)
+class PerDimension:
+    """So many members for each coordinate."""
+
+    members: float
+
+    def __call__(self, dim: int) -> float:
+        return self.members * dim
+
+
+@dataclass(frozen=True)
+class InAnyDimension:
+    """So many members in any dimension, unless the budget is smaller."""
+
+    members: int
+
+    def __call__(self, dim: int) -> int:
+        return self.members
+
+
+@state
+class Clock:
+    """Where a run stands in its schedule. It does not depend on fitness, so all runs share it."""
+
+    generation: Array
+    evals: Array
+    size: Array
+
+    def t(self, max_evals: Array, dtype: DTypeLike) -> Array:
+        return self.evals.astype(dtype) / max_evals.astype(dtype)
+
+    def trials(self, max_evals: Array) -> Array:
+        """How many of this generation's trials the budget pays for."""
+        return jnp.clip(max_evals - self.evals, 0, self.size)
+
+
+@dataclass(frozen=True)
+class Population(Configurable):
+    """The population's size over a run.
+
+    Attributes:
+        population_size: The initial size, or a function of the dimension that gives a default for it.
+            A default is raised to 4 and shrinks to fit the budget; a number must fit as it is.
+        population_schedule: `(t, initial size) -> size`. The result is rounded, and a population never
+            grows or falls below 4.
+    """
+
+    population_size: int | Callable[[int], float]
+    population_schedule: Callable[[Array, int], ArrayLike] = linear_reduction
+
+    def __post_init__(self) -> None:
+        if not callable(self.population_size):
+            check_number("population_size", self.population_size, SMALLEST_POPULATION, whole=True)
+        if not callable(self.population_schedule):
+            raise TypeError(
+                "population_schedule must be a function (t, initial size) -> size, "
+                f"but is {self.population_schedule!r}."
+            )
+
+    def initial_size(self, dim: int, max_evals: int, given_rows: int | None = None) -> int:
+        """The size at the start. `given_rows` is that of a whole population passed as `x0`."""
+        if callable(self.population_size):
+            default = min(int(self.population_size(dim) + 0.5), max_evals)
+            if given_rows is None:
+                return max(default, SMALLEST_POPULATION)
+            size = given_rows
+        else:
+            size = int(self.population_size)
+        if given_rows not in (None, size):
+            raise ValueError(
+                f"x0 has {given_rows} rows, but population_size is {size}. Leave one of them out."
+            )
+        if size < SMALLEST_POPULATION:
+            raise ValueError(f"x0 must be one point or at least {SMALLEST_POPULATION} rows, but has {size}.")
+        if size > max_evals:
+            raise ValueError(
+                f"A population of {size} needs at least that many evaluations, but the search has "
+                f"{max_evals}. Raise max_evals, or use a smaller population."
+            )
+        return size
+
+    def tick(self, clock: Clock, initial: int, max_evals: Array, dtype: DTypeLike) -> Clock:
+        """The clock after one more generation."""
+        evals = clock.evals + clock.trials(max_evals)
+        t = Clock(generation=clock.generation, evals=evals, size=clock.size).t(max_evals, dtype)
+        size = round_half_up(jnp.asarray(self.population_schedule(t, initial), dtype))
+        return Clock(
+            generation=clock.generation + 1, evals=evals, size=jnp.clip(size, SMALLEST_POPULATION, clock.size)
+        )

@@ -1,0 +1,81 @@
+"""Gathering, sorting and counting rows, in the forms that XLA runs fast."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def row_numbers(rows: int) -> Array:
+    return lax.iota(jnp.int32, rows)
+
+
+def take(tree: T, index: Array) -> T:
+    """The rows `index` of every array in `tree`."""
+    return jax.tree.map(lambda array: array.at[index].get(mode="clip", wrap_negative_indices=False), tree)
+
+
+def choose_rows(condition: Array, if_true: T, if_false: T) -> T:
+    """Row by row, one of two pytrees."""
+
+    def choose(a: Array, b: Array) -> Array:
+        return jnp.where(jnp.expand_dims(condition, range(condition.ndim, a.ndim)), a, b)
+
+    return jax.tree.map(choose, if_true, if_false)
+
+
+def count(flags: Array) -> Array:
+    return jnp.sum(flags, dtype=jnp.int32)
+
+
+def count_before(flags: Array) -> Array:
+    """For each row, how many earlier rows are flagged."""
+    return jnp.cumsum(flags, dtype=jnp.int32) - flags.astype(jnp.int32)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A matrix product at full precision, which is not a GPU's default in float32."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def argsort(*keys: Array) -> Array:
+    """The stable ascending order by the first key, then the second. NaN comes last."""
+    integers = [_ordered_bits(key) for key in keys]
+    return lax.platform_dependent(*integers, cpu=_radix_argsort, default=_comparison_argsort)
+
+
+def _ordered_bits(values: Array) -> Array:
+    """Signed integers that sort as the floats do."""
+    integer = np.dtype(f"int{8 * values.dtype.itemsize}")
+    largest = np.iinfo(integer).max
+    bits = lax.bitcast_convert_type(values, integer)
+    return jnp.where(jnp.isnan(values), largest, jnp.where(bits < 0, -(bits & largest), bits))
+
+
+def _comparison_argsort(*keys: Array) -> Array:
+    rows = row_numbers(len(keys[0]))
+    return lax.sort((*keys, rows), num_keys=len(keys) + 1, is_stable=False)[-1]
+
+
+def _radix_argsort(*keys: Array) -> Array:
+    """Sort by digits, the least significant first, with each row's position in the digit's spare bits.
+
+    On a CPU, XLA sorts one array of integers about five times as fast as it sorts keys with a payload,
+    so two such passes win, and no bit of the key is lost.
+    """
+    rows, half = len(keys[0]), 4 * keys[0].dtype.itemsize
+    if rows > 2 ** (half - 1):
+        return _comparison_argsort(*keys)
+    position, low_half = lax.iota(keys[0].dtype, rows), (1 << half) - 1
+    order = None
+    for key in reversed(keys):
+        for digit in ((key & low_half) - (1 << (half - 1)), key >> half):
+            digit = digit if order is None else take(digit, order)
+            moved = (lax.sort((digit << half) | position, is_stable=False) & low_half).astype(jnp.int32)
+            order = moved if order is None else take(order, moved)
+    assert order is not None
+    return order

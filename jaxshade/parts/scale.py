@@ -1,0 +1,113 @@
+"""Rules that overrule the F and CR drawn from the memories. The memories learn from the overruled values."""
+
+import math
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshade.parts.memory import Ring, lehmer_mean, positive_cauchy
+from jaxshade.parts.part import Generation, Outcome, Part, Trials
+from jaxshade.parts.rows import count, row_numbers
+from jaxshade.parts.schedules import Schedule, value_at
+from jaxshade.parts.settings import check_number, check_schedule
+from jaxshade.pytree import state
+
+
+@dataclass(frozen=True)
+class Limits(Part):
+    """Scheduled limits on F and CR (Brest, Sepesy Maučec and Bošković, 2016).
+
+    The papers count their thresholds in generations; the authors' program counts evaluations, as t does.
+    """
+
+    f_min: Schedule = 0.0
+    f_max: Schedule = 1.0
+    cr_min: Schedule = 0.0
+    cr_max: Schedule = 1.0
+
+    def __post_init__(self) -> None:
+        for name, value in self.settings().items():
+            check_schedule(name, value, 0, 1)
+
+    def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
+        f_min, f_max, cr_min, cr_max = (
+            value_at(limit, generation.t) for limit in (self.f_min, self.f_max, self.cr_min, self.cr_max)
+        )
+        return trials.with_(f=jnp.clip(trials.f, f_min, f_max), cr=jnp.clip(trials.cr, cr_min, cr_max))
+
+
+@dataclass(frozen=True)
+class EarlyUniformF(Part):
+    """SPACMA's semi-adaptation: F is uniform on (0.45, 0.55) for the first half of the budget."""
+
+    def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
+        return trials.with_(
+            f=jnp.where(generation.t <= 0.5, 0.45 + 0.1 * generation.random.uniform(), trials.f)
+        )
+
+
+@state
+class Sinusoids:
+    """The frequency memory, and each rule's successes and trials in recent generations, (2, period) each."""
+
+    frequency: Ring
+    successes: Array
+    trials: Array
+    generations: Array
+
+
+@dataclass(frozen=True)
+class SinusoidalF(Part):
+    """The sinusoidal ensemble of L-SHADE-cnEpSin (Awad, Ali and Suganthan, 2017), for t up to 0.5.
+
+    A whole generation g, of G in the run, uses one of two rules:
+
+    - falling: F = (1 + sin(πg + π)(G - g)/G) / 2, which is exactly 1/2 because g is whole;
+    - rising: F = (1 + sin(2πqg) g/G) / 2, with a frequency q drawn from a memory as F usually is.
+
+    A coin decides during the first `learning_period` generations. After that the falling rule is taken
+    if it has the higher success rate over that many; the rule not used is credited one success in two.
+    The authors' program hard-codes G for four dimensions, and here it comes from the schedule.
+    """
+
+    memory_size: int = 5
+    learning_period: int = 20
+
+    def __post_init__(self) -> None:
+        check_number("memory_size", self.memory_size, 1, whole=True)
+        check_number("learning_period", self.learning_period, 1, whole=True)
+
+    def init(self, generation: Generation) -> Sinusoids:
+        tally = jnp.zeros((2, self.learning_period), generation.box.dtype)
+        frequency = Ring.filled(generation, self.memory_size, 0.5)
+        return Sinusoids(
+            frequency=frequency, successes=tally, trials=tally, generations=generation.count_generations()
+        )
+
+    def apply(self, state: Sinusoids, generation: Generation, trials: Trials) -> Trials:
+        frequency = positive_cauchy(generation.random.uniform(), state.frequency.values, trials.notes["slot"])
+        rates = state.successes.sum(axis=1) / jnp.maximum(state.trials.sum(axis=1), 1)
+        learning = generation.clock.generation <= self.learning_period
+        rising = jnp.where(learning, generation.random.uniform()[0] < 0.5, rates[0] <= rates[1])
+        g = generation.scalar(generation.clock.generation)
+        wave = jnp.sin(2 * math.pi * frequency * g) * g / generation.scalar(jnp.maximum(state.generations, 1))
+        early = 0.5 * (1 + jnp.where(rising, wave, 0))
+        return trials.with_(
+            f=jnp.where(generation.t <= 0.5, early, trials.f), frequency=frequency, rising=rising
+        )
+
+    def learn(self, state: Sinusoids, generation: Generation, trials: Trials, outcome: Outcome) -> Sinusoids:
+        used = jnp.stack([~trials.notes["rising"], trials.notes["rising"]])[:, None]
+        oldest = row_numbers(self.learning_period)[None] == generation.clock.generation % self.learning_period
+
+        def tally(old: Array, if_used: Array, if_unused: int) -> Array:
+            return jnp.where(oldest, jnp.where(used, generation.scalar(if_used), if_unused), old)
+
+        frequency = lehmer_mean(trials.notes["frequency"], outcome.gain)
+        return Sinusoids(
+            frequency=state.frequency.write(frequency, jnp.any(outcome.success)),
+            successes=tally(state.successes, count(outcome.success), 1),
+            trials=tally(state.trials, generation.size, 2),
+            generations=state.generations,
+        )

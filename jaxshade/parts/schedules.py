@@ -1,0 +1,47 @@
+"""Settings that change with t, the share of the budget spent when a generation starts.
+
+Any JAX function of t will do. The ones here compare by value, so equal recipes share a compilation.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+Schedule = float | Callable[[Array], ArrayLike]
+
+
+def value_at(schedule: Schedule, t: Array) -> Array:
+    return jnp.asarray(schedule(t) if callable(schedule) else schedule).astype(t.dtype)
+
+
+def round_half_up(x: Array) -> Array:
+    """Rounding as the authors' programs do it, not to the nearest even number."""
+    return jnp.floor(x + 0.5).astype(jnp.int32)
+
+
+@dataclass(frozen=True)
+class Linear:
+    """From `start` at t = 0 to `end` at t = 1."""
+
+    start: float
+    end: float
+
+    def __call__(self, t: Array) -> Array:
+        return self.start + (self.end - self.start) * t
+
+
+@dataclass(frozen=True)
+class Steps:
+    """`values[k]` while t is below `until[k]`, and the last value after that."""
+
+    values: tuple[float, ...]
+    until: tuple[float, ...]
+
+    def __call__(self, t: Array) -> Array:
+        result = jnp.full_like(t, self.values[-1])
+        for value, end in reversed(list(zip(self.values[:-1], self.until, strict=True))):
+            result = jnp.where(t < end, value, result)
+        return result

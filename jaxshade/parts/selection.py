@@ -1,0 +1,94 @@
+"""Selection: who is in the next population, and what is kept beside it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshade.parts.archive import Archive
+from jaxshade.parts.part import Generation, Members
+from jaxshade.parts.rows import choose_rows, take
+from jaxshade.parts.settings import Configurable, check_choice, check_number
+
+
+def best_first(members: Members, live: Array, slack: Array | None) -> Members:
+    """Sort, with the rows that are not live last. Shrinking a sorted population is only a smaller count."""
+    members = Members(points=members.points, fitness=members.fitness.only(live))
+    return take(members, members.fitness.relaxed(slack).order())
+
+
+class Selection(Configurable):
+    """The rule that turns a population and its evaluated trials into the next population."""
+
+    def init(self, population: Members) -> Any:
+        """The archive before the first generation."""
+        raise NotImplementedError
+
+    def shrink(self, archive: Any, capacity: int) -> Any:
+        """The archive in arrays that are just large enough for a population of `capacity` rows."""
+        raise NotImplementedError
+
+    def archive_rows(self, capacity: int) -> int:
+        raise NotImplementedError
+
+    def select(
+        self, generation: Generation, trials: Members, success: Array, not_worse: Array, next_size: Array
+    ) -> tuple[Members, Any]:
+        """The next population, best first, and the next archive.
+
+        In the first generation the trials are the initial population, and all are `not_worse`.
+        """
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class OneToOne(Selection):
+    """A trial replaces its parent if it is better, and each such success adds a point to the archive.
+
+    Attributes:
+        ties: Who stays on a tie: the "trial", as in Tanabe's C++, or the "parent", as in his Matlab.
+        archive_rate: The archive's size over the population's. 0 turns it off.
+        archive_content: The replaced "parent", as the papers say, or the winning "trial", as L-SHADE 1.0.0
+            does by mistake and iL-SHADE inherits.
+    """
+
+    ties: str = "trial"
+    archive_rate: float = 1.4
+    archive_content: str = "parent"
+
+    def __post_init__(self) -> None:
+        check_choice("ties", self.ties, "trial", "parent")
+        check_number("archive_rate", self.archive_rate, 0)
+        check_choice("archive_content", self.archive_content, "parent", "trial")
+
+    def archive_rows(self, capacity: int) -> int:
+        return int(self.archive_rate * capacity) + 1 if self.archive_rate else 0
+
+    def init(self, population: Members) -> Archive | None:
+        capacity, dim = population.points.shape
+        if not self.archive_rate:
+            return None
+        points = jnp.zeros((self.archive_rows(capacity), dim), population.points.dtype)
+        return Archive(points=points, filled=jnp.int32(0))
+
+    def shrink(self, archive: Archive | None, capacity: int) -> Archive | None:
+        return archive and Archive(
+            points=archive.points[: self.archive_rows(capacity)], filled=archive.filled
+        )
+
+    def select(
+        self, generation: Generation, trials: Members, success: Array, not_worse: Array, next_size: Array
+    ) -> tuple[Members, Archive | None]:
+        def limit(size: Array) -> Array:
+            return (self.archive_rate * generation.scalar(size)).astype(jnp.int32)
+
+        parents, archive = generation.population, generation.archive
+        if archive is not None:
+            leaving = parents if self.archive_content == "parent" else trials
+            room = limit(generation.size)
+            slots = generation.random.index(jnp.maximum(room, 1))
+            archive = archive.add(leaving.points, success, room, slots).limited_to(limit(next_size))
+        replaces = not_worse if self.ties == "trial" else success | generation.is_first
+        merged = choose_rows(replaces, trials, parents)
+        return best_first(merged, generation.rows < generation.size, generation.slack), archive
