@@ -1,0 +1,104 @@
+"""SHADE-ILS (Molina, LaTorre and Herrera, 2018): SHADE with iterated local search, for large problems."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from jaxshade.engine.search import Algorithm, Search
+from jaxshade.engine.step import Evolution
+from jaxshade.ils.explorers import ArchiveToPbest, InPlace, NormalHistory, SadeMutation, SadeParameters
+from jaxshade.ils.search import IteratedSearch
+from jaxshade.ils.settings import Rules
+from jaxshade.parts.crossover import Binomial
+from jaxshade.parts.memory import SuccessHistory
+from jaxshade.parts.mutation import CurrentToPbest
+from jaxshade.parts.part import Part
+from jaxshade.parts.population import InAnyDimension, Population, constant_size
+from jaxshade.parts.repair import Midpoint
+from jaxshade.parts.selection import OneToOne, Selection
+from jaxshade.parts.settings import check_choice, check_number, choose_version
+
+_SMALLEST_POPULATION = 5  # SaDE's rand/2 has five distinct donors
+
+_EXPLORERS: dict[str, tuple[tuple[Part, ...], Selection]] = {
+    "shade": ((NormalHistory(), ArchiveToPbest(), Midpoint(), Binomial("never")), InPlace()),
+    "standard-shade": (
+        (
+            SuccessHistory(memory_size=100, cr_mean="arithmetic", terminal="none"),
+            CurrentToPbest(pbest_share=0.2, pbest_random=True),
+            Midpoint(),
+            Binomial(),
+        ),
+        OneToOne(archive_rate=1.0),
+    ),
+    "sade": ((SadeParameters(), SadeMutation(), Binomial("never")), OneToOne(ties="parent", archive_rate=0)),
+}
+
+_VERSIONS: dict[str, dict[str, Any]] = {
+    "scaled": {},
+    "authors": {"absolute": True},
+    "paper": {
+        "absolute": True,
+        "explorer": "standard-shade",
+        "iteration": "paper",
+        "threshold": 0.05,
+        "restart_noise": 0.1,
+        "restart_distribution": "normal",
+    },
+    "ihdels": {"absolute": True, "explorer": "sade", "restart": "old", "pool": "proportional"},
+}
+
+
+@dataclass(frozen=True, repr=False)
+class ShadeIls(Algorithm):
+    """Made by `shade_ils`. A `population_size` of None is 100, or a quarter of a budget below 400."""
+
+    name: str
+    parts: tuple[Part, ...]
+    selection: Selection
+    rules: Rules
+    population_size: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.population_size is not None:
+            check_number("population_size", self.population_size, _SMALLEST_POPULATION, whole=True)
+
+    def search(self, dim: int, max_evals: int, given_rows: int | None = None) -> Search:
+        if given_rows is not None and given_rows < _SMALLEST_POPULATION:
+            raise ValueError(
+                f"x0 must be one point or at least {_SMALLEST_POPULATION} rows, but has {given_rows}."
+            )
+        default = min(100, max(max_evals // 4, _SMALLEST_POPULATION))
+        sizes = Population(self.population_size or InAnyDimension(default), constant_size)
+        size = sizes.initial_size(dim, max_evals, given_rows)
+        evolution = Evolution(
+            Population(size, constant_size), self.parts, self.selection, initial_size=size, rows=size
+        )
+        return IteratedSearch(self.rules, evolution, rows=size)
+
+
+def shade_ils(version: str = "scaled", **settings: Any) -> ShadeIls:
+    """SHADE-ILS: in turn a long local search from the best point, SHADE, and a short local search.
+
+    Each search is MTS-LS1 or L-BFGS-B, whichever gained more when last used. After three iterations that
+    gain under 1%, everything starts afresh near a random member. It is meant for hundreds of dimensions and up.
+
+    The authors' program differs greatly from their paper, which has one search an iteration, a threshold of
+    5%, ten times the restart noise and a standard SHADE.
+
+    Args:
+        version: "authors" is their program, and "scaled" the same with its absolute steps and thresholds
+            scaled to the box and the dtype. "paper" is the paper's description, and "ihdels" the predecessor
+            in its Table II, as far as the paper and the program's leftovers tell.
+        **settings: Any of `settings()`, and two that stand for several. `explorer` is the program's "shade",
+            the "standard-shade" of Tanabe and Fukunaga (2013), or the authors' "sade". `restart` is "new", or
+            "old" for a restart after each iteration that gains nothing.
+    """
+    settings = choose_version(version, _VERSIONS) | settings
+    explorer, restart = settings.pop("explorer", "shade"), settings.pop("restart", "new")
+    check_choice("explorer", explorer, *_EXPLORERS)
+    check_choice("restart", restart, "new", "old")
+    if restart == "old":
+        settings = {"threshold": 0.0, "patience": 1} | settings
+    return ShadeIls("shade-ils", *_EXPLORERS[explorer], Rules(reevaluates=explorer == "sade")).replace(
+        **settings
+    )

@@ -1,0 +1,143 @@
+"""MTS-LS1 (Tseng and Chen, 2008) as a state machine, in the form that the program of SHADE-ILS gives it.
+
+A probe of a coordinate tries one step down and, if that is worse, half a step up. A probe that gains nothing
+halves the coordinate's step. The search first probes every coordinate once, in a given order. It then walks
+along the coordinates by falling gain, staying with one for as long as it gains, and ranks them anew
+whenever a gain falls below that of the next in line.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxshade.bounds import Box
+from jaxshade.pytree import module, state, static
+
+FIRST_STEP = 0.2  # of the box's width
+
+
+@state
+class MtsState:
+    point: Array  # asked for: the best point but for one coordinate, so that a probe changes it in place
+    coordinate: Array  # that one, and where the best point has it
+    kept: Array
+    value: Array  # of the best point
+    steps: Array
+    gains: Array  # of each coordinate's latest probe
+    order: Array
+    position: Array  # in the order
+    failures: Array  # since the last ranking
+    upward: Array  # the probe is at its second try
+    probes: Array  # completed; -1 while the starting point is asked for
+
+    @property
+    def x(self) -> Array:
+        return self.point.at[self.coordinate].set(self.kept)
+
+
+@module
+class Mts:
+    """The box, each coordinate's first step, and the size below which a step returns to its first.
+
+    That happens at once if `renews`. SHADE-ILS instead calls `renewed` when a search has ended.
+    """
+
+    lower: Array
+    upper: Array
+    first_steps: Array
+    smallest_steps: Array
+    renews: bool = static()
+
+    @staticmethod
+    def in_box(box: Box, first_step: ArrayLike, *, absolute: bool = False, renews: bool = False) -> "Mts":
+        # On [-100, 100] in float64, the scaled limit is the authors' absolute one.
+        smallest = jnp.full_like(box.width, 1e-15) if absolute else jnp.finfo(box.dtype).eps / 44 * box.width
+        return Mts(box.lower, box.upper, first_step * box.width, smallest, renews)
+
+    def renewed(self, steps: Array) -> Array:
+        return jnp.where(steps < self.smallest_steps, self.first_steps, steps)
+
+    def start(self, x: Array, value: Array | None, steps: Array, order: Array) -> MtsState:
+        """Begin at x, asking for its value first if that is None. `order` is that of the first sweep."""
+        order, zero = order.astype(jnp.int32), jnp.int32(0)
+        first = order[0]
+        return MtsState(
+            point=x if value is None else x.at[first].set(self._clip(x[first] - steps[first], first)),
+            coordinate=first,
+            kept=x[first],
+            value=jnp.array(jnp.inf, x.dtype) if value is None else _nan_last(value),
+            steps=steps,
+            gains=jnp.zeros_like(x),
+            order=order,
+            position=zero,
+            failures=zero,
+            upward=jnp.array(False),
+            probes=zero - (value is None),
+        )
+
+    def tell(self, state: MtsState, value: Array) -> MtsState:
+        dim, old = len(state.point), state.coordinate
+        value = _nan_last(value)
+        probing = state.probes >= 0
+        better = probing & (value < state.value)
+        # An infinite value equals the one before it without showing that the function is flat.
+        upward = probing & ~better & ~state.upward & ((value > state.value) | jnp.isinf(value))
+        failed = probing & ~better & ~upward
+        gain = jnp.where(better, state.value - value, 0)
+        gains = state.gains.at[old].set(gain)
+        step = jnp.where(failed, state.steps[old] / 2, state.steps[old])
+        if self.renews:
+            step = jnp.where(step < self.smallest_steps[old], self.first_steps[old], step)
+        steps = state.steps.at[old].set(step)
+
+        sweeping = state.probes < dim
+        following = (state.position + 1) % dim
+        ranks = better & (sweeping | (gain < gains[state.order[following]]))
+        order = jnp.where(
+            ranks, _ranked(state.order, gains, gain, state.position, state.failures), state.order
+        )
+        position = jnp.where(failed | (better & sweeping), following, state.position)
+
+        new = order[position]
+        settled = jnp.where(better, state.point[old], state.kept)
+        kept = jnp.where(new == old, settled, state.point[new])
+        tried = self._clip(kept + jnp.where(upward, steps[new] / 2, -steps[new]), new)
+        return replace(
+            state,
+            point=state.point.at[old].set(settled).at[new].set(tried),
+            coordinate=new,
+            kept=kept,
+            value=jnp.minimum(value, state.value),
+            steps=steps,
+            gains=gains,
+            order=order,
+            position=position,
+            failures=jnp.where(ranks | sweeping, 0, state.failures + failed),
+            upward=upward,
+            probes=state.probes + ~upward,
+        )
+
+    def _clip(self, entry: Array, coordinate: Array) -> Array:
+        return jnp.clip(entry, self.lower[coordinate], self.upper[coordinate])
+
+
+def _nan_last(value: Array) -> Array:
+    return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+
+def _ranked(order: Array, gains: Array, gain: Array, position: Array, failures: Array) -> Array:
+    """The order by falling gain, without sorting.
+
+    Since the last ranking, only the coordinate at `position` and the `failures` before it have new gains.
+    Those gained nothing and go to the end; it goes behind all that gained more.
+    """
+    dim = len(order)
+    place = jnp.arange(dim, dtype=order.dtype)
+    dropped = jnp.minimum(failures, position)  # any others lie at the end already
+    source, rank = position - dropped, jnp.sum(gains > gain, dtype=order.dtype)
+    shift = ((source <= place) & (place < rank)).astype(order.dtype) - ((rank < place) & (place <= source))
+    place = jnp.where(place == rank, source, place + shift)
+    moved = jnp.where(place < dim - dropped, place + dropped, place - dim + position)
+    return order.at[jnp.where(place < source, place, moved)].get(mode="promise_in_bounds")

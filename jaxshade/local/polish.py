@@ -1,0 +1,123 @@
+"""Refinement of a run's best point by L-BFGS-B or an optax optimizer, as the last search of a job."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxshade.engine.objective import Objective
+from jaxshade.engine.search import Proposal, Run, Search
+from jaxshade.engine.task import Task
+from jaxshade.local.descent import Descent, DescentState, Method, even_rows
+from jaxshade.local.lbfgsb import Lbfgsb
+from jaxshade.local.projected_optax import ProjectedOptax
+from jaxshade.local.recorded import (
+    GRADIENT_COST,
+    GradientWalker,
+    Walk,
+    differences_in,
+    each_run,
+    fitness_and_gradient,
+)
+from jaxshade.parts.fitness import Fitness
+from jaxshade.pytree import state
+
+
+@state
+class PolishState:
+    descent: DescentState
+    start: Fitness
+
+
+@dataclasses.dataclass(frozen=True)
+class Polish(Search):
+    """The run's record keeps its best point, so a polish can only improve the result.
+
+    Attributes:
+        optimizer: An optax optimizer, or None for L-BFGS-B, which goes on until rounding stops it.
+        autodiff: Whether gradients come from autodiff rather than from finite differences.
+    """
+
+    optimizer: Any
+    autodiff: bool
+    rows: int
+
+    def take_over(self, task: Task, run: Run) -> Run:
+        best = run.record.best
+        return Run(
+            search=PolishState(descent=self._descent(task).start(best.points), start=best.fitness),
+            record=run.record,
+        )
+
+    def propose(self, task: Task, run: Run) -> Proposal:
+        proposal = self._walker(task, run).propose(_walk(run))
+        return Proposal(
+            points=proposal.points, count=jnp.where(self.is_finished(task, run), 0, proposal.count)
+        )
+
+    def update(self, task: Task, run: Run, proposal: Proposal, fitness: Fitness) -> Run:
+        return _resumed(run, self._walker(task, run).update(_walk(run), proposal, fitness))
+
+    def is_finished(self, task: Task, run: Run) -> Array:
+        return ~self._walker(task, run).can_go_on(_walk(run))
+
+    def advance(
+        self, task: Task, objective: Objective, runs: Run, until: Array, block_size: int | None
+    ) -> Run:
+        def advance_one(run: Run, block_size: int | None) -> Run:
+            walker = self._walker(task, run)
+            walk = lax.while_loop(
+                lambda walk: walker.can_go_on(walk) & (walk.record.nfev < until),
+                lambda walk: walker.step(objective, walk, block_size),
+                _walk(run),
+            )
+            return _resumed(run, walk)
+
+        return each_run(advance_one, runs, block_size)
+
+    def stored_rows(self, dim: int) -> int:
+        return self.rows + 100
+
+    def _descent(self, task: Task) -> Descent:
+        box = task.box
+        method: Method = ProjectedOptax(box, self.optimizer)
+        if self.optimizer is None:
+            method = Lbfgsb(box.lower, box.upper, unit=box.unit, ftol=0.0, gtol=0.0)
+        return Descent(method, None if self.autodiff else differences_in(box, self.rows))
+
+    def _walker(self, task: Task, run: Run) -> GradientWalker:
+        return GradientWalker(task, self._descent(task), run.search.start, GRADIENT_COST)
+
+
+def make_polish(polish: Any, task: Task, objective: Objective | None) -> Polish:
+    """The search for `minimize`'s `polish`. `objective` is None where JAX cannot trace it."""
+    if polish is not True and not (hasattr(polish, "init") and hasattr(polish, "update")):
+        raise TypeError(
+            f"polish must be True, False or an optax optimizer such as optax.adam(1e-3), but is {polish!r:.100}."
+        )
+    autodiff = objective is not None and _has_gradient(task, objective)
+    search = Polish(None if polish is True else polish, autodiff, 1 if autodiff else even_rows(task.box.dim))
+    if search.optimizer is not None:  # an optimizer that cannot work should say so before the search
+        method, x = search._descent(task).method, task.box.lower
+        jax.eval_shape(lambda x: method.tell(method.start(x), x[0], x), x)
+    return search
+
+
+def _has_gradient(task: Task, objective: Objective) -> bool:
+    """Reverse mode fails on a `while_loop` or a callback, which finite differences take in their stride."""
+    start = Fitness.worst((), task.box.dtype, task.constrained)
+    try:
+        jax.eval_shape(fitness_and_gradient, objective, task.box.lower, start)
+    except (ValueError, NotImplementedError):
+        return False
+    return True
+
+
+def _walk(run: Run) -> Walk:
+    return Walk(machine=run.search.descent, best=run.record.best, record=run.record)
+
+
+def _resumed(run: Run, walk: Walk) -> Run:
+    return Run(search=PolishState(descent=walk.machine, start=run.search.start), record=walk.record)
