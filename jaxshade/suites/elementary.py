@@ -26,7 +26,7 @@ def _shorten(series: Sequence[float], terms: int, low: float, high: float) -> li
     return (Polynomial(series) % nodes).coef.tolist()
 
 
-def _horner(coefficients: Sequence[float], x: Array) -> Array:
+def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
     value = coefficients[-1] * x + coefficients[-2]
     for coefficient in coefficients[-3::-1]:
         value = value * x + coefficient
@@ -53,7 +53,7 @@ _SINE = _shorten(
 def sinpi_up_to_sign(t: Array) -> Array:
     """+sin(pi t) or -sin(pi t), which is cheaper where only the square is needed."""
     r = t - jnp.round(t)
-    return r * _horner(_SINE, r * r)
+    return r * _polynomial(_SINE, r * r)
 
 
 @_with_slope(lambda t, _: math.pi * sinpi(2 * t))
@@ -67,11 +67,12 @@ def sinpi(t: Array) -> Array:
     """sin(pi t)."""
     nearest = jnp.round(t)
     r = jnp.where(jnp.floor(0.5 * nearest) == 0.5 * nearest, t - nearest, nearest - t)
-    return r * _horner(_SINE, r * r)
+    return r * _polynomial(_SINE, r * r)
 
 
 def sin(t: Array) -> Array:
-    return sinpi(t * (1 / math.pi))
+    """The sine, to an absolute and not a relative precision, which spares the work of finding its sign."""
+    return 1 - 2 * sinpi_squared(t * (0.5 / math.pi) - 0.25)
 
 
 def cos(t: Array) -> Array:
@@ -99,11 +100,12 @@ def log(x: Array) -> Array:
     exponent = (bits - _bits(math.sqrt(0.5))) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     s = (mantissa - 1) / (mantissa + 1)
-    value = exponent.astype(jnp.int32) * math.log(2) + s * _horner(_LOGARITHM, s * s)
+    value = exponent.astype(jnp.int32) * math.log(2) + s * _polynomial(_LOGARITHM, s * s)
     return jnp.where(x < jnp.inf, value, x)
 
 
-_EXPONENTIAL = _shorten([1 / math.factorial(k) for k in range(20)], 12, -math.log(2) / 2, math.log(2) / 2)
+# exp(r) is P(r) / P(-r), Padé's approximant of degree 6, for |r| <= log(2) / 2.
+_PADE = [math.comb(6, k) / math.perm(12, k) for k in range(7)]
 # log(2) in two parts, the first so short that its multiples are exact.
 _LOG2_HIGH = float(np.float32(math.log(2)))
 _LOG2_LOW = float(Decimal(2).ln() - Decimal(_LOG2_HIGH))
@@ -115,10 +117,15 @@ def exp(x: Array) -> Array:
     x = jnp.where(x < -709, -709, jnp.where(x > 710, 710, x))
     k = jnp.round(x * (1 / math.log(2)))
     # Adding 2^52 leaves the biased exponent in the lowest bits, from where it is shifted into place.
-    power = lax.bitcast_convert_type(
-        lax.bitcast_convert_type(k + (2.0**52 + 1023), jnp.int64) << 52, jnp.float64
-    )
-    return power * _horner(_EXPONENTIAL, x - k * _LOG2_HIGH - k * _LOG2_LOW)
+    power = lax.bitcast_convert_type(k + (2.0**52 + 1023), jnp.int64) << 52
+    return times_exp(lax.bitcast_convert_type(power, jnp.float64), x - k * _LOG2_HIGH - k * _LOG2_LOW)
+
+
+def times_exp(factor: Array, r: Array) -> Array:
+    """factor exp(r), for |r| <= log(2) / 2."""
+    even, odd = _polynomial(_PADE[::2], r * r), r * _polynomial(_PADE[1::2], r * r)
+    # XLA stores the result of a division. After any cheaper last step it would redo all of this for each use.
+    return factor * (even + odd) / (even - odd)
 
 
 def matmul(a: Array, b: Array) -> Array:

@@ -5,7 +5,6 @@ that the costly transforms take one pass over all of them. Points are rows here:
 axis, also when a local search evaluates one point at a time.
 """
 
-import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jaxshade.bounds import Bounds
 from jaxshade.pytree import module, static
 from jaxshade.suites.basic import ackley_of_means
 from jaxshade.suites.data import DataDir, Folder, locate
-from jaxshade.suites.elementary import Data, exp, log, matmul, sinpi, sinpi_squared
+from jaxshade.suites.elementary import Data, exp, log, matmul, sin, sinpi_squared, sqrt, times_exp
 from jaxshade.suites.problem import Problem, as_label
 
 _SIZES = (25, 50, 100)
@@ -47,18 +46,18 @@ class Groups:
         return cls(ramp, 10 ** (ramp / 2), np.repeat(weights, sizes), members)
 
 
-def _log_oscillated(v: Array) -> Array:
-    """The logarithm of |T_osz(v)|."""
+def _oscillate(v: Array) -> Array:
+    """T_osz: smooth local irregularities."""
     size = log(jnp.abs(v))
-    first, second = (jnp.where(v > 0, a / math.pi, b / math.pi) for a, b in ((10, 5.5), (7.9, 3.1)))
-    return size + 0.049 * (sinpi(first * size) + sinpi(second * size))
+    return times_exp(
+        v, 0.049 * (sin(jnp.where(v > 0, 10, 5.5) * size) + sin(jnp.where(v > 0, 7.9, 3.1) * size))
+    )
 
 
 def _irregular(v: Array, groups: Groups) -> Array:
-    """T_asy(T_osz(v)). Staying with logarithms between the two saves a power."""
-    size = _log_oscillated(v)
-    power = 1 + jnp.where(v > 0, 0.2 * groups.ramp, 0) * exp(0.5 * size)
-    return jnp.where(v < 0, -1, 1) * exp(power * size)
+    """T_asy after T_osz: positive entries grow, the more so the later they come in their group."""
+    z = _oscillate(v)
+    return z * exp(jnp.where(z > 0, 0.2 * groups.ramp, 0) * sqrt(jnp.abs(z)) * log(jnp.abs(z)))
 
 
 def _by_chunk(terms: Array, factor: np.ndarray) -> Array:
@@ -68,7 +67,7 @@ def _by_chunk(terms: Array, factor: np.ndarray) -> Array:
 
 
 def elliptic(v: Array, groups: Groups) -> Array:
-    return matmul(exp(2 * _log_oscillated(v) + math.log(1e6) * groups.ramp), groups.weight)
+    return matmul(_oscillate(v) ** 2, groups.weight * groups.stretch**12)
 
 
 def rastrigin(v: Array, groups: Groups) -> Array:
