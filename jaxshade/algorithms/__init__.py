@@ -12,6 +12,7 @@ from jaxshade.algorithms.lshade50 import lshade50, lshade_cnepsin, lshade_spacma
 from jaxshade.algorithms.lsrtde import lsrtde
 from jaxshade.algorithms.pwi import pwi
 from jaxshade.algorithms.shade import jade, lshade, shade
+from jaxshade.algorithms.shade_ils import shade_ils
 from jaxshade.engine.search import Algorithm
 from jaxshade.parts.inertia import Inertia
 
@@ -26,6 +27,7 @@ FACTORIES: dict[str, Callable[..., Any]] = {
     "lshade-cnepsin": lshade_cnepsin,
     "lshade-spacma": lshade_spacma,
     "lsrtde": lsrtde,
+    "shade-ils": shade_ils,
 }
 
 

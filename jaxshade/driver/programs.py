@@ -19,7 +19,8 @@ from jaxshade.engine.search import Run
 # Threads of XLA's own slow a small step down, and the chunks already use every core.
 _ONE_CORE_OPTIONS = {
     "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
 }
 _KEPT_PROGRAMS = 128
 

@@ -77,7 +77,11 @@ class Record:
         fitness = fitness.only(row_numbers(len(points)) < count)
         champion = take(Members(points=points, fitness=fitness), fitness.best_row())
         is_news = champion.fitness.beats(self.best.fitness) | ((self.nfev == 0) & (count > 0))
-        best = select(is_news, champion, self.best)
+        return self.note_with_best(task, select(is_news, champion, self.best), fitness, count)
+
+    def note_with_best(self, task: Task, best: Members, fitness: Fitness, count: Array) -> "Record":
+        """The same for a search that knows its best point so far."""
+        fitness = fitness.only(row_numbers(len(fitness.value)) < count)
         history = self.history
         if task.milestones is not None:
             so_far = take(lax.cummin(fitness.feasible_value()), task.milestones - self.nfev - 1)

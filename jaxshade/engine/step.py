@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshade.engine.objective import Objective
+from jaxshade.engine.record import Record
 from jaxshade.engine.search import Proposal, Run, Search
 from jaxshade.engine.task import Task
 from jaxshade.parts.fitness import Fitness
@@ -49,7 +50,7 @@ class Evolution(Search):
     def init(self, task: Task, key: Array, x0: Array | None) -> EvolutionState:
         box = task.box
         unset = EvolutionState(
-            key=key, clock=self._first_clock(), population=None, archive=None, parts=(), slack=None
+            key=key, clock=self._first_clock(task), population=None, archive=None, parts=(), slack=None
         )  # type: ignore[arg-type]
         generation = self._generation(task, unset, _STARTING)
         points = box.at(generation.random.uniform(box.dim))
@@ -110,12 +111,20 @@ class Evolution(Search):
 
     def update(self, task: Task, run: Run, proposal: Proposal, fitness: Fitness) -> Run:
         state = self.take_in(task, run.search, proposal.notes, fitness, proposal.count)
-        happened = proposal.count > 0
-        record = run.record.note(task, proposal.points, fitness, proposal.count)
-        record = dataclasses.replace(record, nit=jnp.where(happened, run.search.clock.generation, record.nit))
-        return Run(
-            search=state, record=record.note_generation(task, state.population, state.clock.size, happened)
-        )
+        return Run(search=state, record=self._note(task, run.record, state, proposal.points, fitness, proposal.count))
+
+    def _note(
+        self, task: Task, record: Record, state: EvolutionState, points: Array, fitness: Fitness, count: Array
+    ) -> Record:
+        happened = count > 0
+        if task.constrained:
+            # While infeasible points are tolerated, the population can lose the best feasible one.
+            record = record.note(task, points, fitness, count)
+        else:
+            leader = jax.tree.map(lambda rows: rows[0], state.population)
+            record = record.note_with_best(task, select(happened, leader, record.best), fitness, count)
+        record = dataclasses.replace(record, nit=jnp.where(happened, state.clock.generation - 1, record.nit))
+        return record.note_generation(task, state.population, state.clock.size, happened)
 
     def is_finished(self, task: Task, run: Run) -> Array:
         return super().is_finished(task, run) | (run.search.clock.size <= self.next_rows)
@@ -137,17 +146,27 @@ class Evolution(Search):
             return due & jnp.any(runs.record.is_running) if task.may_stop_early else due
 
         def step(runs: Run) -> Run:
+            live = runs.search.clock.trials(task.max_evals)
             proposals = jax.vmap(lambda run: self.propose(task, run), (axes,))(runs)
-            fitness = objective.evaluate_runs(
-                proposals.points, runs.search.clock.trials(task.max_evals), block_size
-            )
-            return jax.vmap(lambda *inputs: self.update(task, *inputs), (axes, 0, 0), axes)(
-                runs, proposals, fitness
-            )
+            fitness = objective.evaluate_runs(proposals.points, live, block_size)
+
+            def update(run: Run, proposal: Proposal, fitness: Fitness) -> Run:
+                if task.needs_every_generation:
+                    return self.update(task, run, proposal, fitness)
+                return Run(search=self.take_in(task, run.search, proposal.notes, fitness, live), record=run.record)
+
+            return jax.vmap(update, (axes, 0, 0), axes)(runs, proposals, fitness)
+
+        def catch_up(run: Run) -> Run:
+            """Where nothing watches the generations, one note for the whole segment spares their kernels."""
+            state, count = run.search, run.record.allows(task, run.search.clock.evals - run.record.nfev)
+            members = state.population
+            return Run(search=state, record=self._note(task, run.record, state, members.points, members.fitness, count))
 
         clocks = runs.search.clock
         runs = lax.while_loop(is_due, step, with_clock(runs, jax.tree.map(lambda array: array[0], clocks)))
-        return with_clock(runs, jax.tree.map(jnp.full_like, clocks, runs.search.clock))
+        runs = with_clock(runs, jax.tree.map(jnp.full_like, clocks, runs.search.clock))
+        return runs if task.needs_every_generation else jax.vmap(catch_up)(runs)
 
     def stages(self, count: int) -> tuple[Search, ...]:
         """Halve the capacity as the population allows, so that few rows are dead."""
@@ -179,29 +198,27 @@ class Evolution(Search):
             + sum(part.matrices for part in self.parts) * dim
         )
 
-    def _first_clock(self) -> Clock:
-        return Clock(generation=jnp.int32(0), evals=jnp.int32(0), size=jnp.int32(self.initial_size))
+    def _first_clock(self, task: Task) -> Clock:
+        return Clock.start(self.initial_size, task.box.dtype)
 
     def _tick(self, task: Task, clock: Clock) -> Clock:
-        return self.sizes.tick(clock, self.initial_size, task.max_evals, task.box.dtype)
+        return self.sizes.tick(clock, self.initial_size, task.max_evals)
 
     def _generation(self, task: Task, state: EvolutionState, first_stream: int) -> Generation:
         def count_generations() -> Array:
             last = lax.while_loop(
                 lambda clock: clock.evals < task.max_evals,
                 lambda clock: self._tick(task, clock),
-                self._first_clock(),
+                self._first_clock(task),
             )
             return last.generation - 1
 
-        t = state.clock.t(task.max_evals, task.box.dtype)
         return Generation(
             box=task.box,
             clock=state.clock,
-            t=t,
             population=state.population,
             archive=state.archive,
-            slack=None if state.slack is None else slack_at(state.slack, t),
+            slack=None if state.slack is None else slack_at(state.slack, state.clock.t),
             random=Random(state.key, state.clock.generation, self.rows, task.box.dtype, first_stream),
             count_generations=count_generations,
         )

@@ -31,3 +31,8 @@ class Task:
     @property
     def may_stop_early(self) -> bool:
         return self.target is not None or self.tolerances is not None
+
+    @property
+    def needs_every_generation(self) -> bool:
+        """Whether a run's record depends on more than the population with which it ends."""
+        return self.may_stop_early or self.constrained or self.milestones is not None or bool(self.kept_rows)

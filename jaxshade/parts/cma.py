@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshade.bounds import Box
-from jaxshade.parts.memory import Ring, weighted_mean
+from jaxshade.parts.memory import Ring, weighted_means
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
 from jaxshade.parts.rows import choose_rows, matmul, row_numbers, take
 from jaxshade.parts.settings import check_number
@@ -141,8 +141,8 @@ class CmaHybrid(Part):
         return trials.with_(points=choose_rows(from_de, trials.points, samples), from_de=from_de)
 
     def learn(self, state: Hybrid, generation: Generation, trials: Trials, outcome: Outcome) -> Hybrid:
-        de_gain = weighted_mean(generation.scalar(trials.notes["from_de"]), outcome.gain)
-        de_share = jnp.clip(0.8 * state.de_share.values + 0.2 * de_gain, 0.2, 0.8)
+        (from_de,) = weighted_means(outcome.gain, generation.scalar(trials.notes["from_de"]))
+        de_share = jnp.clip(0.8 * state.de_share.values + 0.2 * from_de.arithmetic, 0.2, 0.8)
         origin, unit = _frame(generation.box)
         best_half = (outcome.survivors.points[: len(generation.rows) // 2] - origin) / unit
         size, evals = generation.scalar(outcome.next_clock.size), generation.scalar(outcome.next_clock.evals)
@@ -150,6 +150,6 @@ class CmaHybrid(Part):
         is_on = state.is_on & gaussian.is_sound()
         return Hybrid(
             gaussian=select(is_on, gaussian, state.gaussian),
-            de_share=state.de_share.write(de_share, jnp.any(outcome.success)),
+            de_share=state.de_share.write(de_share, from_de.has_weight),
             is_on=is_on,
         )

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshade.parts.memory import Ring, lehmer_mean, weighted_mean
+from jaxshade.parts.memory import Ring, weighted_means
 from jaxshade.parts.mutation import toward_pbest
 from jaxshade.parts.part import Generation, Members, Outcome, Part, Trials
 from jaxshade.parts.rows import choose_rows, count, count_before, row_numbers, take
@@ -70,8 +70,8 @@ class SuccessRateControl(Part):
         return trials.with_(f=f, cr=cr, pbest_share=0.7 * jnp.exp(-7 * state.success_rate))
 
     def learn(self, state: Rates, generation: Generation, trials: Trials, outcome: Outcome) -> Rates:
-        realised, successes = trials.notes["realised_cr"], count(outcome.not_worse)
-        mean = jnp.where(weighted_mean(realised, outcome.gain) > 1e-8, lehmer_mean(realised, outcome.gain), 1)
+        (realised,) = weighted_means(outcome.gain, trials.notes["realised_cr"])
+        mean, successes = jnp.where(realised.arithmetic > 1e-8, realised.lehmer, 1), count(outcome.not_worse)
         return Rates(
             success_rate=generation.scalar(successes) / generation.scalar(generation.size),
             cr=state.cr.write((state.cr.values + mean) / 2, successes > 0),

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
-from jaxshade.parts.rows import row_numbers, take
+from jaxshade.parts.rows import materialize, row_numbers, sums, take
 from jaxshade.parts.settings import check_choice, check_number
 from jaxshade.pytree import state
 
@@ -17,15 +18,24 @@ TERMINAL = -1.0
 _CAUCHY_SCALE = 0.1
 
 
-def weighted_mean(values: Array, weights: Array) -> Array:
-    """Σws / Σw along the last axis, or 0 where there is no weight."""
-    total = jnp.sum(weights, axis=-1)
-    return jnp.sum(weights * values, axis=-1) / jnp.where(total > 0, total, 1)
+class Means(NamedTuple):
+    """Weighted means of some values s, which are 0 where there is no weight."""
+
+    arithmetic: Array
+    #: Σws² / Σws, which leans towards the larger values.
+    lehmer: Array
+    has_weight: Array
 
 
-def lehmer_mean(values: Array, weights: Array) -> Array:
-    """Σws² / Σws along the last axis, which leans towards the larger values."""
-    return weighted_mean(values, weights * values)
+def weighted_means(weights: Array, *samples: Array) -> list[Means]:
+    def ratio(above: Array, below: Array) -> Array:
+        return above / jnp.where(below > 0, below, 1)
+
+    total, *moments = sums(weights, *(weights * power for s in samples for power in (s, s * s)))
+    return [
+        Means(ratio(first, total), ratio(second, first), total > 0)
+        for first, second in zip(moments[::2], moments[1::2], strict=True)
+    ]
 
 
 def positive_cauchy(uniform: Array, locations: Array, slot: Array) -> Array:
@@ -131,15 +141,15 @@ class SuccessHistory(Part):
     ) -> Trials:
         centre = take(mean_cr, slot)
         cr = jnp.where(centre < 0, 0, jnp.clip(centre + self.cr_deviation * generation.random.normal(), 0, 1))
-        return trials.with_(f=positive_cauchy(generation.random.uniform(), mean_f, slot), cr=cr, slot=slot)
+        f, cr = materialize((positive_cauchy(generation.random.uniform(), mean_f, slot), cr))
+        return trials.with_(f=f, cr=cr, slot=slot)
 
     def learn(self, state: Memories, generation: Generation, trials: Trials, outcome: Outcome) -> Memories:
         return self.remember(state, trials, outcome.gain)
 
     def remember(self, state: Memories, trials: Trials, gain: Array) -> Memories:
-        weights = gain if self.weighted else jnp.sign(gain)
-        new_f = lehmer_mean(trials.f, weights)
-        new_cr = (lehmer_mean if self.cr_mean == "lehmer" else weighted_mean)(trials.cr, weights)
+        of_f, of_cr = weighted_means(gain if self.weighted else jnp.sign(gain), trials.f, trials.cr)
+        new_f, new_cr = of_f.lehmer, getattr(of_cr, self.cr_mean)
         if self.terminal != "none":
             new_cr = jnp.where(new_cr == 0, TERMINAL, new_cr)
         f, cr = (
@@ -148,7 +158,7 @@ class SuccessHistory(Part):
         )
         if self.terminal == "sticky":
             cr = jnp.where(state.cr.values < 0, TERMINAL, cr)
-        any_success = jnp.sum(weights) > 0
+        any_success = of_f.has_weight
         return self._pin_last_slot(
             Memories(f=state.f.write(f, any_success), cr=state.cr.write(cr, any_success))
         )

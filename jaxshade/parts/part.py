@@ -31,19 +31,22 @@ class Generation:
     Attributes:
         population: Sorted, best first. Only the first `clock.size` rows are live.
         archive: What the recipe's selection keeps beside the population, or None.
-        t: The share of the budget that is spent.
         slack: Up to which violation a point now counts as feasible, or None without constraints.
         count_generations: Gives the number of generations in the whole run, by stepping through them.
     """
 
     box: Box
     clock: Clock
-    t: Array
     population: Members
     archive: Any
     slack: Array | None
     random: Random
     count_generations: Callable[[], Array]
+
+    @property
+    def t(self) -> Array:
+        """The share of the budget that is spent."""
+        return self.clock.t
 
     @property
     def size(self) -> Array:

@@ -51,9 +51,12 @@ class Clock:
     generation: Array
     evals: Array
     size: Array
+    #: The share of the budget that is spent.
+    t: Array
 
-    def t(self, max_evals: Array, dtype: DTypeLike) -> Array:
-        return self.evals.astype(dtype) / max_evals.astype(dtype)
+    @staticmethod
+    def start(size: int, dtype: DTypeLike) -> "Clock":
+        return Clock(generation=jnp.int32(0), evals=jnp.int32(0), size=jnp.int32(size), t=jnp.zeros((), dtype))
 
     def trials(self, max_evals: Array) -> Array:
         """How many of this generation's trials the budget pays for."""
@@ -105,11 +108,11 @@ class Population(Configurable):
             )
         return size
 
-    def tick(self, clock: Clock, initial: int, max_evals: Array, dtype: DTypeLike) -> Clock:
+    def tick(self, clock: Clock, initial: int, max_evals: Array) -> Clock:
         """The clock after one more generation."""
-        evals = clock.evals + clock.trials(max_evals)
-        t = Clock(generation=clock.generation, evals=evals, size=clock.size).t(max_evals, dtype)
+        trials, dtype = clock.trials(max_evals), clock.t.dtype
+        evals = clock.evals + trials
+        t = evals.astype(dtype) / max_evals.astype(dtype)
         size = round_half_up(jnp.asarray(self.population_schedule(t, initial), dtype))
-        return Clock(
-            generation=clock.generation + 1, evals=evals, size=jnp.clip(size, SMALLEST_POPULATION, clock.size)
-        )
+        generation = clock.generation + (trials > 0).astype(jnp.int32)
+        return Clock(generation=generation, evals=evals, size=jnp.clip(size, SMALLEST_POPULATION, clock.size), t=t)

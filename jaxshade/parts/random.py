@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxshade.parts.rows import materialize
+
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 # A generation's per-row draws are made this many at a time, so that one kernel serves several parts.
@@ -69,7 +71,7 @@ class Random:
 
     def below(self, probability: Array, columns: int) -> Array:
         """A (rows, columns) mask that is true with each row's own probability."""
-        threshold = (jnp.clip(probability, 0, 1) * 2**24).astype(jnp.int32)
+        threshold = materialize((jnp.clip(probability, 0, 1) * 2**24).astype(jnp.int32))
         return (self._bits(columns) >> 8).astype(jnp.int32) < threshold[:, None]
 
     def index(self, count: ArrayLike, *excluded: Array) -> Array:
@@ -83,13 +85,13 @@ class Random:
         index = jnp.minimum((unit * remaining.astype(jnp.float32)).astype(jnp.int32), remaining - 1)
         for skipped in _ascending(list(excluded)):
             index += (index >= skipped).astype(jnp.int32)
-        return index
+        return materialize(index)
 
     def _bits(self, columns: int | None) -> Array:
         if columns is not None:
             return self._new_stream((self.rows, columns), row_axis=0)
         if not self._spare:
-            self._spare = list(lax.optimization_barrier(self._new_stream((_DRAWS_AT_ONCE, self.rows), 1)))
+            self._spare = list(materialize(self._new_stream((_DRAWS_AT_ONCE, self.rows), 1)))
         return self._spare.pop()
 
     def _new_stream(self, shape: tuple[int, int], row_axis: int) -> Array:

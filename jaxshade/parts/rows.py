@@ -28,6 +28,21 @@ def choose_rows(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(choose, if_true, if_false)
 
 
+def materialize(tree: T) -> T:
+    """On a CPU, compute these arrays in kernels of their own.
+
+    Otherwise XLA folds a row's scalar work into each kernel that reads it, where it is repeated, compiled
+    again and not vectorized. On a GPU that folding is what we want, as it saves launches.
+    """
+    return lax.platform_dependent(tree, cpu=lax.optimization_barrier, default=lambda same: same)
+
+
+def sums(*arrays: Array) -> list[Array]:
+    """The sum of each of some vectors, all in one kernel."""
+    zeros = [np.zeros((), array.dtype) for array in arrays]
+    return lax.reduce(list(arrays), zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (0,))
+
+
 def count(flags: Array) -> Array:
     return jnp.sum(flags, dtype=jnp.int32)
 

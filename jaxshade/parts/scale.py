@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshade.parts.memory import Ring, lehmer_mean, positive_cauchy
+from jaxshade.parts.memory import Ring, positive_cauchy, weighted_means
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
 from jaxshade.parts.rows import count, row_numbers
 from jaxshade.parts.schedules import Schedule, value_at
@@ -104,9 +104,9 @@ class SinusoidalF(Part):
         def tally(old: Array, if_used: Array, if_unused: int) -> Array:
             return jnp.where(oldest, jnp.where(used, generation.scalar(if_used), if_unused), old)
 
-        frequency = lehmer_mean(trials.notes["frequency"], outcome.gain)
+        (frequency,) = weighted_means(outcome.gain, trials.notes["frequency"])
         return Sinusoids(
-            frequency=state.frequency.write(frequency, jnp.any(outcome.success)),
+            frequency=state.frequency.write(frequency.lehmer, frequency.has_weight),
             successes=tally(state.successes, count(outcome.success), 1),
             trials=tally(state.trials, generation.size, 2),
             generations=state.generations,

@@ -1,0 +1,147 @@
+"""Compile every algorithm for an NVIDIA T4 on a machine that has none, and inspect the programs.
+
+Nothing is run or timed. This needs XLA's CUDA plugin, so it has an environment of its own: `make gpu-check`.
+It fails if a program does not compile, calls back to the host or transfers data, or if the kernel counts of
+L-SHADE and jSO depend on the number of runs, have an inner loop or exceed the limit.
+"""
+
+import argparse
+import collections
+import dataclasses
+import json
+import os
+import re
+import sys
+from pathlib import Path
+
+os.environ["JAX_PLATFORMS"] = "cpu"
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import topologies
+
+from jaxshade.algorithms import FACTORIES, resolve
+from jaxshade.bounds import as_box
+from jaxshade.driver import job
+from jaxshade.engine.objective import Objective, freeze
+from jaxshade.engine.task import Task
+
+DIM, KERNEL_LIMIT = 30, 20
+
+T4 = """
+gpu_device_info {
+  threads_per_block_limit: 1024  threads_per_warp: 32  threads_per_core_limit: 1024
+  shared_memory_per_block: 49152  shared_memory_per_block_optin: 65536  shared_memory_per_core: 65536
+  registers_per_core_limit: 65536  registers_per_block_limit: 65536  core_count: 40  fpus_per_core: 64
+  block_dim_limit_x: 2147483647  block_dim_limit_y: 65535  block_dim_limit_z: 65535
+  memory_bandwidth: 320000000000  l2_cache_size: 4194304  clock_rate_ghz: 1.59
+  device_memory_size: 16106127360  cuda_compute_capability { major: 7 minor: 5 }
+}
+platform_name: "CUDA"  dnn_version_info { major: 9 minor: 8 }  device_description_str: "Tesla T4"
+"""
+
+FREE = {"parameter", "constant", "get-tuple-element", "tuple", "bitcast", "opt-barrier", "after-all"}
+LEAVES_THE_DEVICE = re.compile(r'custom_call_target="[^"]*callback|\b(infeed|outfeed|send|recv|copy-start)\(')
+INSTRUCTION = re.compile(r"^\s*(?:ROOT )?%\S+ = .*? ([a-z][\w-]*)\(.*$", re.MULTILINE)
+
+
+def rastrigin(x, shift, rotation):
+    z = jnp.matmul(rotation, 0.0512 * (x - shift), precision="highest")
+    return jnp.sum(z * z - 10 * jnp.cos(2 * np.pi * z) + 10)
+
+
+def compile_for_t4(algorithm, runs, dtype):
+    """The loop that `minimize` runs under the GPU plan."""
+    device = topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=T4).devices[0]
+    box, budget = as_box(np.full((DIM, 2), (-100, 100), dtype)), 10_000 * DIM
+    leg = job.Leg(resolve(algorithm).search(DIM, budget), Task(box, np.int32(budget)))
+    data = np.zeros(DIM, dtype), np.eye(DIM, dtype=dtype)
+    objective = Objective(freeze((rastrigin, data)), box.layout)
+    state = jax.eval_shape(job.begin_chunk, leg, job.Start(np.zeros(2, np.uint32), None), np.zeros(runs, np.int32))
+    sharding = jax.sharding.SingleDeviceSharding(device)
+    inputs = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding),
+        (leg, objective, np.int32(budget), state),
+    )
+    return jax.jit(lambda *inputs: job.advance(None, *inputs)).lower(*inputs).compile()
+
+
+@dataclasses.dataclass
+class Inspection:
+    algorithm: str
+    dtype: str
+    runs: int
+    kernels: int
+    by_kind: dict
+    inner_loops: int
+    host_calls: int
+    megabytes: float
+
+
+def inspect(algorithm, runs, dtype, dump=None):
+    """Count what the main loop's body and condition launch. An inner loop or branch counts each kernel once."""
+    compiled = compile_for_t4(algorithm, runs, dtype)
+    text = compiled.as_text()
+    if dump:
+        dump.write_text(text)
+    computations = dict(re.findall(r"^(?:ENTRY )?%(\S+) \(.*?\{\n(.*?)^\}", text, re.MULTILINE | re.DOTALL))
+
+    def launches(instruction):
+        kind = instruction[1]
+        found = collections.Counter({} if kind in FREE or kind == "call" else {kind: 1})
+        if kind in ("while", "conditional", "call"):
+            for name in re.findall(r"%([\w.-]+)", instruction[0].partition("), ")[2]):
+                for inner in INSTRUCTION.finditer(computations.get(name, "")):
+                    found += launches(inner)
+        return found
+
+    loops = [launches(found) for found in INSTRUCTION.finditer(text) if found[1] == "while"]
+    kinds = max(loops, key=collections.Counter.total)
+    inner_loops = kinds.pop("while") - 1
+    memory = compiled.memory_analysis()
+    total = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
+    host_calls = len(LEAVES_THE_DEVICE.findall(text))
+    return Inspection(
+        algorithm, np.dtype(dtype).name, runs, kinds.total(), dict(kinds), inner_loops, host_calls, round(total / 1e6, 1)
+    )
+
+
+def failures(inspections):
+    for found in inspections:
+        name = f"{found.algorithm}, {found.dtype}, {found.runs} runs"
+        if found.host_calls:
+            yield f"{name}: {found.host_calls} callbacks or transfers"
+        if found.algorithm in ("lshade", "jso"):
+            alike = {other.kernels for other in inspections if (other.algorithm, other.dtype) == (found.algorithm, found.dtype)}
+            if found.inner_loops or found.kernels > KERNEL_LIMIT or len(alike) > 1:
+                yield f"{name}: {found.kernels} kernels and {found.inner_loops} inner loops a generation"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--algorithm", nargs="+", default=[*FACTORIES, "lshade-pwi"])
+    parser.add_argument("--dtype", nargs="+", default=["float32", "float64"])
+    parser.add_argument("--dump", type=Path, help="write the last compiled program to this file")
+    parser.add_argument("--out", type=Path, help="write the figures to this JSON file")
+    options = parser.parse_args()
+
+    print(f"JAX {jax.__version__}, Tesla T4, shifted and rotated Rastrigin, D = {DIM}\n")
+    print("| algorithm | dtype | runs | kernels and copies | inner loops | device memory, MB |\n" + "| --- " * 6 + "|")
+    inspections = []
+    for algorithm in options.algorithm:
+        for dtype in options.dtype:
+            jax.config.update("jax_enable_x64", dtype == "float64")
+            for runs in (1024, 51) if algorithm in ("lshade", "jso") else (51,):
+                found = inspect(algorithm, runs, dtype, options.dump)
+                inspections.append(found)
+                row = (algorithm, dtype, runs, found.kernels, found.inner_loops, found.megabytes)
+                print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    if options.out:
+        figures = {"jax": jax.__version__, "programs": [dataclasses.asdict(found) for found in inspections]}
+        options.out.write_text(json.dumps(figures, indent=1) + "\n")
+    sys.exit("\n".join(failures(inspections)) or None)
+
+
+if __name__ == "__main__":
+    main()
