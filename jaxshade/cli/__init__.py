@@ -1,0 +1,37 @@
+"""The `jaxshade` command."""
+
+import logging
+import sys
+from collections.abc import Sequence
+
+from jaxshade.cli.parser import build_parser
+
+__all__ = ["build_parser", "main"]
+
+_FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    arguments = build_parser().parse_args(argv)
+    logger = logging.getLogger("jaxshade")
+    handler = logging.StreamHandler()
+    logger.addHandler(handler)
+    logger.setLevel(logging.DEBUG if arguments.debug else logging.WARNING)
+    if hasattr(sys.stdout, "reconfigure"):
+        # A console that lacks ≈ or č must not lose the table.
+        sys.stdout.reconfigure(errors="replace")
+    try:
+        return arguments.command(arguments)
+    except KeyboardInterrupt:
+        kept = " The finished cells are kept." if hasattr(arguments, "scheduler") and arguments.out else ""
+        print(f"\nInterrupted.{kept}", file=sys.stderr)
+        return _INTERRUPTED
+    except (ValueError, TypeError, OSError, ImportError) as error:
+        if arguments.debug:
+            raise
+        if not isinstance(error, BrokenPipeError):
+            print(f"jaxshade: {error}", file=sys.stderr)
+        return _BAD_INPUT if isinstance(error, ValueError | TypeError | FileNotFoundError) else _FAILED
+    finally:
+        logger.removeHandler(handler)

@@ -1,0 +1,153 @@
+"""What each command does with its arguments. Each returns the exit status."""
+
+import os
+import re
+import sys
+from argparse import Namespace
+
+import jax
+import platformdirs
+
+from jaxshade import study
+from jaxshade.extras import require
+from jaxshade.study import grid
+from jaxshade.study.complexity import complexity_table
+from jaxshade.study.reporting import tables
+from jaxshade.study.reporting.table import Table
+from jaxshade.study.reproduction import Experiment, Reproduction
+
+
+def _configure_jax(cache: bool) -> None:
+    jax.config.update("jax_enable_x64", True)
+    if not cache:
+        jax.config.update("jax_enable_compilation_cache", False)
+    elif "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        jax.config.update(
+            "jax_compilation_cache_dir", str(platformdirs.user_cache_path("jaxshade") / "compiled")
+        )
+
+
+def _entrants(names: list[str] | None) -> list[grid.Entrant]:
+    """Algorithms written as NAME or LABEL=NAME. An = after a colon belongs to a setting."""
+    entrants = []
+    for text in names or ["jso"]:
+        match = re.fullmatch("([^:]*)=(.*)", text)
+        entrants.append(grid.Entrant.of(match[2], match[1].strip()) if match else grid.Entrant.of(text))
+    return entrants
+
+
+def _print_summaries(results: study.Results, verdicts: list) -> None:
+    for block in results.blocks():
+        for algorithm in block.algorithms:
+            print(tables.summary_table(block, algorithm, verdicts), end="\n\n")
+
+
+def _status(results: study.Results) -> int:
+    if results.failures:
+        print(
+            f"{len(results.failures)} of {len(results.failures) + len(results)} cells failed:",
+            file=sys.stderr,
+        )
+    for key, reason in results.failures.items():
+        print(f"  {key}: {reason.splitlines()[0]}", file=sys.stderr)
+    return int(bool(results.failures))
+
+
+def run(arguments: Namespace) -> int:
+    _configure_jax(cache=not arguments.no_cache)
+    results = study.run(
+        _entrants(arguments.algorithm),
+        arguments.suite or "cec2017",
+        functions=arguments.functions,
+        dims=arguments.dim,
+        runs=arguments.runs,
+        max_evals=arguments.max_evals,
+        seed=arguments.seed,
+        out=arguments.out,
+        plan=arguments.plan,
+        data_dir=arguments.data_dir,
+        client=arguments.scheduler,
+        progress=not arguments.quiet,
+    )
+    verdicts = study.check(results)
+    _print_summaries(results, verdicts)
+    for verdict in verdicts:
+        print(verdict)
+    return _status(results)
+
+
+def reproduce(arguments: Namespace) -> int:
+    _configure_jax(cache=not arguments.no_cache)
+    references = study.load(*arguments.reference or [])
+    experiment = Experiment(
+        arguments.paper,
+        algorithms=arguments.algorithm,
+        suites=arguments.suite,
+        functions=arguments.functions,
+        dims=arguments.dim,
+        runs=arguments.runs,
+        max_evals=arguments.max_evals,
+        seed=arguments.seed,
+        thresholds=arguments.thresholds,
+        out=arguments.out,
+        plan=arguments.plan,
+        data_dir=arguments.data_dir,
+    )
+    print(experiment.estimate(), end="\n\n", flush=True)
+    if arguments.dry_run:
+        return 0
+    if arguments.report:
+        require("matplotlib", "report")
+    results = experiment.run(arguments.scheduler, progress=not arguments.quiet)
+    reproduction = Reproduction(experiment.paper, results, references)
+    _print_summaries(results, reproduction.verdicts)
+    print(*reproduction.tables(), sep="\n\n")
+    if arguments.report and results:
+        print(f"\nWrote {reproduction.report(arguments.report)}")
+    return _status(results)
+
+
+def check(arguments: Namespace) -> int:
+    verdicts = study.check(study.load(*arguments.sources, suite=arguments.suite))
+    if not verdicts:
+        raise ValueError(
+            "No published table was made with the settings, problems and budget of these results."
+        )
+    print(*verdicts, sep="\n")
+    return int(any(verdict.outcome == "not reproduced" for verdict in verdicts))
+
+
+def report(arguments: Namespace) -> int:
+    page = study.report(
+        *arguments.sources,
+        out=arguments.out,
+        baseline=arguments.baseline,
+        test=arguments.test,
+        suite=arguments.suite,
+    )
+    print(f"Wrote {page}")
+    return 0
+
+
+def export(arguments: Namespace) -> int:
+    results = study.load(*arguments.sources, suite=arguments.suite)
+    study.export(results, arguments.out, format=arguments.format, checkpoints=arguments.checkpoints)
+    print(f"Wrote {len(results)} cells to {arguments.out}")
+    return 0
+
+
+def complexity(arguments: Namespace) -> int:
+    # Programs from the cache would hide the time of compilation.
+    _configure_jax(cache=False)
+    entrants = grid.entrants(_entrants(arguments.algorithm))
+    table = complexity_table(entrants, arguments.suite, arguments.dim, arguments.plan, arguments.data_dir)
+    forms = {"text": str, "markdown": Table.markdown, "latex": Table.latex, "csv": lambda t: t.csv().decode()}
+    print(forms[arguments.format](table).rstrip())
+    return 0
+
+
+def fetch(arguments: Namespace) -> int:
+    from jaxshade.suites.fetch import fetch
+
+    print(f"The data of {arguments.suite} is in {fetch(arguments.suite)}")
+    return 0

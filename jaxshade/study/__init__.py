@@ -1,0 +1,28 @@
+"""Studies: many runs of many algorithms, stored, compared and reported."""
+
+from jaxshade.study.criterion import check
+from jaxshade.study.grid import Problem
+from jaxshade.study.reporting.plots import plot_convergence, plot_critical_difference, plot_distributions
+from jaxshade.study.reporting.report import report
+from jaxshade.study.results import Results
+from jaxshade.study.running import run
+from jaxshade.study.scores import cec2017_score, formula_one_score
+from jaxshade.study.sources import export, load
+from jaxshade.study.statistics import compare, friedman
+
+__all__ = [
+    "Problem",
+    "Results",
+    "cec2017_score",
+    "check",
+    "compare",
+    "export",
+    "formula_one_score",
+    "friedman",
+    "load",
+    "plot_convergence",
+    "plot_critical_difference",
+    "plot_distributions",
+    "report",
+    "run",
+]

@@ -1,0 +1,61 @@
+"""Sends cells to Dask workers. Problems travel with their data, so no file system need be shared."""
+
+import contextlib
+from collections.abc import Generator, Iterator, Sequence
+from typing import Any
+
+import jax
+
+from jaxshade.extras import require
+from jaxshade.study.execution import Order, execute
+from jaxshade.study.store import Outcome
+
+
+def _work(packed: bytes, float64: bool) -> Outcome:
+    # The worker exists to run this study. Its precision is set before the order's arrays are rebuilt.
+    jax.config.update("jax_enable_x64", float64)
+    return execute(require("cloudpickle", "cluster").loads(packed))
+
+
+@contextlib.contextmanager
+def connect(client: Any) -> Iterator[Any]:
+    """The caller's client, or one for a scheduler's address that is closed afterwards."""
+    distributed = require("distributed", "cluster")
+    if isinstance(client, str):
+        with distributed.Client(client, set_as_default=False) as own:
+            yield own
+    elif isinstance(client, distributed.Client):
+        yield client
+    else:
+        raise TypeError(
+            f"client must be a dask.distributed.Client or a scheduler's address, but got {client!r}."
+        )
+
+
+def execute_all(
+    client: Any, orders: Sequence[Order]
+) -> Generator[tuple[Order, Outcome | Exception], None, None]:
+    """Each order's outcome or error, as it comes. Dask gives a lost worker's cells to the others."""
+    distributed, pickler = require("distributed", "cluster"), require("cloudpickle", "cluster")
+    float64 = bool(jax.config.read("jax_enable_x64"))
+    waiting = {}
+    try:
+        for place, order in enumerate(orders):
+            try:
+                packed = pickler.dumps(order)
+            except Exception as error:
+                yield order, error
+                continue
+            # Priorities keep the order, in which neighbours share a compiled program.
+            waiting[client.submit(_work, packed, float64, pure=False, priority=-place)] = order
+        for future in distributed.as_completed(list(waiting), loop=client.loop):
+            try:
+                outcome = future.result()
+            except Exception as error:
+                outcome = error
+            order = waiting.pop(future)
+            future.release()
+            yield order, outcome
+    finally:
+        if waiting and client.status == "running":
+            client.cancel(list(waiting))

@@ -1,0 +1,269 @@
+"""Whether results reproduce a published table."""
+
+import dataclasses
+import functools
+import json
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from jaxshade import algorithms
+from jaxshade.study import protocols
+from jaxshade.study.grid import settings_of
+from jaxshade.study.published.figures import Printed, printed_errors
+from jaxshade.study.results import Cell, Function, Results, Sample, block_title, function_name, zero_below
+from jaxshade.study.statistics import ALPHA, holm, rank_sum, welch
+
+CUTOFF = 1e-8
+# Runs in the same local optimum tie at this many significant digits.
+DIGITS = 4
+RELATIVE_GAP = 0.01
+ALLOWED_DIFFERENCES = 1
+
+CRITERION = (
+    "Each function is tested two-sided, by Mann-Whitney against raw runs and otherwise by Welch, with Holm's "
+    "correction at 5%. It differs if its test rejects and the means are more than 1% and more than the printed "
+    "rounding apart. A table is reproduced if at most one function differs."
+)
+
+# LSHADE44's CEC2015 tables were made on another instance of the suite, which matters from F6 on.
+_OTHER_INSTANCE = {("lshade44", "cec2015"): range(6, 16)}
+
+
+@dataclasses.dataclass(frozen=True)
+class Finding:
+    """One function against its published figure. `p` is adjusted, and None where it is not judged."""
+
+    function: Function
+    ours: Sample
+    theirs: Sample
+    p: float | None
+    differs: bool
+
+    @property
+    def outcome(self) -> str:
+        if self.p is None:
+            return "not judged"
+        if not self.differs:
+            return "agrees"
+        return "lower" if self.ours.mean < self.theirs.mean else "higher"
+
+
+@dataclasses.dataclass(frozen=True)
+class Verdict:
+    """One algorithm, suite and dimension against one published table or set of runs.
+
+    `size` is the number of functions that a whole table would have judged.
+    """
+
+    algorithm: str
+    suite: str
+    dim: int | None
+    evaluations: int | None
+    reference: str
+    findings: list[Finding]
+    size: int
+
+    @property
+    def judged(self) -> list[Finding]:
+        return [finding for finding in self.findings if finding.p is not None]
+
+    @property
+    def differing(self) -> list[Finding]:
+        return [finding for finding in self.findings if finding.differs]
+
+    @property
+    def reproduced(self) -> bool:
+        """Whether the whole table was judged, and at most one function differs."""
+        return self.outcome == "reproduced"
+
+    @property
+    def outcome(self) -> str:
+        if len(self.differing) > ALLOWED_DIFFERENCES:
+            return "not reproduced"
+        if not self.judged:
+            return "not judged"
+        return "reproduced" if len(self.judged) == self.size else "incomplete"
+
+    @property
+    def title(self) -> str:
+        milestone = (
+            f" at {self.evaluations:,}" if protocols.milestones(self.suite) and self.evaluations else ""
+        )
+        return block_title(self.suite, self.dim) + milestone
+
+    @property
+    def differences(self) -> str:
+        return ", ".join(f"{function_name(f.function)} ({f.outcome})" for f in self.differing)
+
+    def __str__(self) -> str:
+        agree = f"{len(self.judged) - len(self.differing)} of {len(self.judged)} functions agree"
+        differ = f"; {self.differences}" if self.differing else ""
+        return f"{self.algorithm} on {self.title} against {self.reference}: {self.outcome}, {agree}{differ}"
+
+
+@functools.cache
+def described(setting: str) -> str | None:
+    """The whole settings that an algorithm's name stands for, or None if it names none of ours."""
+    try:
+        return json.dumps(settings_of(algorithms.resolve(setting)))
+    except (ValueError, TypeError):
+        return None
+
+
+def identity(cell: Cell) -> str | None:
+    """The whole settings behind a cell. A file gives only a name, which is read as `minimize` would."""
+    if cell.record is None:
+        return described(cell.key.algorithm)
+    # A stored name is resolved again, since a later version may describe the same recipe in other words.
+    name = cell.record["algorithm_name"]
+    return (name and described(name)) or json.dumps(cell.record["algorithm_settings"])
+
+
+class _Pair(NamedTuple):
+    function: Function
+    ours: Sample
+    theirs: Sample
+    comparable: bool
+
+
+class _Table(NamedTuple):
+    """A reference's name, the milestone, and the number of its functions that can be judged."""
+
+    reference: str
+    evaluations: int | None
+    size: int
+
+
+def _table_dim(cell: Cell) -> int | None:
+    protocol = protocols.find(cell.key.suite)
+    return None if protocol and not protocol.dims else cell.key.dim
+
+
+def _comparable(cell: Cell, paper: str = "") -> bool:
+    suite, _, function, _ = cell.key
+    return function not in (*protocols.excluded(suite), *_OTHER_INSTANCE.get((paper, suite), ()))
+
+
+def _budget(cell: Cell) -> int | None:
+    protocol = protocols.find(cell.key.suite)
+    if cell.budget is None and protocol and (not protocol.dims or cell.key.dim in protocol.dims):
+        return protocol.budget(cell.key.dim)
+    return cell.budget
+
+
+def _with_runs(sample: Sample, assumed: int | None) -> Sample:
+    return dataclasses.replace(sample, runs=sample.runs or assumed)
+
+
+class _References:
+    """Finds what has been published for a cell's settings and problem."""
+
+    def __init__(self, files: list[Cell]):
+        self._files: dict[tuple, list[Cell]] = {}
+        self._printed: dict[tuple, list[Printed]] = {}
+        self._sizes: dict[tuple, int] = {}
+        for cell in files:
+            self._files.setdefault(self._problem(cell), []).append(cell)
+            self._count(cell, "")
+        for entry in printed_errors():
+            self._printed.setdefault(self._problem(entry.cell), []).append(entry)
+            self._count(entry.cell, entry.paper.name)
+
+    @staticmethod
+    def _problem(cell: Cell) -> tuple:
+        return cell.key.suite, cell.key.function, cell.key.dim
+
+    @staticmethod
+    def _column(cell: Cell, paper: str) -> tuple:
+        return paper, cell.key.algorithm, cell.key.suite, _table_dim(cell)
+
+    def _count(self, cell: Cell, paper: str) -> None:
+        column = self._column(cell, paper)
+        self._sizes[column] = self._sizes.get(column, 0) + _comparable(cell, paper)
+
+    def pairs(self, cell: Cell) -> Iterator[tuple[_Table, _Pair]]:
+        settings, function, budget = identity(cell), cell.key.function, _budget(cell)
+        if settings is None:
+            return
+        has_runs = False
+        for other in self._files.get(self._problem(cell), []):
+            if identity(other) == settings and _budget(other) == budget:
+                has_runs |= other.final.errors is not None
+                kind = "statistics" if other.final.errors is None else "runs"
+                name = f"{kind} of {other.key.algorithm} in {other.source_name}"
+                table = _Table(name, budget, self._sizes[self._column(other, "")])
+                protocol = protocols.find(cell.key.suite)
+                sample = _with_runs(other.final, protocol.runs if protocol else cell.final.runs)
+                yield table, _Pair(function, cell.final, sample, _comparable(other))
+        for entry in self._printed.get(self._problem(cell), []):
+            paper, theirs = entry.paper, entry.cell.samples
+            if settings not in map(described, entry.settings) or budget not in theirs:
+                continue
+            for at, sample in theirs.items():
+                ours = cell.final if at == budget else cell.samples.get(at)
+                # An entry's table only summarizes the runs that are at hand.
+                if ours is not None and not (has_runs and paper.is_entry and at == budget):
+                    table = _Table(entry.source(at), at, self._sizes[self._column(entry.cell, paper.name)])
+                    sample = _with_runs(sample, paper.runs)
+                    yield table, _Pair(function, ours, sample, _comparable(entry.cell, paper.name))
+
+
+def _zeroed(sample: Sample) -> Sample:
+    if sample.errors is not None:
+        return Sample.of(sample.errors, CUTOFF)
+    return dataclasses.replace(sample, mean=float(zero_below(sample.mean, CUTOFF)))
+
+
+def _p_value(ours: Sample, theirs: Sample) -> float | None:
+    if (ours.runs or 0) < 2:
+        return None
+    if ours.errors is not None and theirs.errors is not None:
+        return rank_sum(ours.errors, theirs.errors, DIGITS).p
+    if ours.mean == float("inf"):
+        return 0.0
+    std = ours.std if theirs.std is None else theirs.std
+    outcome = welch(ours, dataclasses.replace(theirs, std=std))
+    return None if outcome is None else outcome.p
+
+
+def _apart(ours: Sample, theirs: Sample) -> bool:
+    gap = float(zero_below(ours.mean - theirs.mean, CUTOFF))
+    return abs(gap) > max(RELATIVE_GAP * abs(theirs.mean), theirs.rounding)
+
+
+def _findings(pairs: list[_Pair]) -> list[Finding]:
+    zeroed = {pair.function: (_zeroed(pair.ours), _zeroed(pair.theirs)) for pair in pairs if pair.comparable}
+    tested = {function: p for function, both in zeroed.items() if (p := _p_value(*both)) is not None}
+    adjusted = dict(zip(tested, holm(list(tested.values())).tolist(), strict=True))
+    return [
+        Finding(f, ours, theirs, adjusted.get(f), adjusted.get(f, 1.0) < ALPHA and _apart(*zeroed[f]))
+        for f, ours, theirs, _ in pairs
+    ]
+
+
+def check(results: Results) -> list[Verdict]:
+    """Judge results against each published table that was made with the same settings and budget.
+
+    Cells read from files serve as further references for a study's cells, where their algorithm's
+    name means the same settings: "jSO" in the authors' raw runs does for "jso". Without a study,
+    the files' own cells are judged.
+    """
+    ours = Results(cell for cell in results if cell.record is not None)
+    return judge(ours, [cell for cell in results if cell.record is None]) if ours else judge(results, [])
+
+
+def judge(results: Results, files: list[Cell]) -> list[Verdict]:
+    """Judge every cell against the printed tables and against the cells of `files`."""
+    references = _References(files)
+    verdicts = []
+    for block in results.blocks():
+        for algorithm in block.algorithms:
+            tables: dict[_Table, list[_Pair]] = {}
+            for cell in block.cells(algorithm):
+                for table, pair in references.pairs(cell):
+                    tables.setdefault(table, []).append(pair)
+            verdicts += [
+                Verdict(algorithm, block.suite, block.dim, at, reference, _findings(pairs), size)
+                for (reference, at, size), pairs in tables.items()
+            ]
+    return verdicts

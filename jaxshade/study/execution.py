@@ -1,0 +1,99 @@
+"""Runs one cell, in this process or on a worker."""
+
+import dataclasses
+import datetime
+import importlib.metadata
+import platform
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxshade
+from jaxshade.driver.minimize import minimize
+from jaxshade.driver.plan import Plan
+from jaxshade.study import protocols
+from jaxshade.study.grid import Task
+from jaxshade.study.store import Outcome
+
+# A run stops this far inside the cut-off, so that rounding near a large optimum cannot leave it outside.
+_TARGET_SHARE = 0.99
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Order:
+    """A task with the way to run it.
+
+    Attributes:
+        plan: the plan that was asked for.
+        stored_plans: for each kind of device, the plan that the task's group has used on it.
+        shared: the objective in the form that shares a compiled program with `repeats` cells.
+    """
+
+    task: Task
+    plan: Plan
+    stored_plans: dict[str, dict[str, Any]]
+    shared: Any
+    repeats: int
+
+
+def _environment() -> dict[str, Any]:
+    versions = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+    return {
+        "versions": {"jaxshade": jaxshade.__version__, **versions, "python": platform.python_version()},
+        "backend": jax.default_backend(),
+        "device": jax.local_devices()[0].device_kind,
+        "devices": jax.local_device_count(),
+        "machine": f"{platform.system()} {platform.machine()}",
+        "finished": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+    }
+
+
+def execute(order: Order, progress: Callable[[float], None] | bool = False) -> Outcome:
+    task, case = order.task, order.task.case
+    backend = jax.default_backend()
+    plan = order.plan
+    if backend in order.stored_plans:
+        plan = dataclasses.replace(Plan(**order.stored_plans[backend]), threads=plan.threads)
+    fun = case.fun
+    if (plan.kind or backend) == "cpu":
+        fun = order.shared
+        if backend not in order.stored_plans:
+            plan = dataclasses.replace(plan, repeats=order.repeats)
+    optimum, cutoff = case.optimum or 0.0, protocols.cutoff(case.suite)
+    options = dict(case.options)
+    if cutoff is not None:
+        options["target"] = optimum + _TARGET_SHARE * cutoff
+    checkpoints = protocols.checkpoints(case.suite, case.dim, case.budget)
+
+    start = time.perf_counter()
+    result = minimize(
+        fun,
+        case.bounds,
+        task.entrant.recipe,
+        max_evals=case.budget,
+        runs=case.runs,
+        seed=task.seed,
+        history=list(checkpoints),
+        progress=progress,
+        plan=plan,
+        **options,
+    )
+    values = np.array(result.history.fun, dtype=float).T
+    values[-1] = result.fun
+    # A run that found nothing finite or nothing feasible must not rank by its value.
+    values[:, ~np.asarray(result.success)] = np.inf
+    record = {
+        "algorithm_name": task.entrant.name,
+        "algorithm_settings": task.entrant.settings,
+        "seed": task.seed,
+        "optimum_value": case.optimum,
+        "dtype": str(result.fun.dtype),
+        "plan": {**dataclasses.asdict(result.plan), "threads": None},
+        "seconds": round(time.perf_counter() - start, 3),
+        **_environment(),
+    }
+    x = np.concatenate([np.reshape(leaf, (case.runs, -1)) for leaf in jax.tree.leaves(result.x)], axis=1)
+    return Outcome(task.key, record, np.array(checkpoints), values - optimum, np.asarray(result.nfev), x)

@@ -1,0 +1,1 @@
+"""Results as files: CSV, and the competitions' text files."""

@@ -1,0 +1,113 @@
+"""The competitions' result files: `{algorithm}_{function}_{dim}.txt`, checkpoints by runs."""
+
+import re
+import urllib.parse
+from pathlib import Path
+
+import numpy as np
+
+from jaxshade.files import atomic_write
+from jaxshade.study import protocols
+from jaxshade.study.formats.text import Numbers, read_text
+from jaxshade.study.results import Cell, Key, Results, Sample
+
+FILE_NAME = re.compile(r"(?P<algorithm>.+)_f?(?P<function>\d+)_d?(?P<dim>\d+)d?\.txt", re.IGNORECASE)
+
+# This suite's files hold the cut-off in place of 0, and a last row of the evaluations spent.
+_CEC2022 = "cec2022"
+
+
+def _file_stems(algorithms: list[str]) -> dict[str, str]:
+    """Names in percent-encoding, distinct also on a file system that ignores case."""
+    folded = [name.casefold() for name in algorithms]
+    stems = {}
+    for name in algorithms:
+        unsafe = "^[.-]|[^a-z0-9_.-]" if folded.count(name.casefold()) > 1 else "^[.-]|[^A-Za-z0-9_.-]"
+        stems[name] = re.sub(
+            unsafe, lambda match: "".join(f"%{byte:02X}" for byte in match[0].encode()), name
+        )
+    return stems
+
+
+def _matrix(cell: Cell) -> np.ndarray:
+    suite, _, _, dim = cell.key
+    advice = "Export it as CSV."
+    if protocols.find(suite) is None:
+        raise ValueError(f"{cell.key} belongs to no competition. {advice}")
+    checkpoints = protocols.checkpoints(suite, dim)
+    rows = [sample.errors for at, sample in cell.samples.items() if at in checkpoints]
+    if cell.budget != checkpoints[-1] or len(rows) < len(checkpoints) or any(row is None for row in rows):
+        raise ValueError(f"{cell.key} lacks runs at the competition's budget and checkpoints. {advice}")
+    matrix = np.array(rows)
+    if suite != _CEC2022:
+        return matrix
+    if cell.nfev is None:
+        raise ValueError(f"{cell.key} lacks the evaluations that each run spent. {advice}")
+    return np.vstack([np.where(matrix == 0, protocols.cutoff(suite) or 0.0, matrix), cell.nfev])
+
+
+def write_competition(results: Results, folder: Path) -> None:
+    """Write each cell's file into `folder/SUITE`."""
+    stems = _file_stems(results.algorithms)
+    matrices = {cell.key: _matrix(cell) for cell in results}
+    for (suite, algorithm, function, dim), matrix in matrices.items():
+        (folder / suite).mkdir(parents=True, exist_ok=True)
+        with atomic_write(folder / suite / f"{stems[algorithm]}_{function}_{dim}.txt") as file:
+            np.savetxt(file, matrix, fmt="%.16e")
+
+
+def _split(line: str) -> list[str]:
+    fields = re.split(r"[\s;]+", line.strip(" \t;,"))
+    # Commas separate values where nothing else does, or where a space follows them.
+    if len(fields) == 1 and (line.count(",") > 1 or "." in line):
+        fields = fields[0].split(",")
+    return [field.strip('",') for field in fields if field]
+
+
+def _read_matrix(path: Path) -> np.ndarray:
+    lines = [(number, _split(line)) for number, line in enumerate(read_text(path).split("\n"), 1)]
+    lines = [(number, fields) for number, fields in lines if fields and not fields[0].startswith("#")]
+    while lines and not re.match(r"[-+−.,]*\d|inf$|nan$", lines[0][1][0], re.IGNORECASE):
+        del lines[0]  # a title or a header
+    if not lines:
+        raise ValueError(f"{path} holds no numbers.")
+    numbers = Numbers.detect((field for _, fields in lines for field in fields), None)
+    rows: list[list[float]] = []
+    for number, fields in lines:
+        try:
+            if rows and len(fields) != len(rows[0]):
+                raise ValueError(f"{len(fields)} values, but the first row has {len(rows[0])}")
+            rows.append([numbers.read(field, "an error") for field in fields])
+        except ValueError as error:
+            raise ValueError(f"{path}, line {number}: {error}.") from None
+    return np.array(rows)
+
+
+def read_competition_file(path: Path, suite: str | None = None) -> Cell:
+    """Read one file. Its suite is the one in the name of the nearest folder that has one, else `suite`."""
+    name = FILE_NAME.fullmatch(path.name)
+    if name is None:
+        raise ValueError(f"Expected a file named like jSO_5_30.txt, got {path}.")
+    suite = next(filter(None, map(protocols.named_in, reversed(path.absolute().parent.parts))), suite)
+    if suite is None or protocols.find(suite := protocols.canonical_name(suite)) is None:
+        raise ValueError(f"{path} does not say which suite it is of. Name it with --suite, such as cec2017.")
+    function = int(name["function"])
+    try:
+        dim = protocols.checked_dim(suite, function, int(name["dim"]))
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    checkpoints = protocols.checkpoints(suite, dim)
+    expected = len(checkpoints) + (suite == _CEC2022)
+    matrix, nfev = _read_matrix(path), None
+    if len(matrix) != expected and matrix.shape[1] == expected:
+        matrix = matrix.T  # some entrants gave a row for each run
+    if len(matrix) != expected:
+        raise ValueError(f"{path} has {len(matrix)} rows, but a {suite} file has {expected}.")
+    if suite == _CEC2022:
+        matrix, nfev = matrix[:-1], matrix[-1].astype(int)
+    cutoff = protocols.cutoff(suite)
+    samples: dict[int | None, Sample] = {
+        at: Sample.of(row, cutoff) for at, row in zip(checkpoints, matrix, strict=True)
+    }
+    key = Key(suite, urllib.parse.unquote(name["algorithm"]), function, dim)
+    return Cell(key, samples, str(path.parent), nfev=nfev)

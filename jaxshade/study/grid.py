@@ -1,0 +1,275 @@
+"""What a study is made of: algorithms by problems, as a list of tasks."""
+
+import dataclasses
+import functools
+import hashlib
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxshade import algorithms, fingerprint, suites
+from jaxshade.bounds import as_box
+from jaxshade.study import protocols
+from jaxshade.study.results import Function, Key, block_title, function_name
+from jaxshade.suites.data import DataDir
+
+DEFAULT_RUNS = 51
+_SET_BY_THE_STUDY = {
+    "algorithm",
+    "args",
+    "max_evals",
+    "runs",
+    "seed",
+    "history",
+    "progress",
+    "plan",
+    "checkpoint",
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """A problem of your own, for a study.
+
+    Attributes:
+        name: its name in tables.
+        fun, bounds, args, max_evals: as `minimize` takes them.
+        optimum_value: errors are measured from it. Without it, the error is the value itself.
+        suite: the name of the set of problems that are compared together.
+        options: further keywords of `minimize`, such as `constraints`.
+    """
+
+    name: str
+    fun: Callable[..., Any]
+    bounds: Any
+    _: dataclasses.KW_ONLY
+    args: tuple = ()
+    max_evals: int | None = None
+    optimum_value: float | None = None
+    suite: str = "custom"
+    options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_label(self.name, "A problem's name")
+        check_label(self.suite, "A suite's name")
+        if not callable(self.fun):
+            raise TypeError(f"The objective of {self.name!r} must be callable, but got {self.fun!r}.")
+        if protocols.find(protocols.canonical_name(self.suite)):
+            raise ValueError(f"{self.suite!r} is a competition's suite. Give your own problems another name.")
+        if taken := sorted(_SET_BY_THE_STUDY & set(self.options)):
+            raise ValueError(f"The study sets {', '.join(taken)} itself, so a problem's options cannot.")
+        if self.max_evals is not None:
+            check_count(self.max_evals, "max_evals")
+
+
+def check_label(label: object, what: str) -> None:
+    if not isinstance(label, str):
+        raise TypeError(f"{what} must be a string, but got {label!r}.")
+    if not label or label != label.strip() or not label.isprintable():
+        raise ValueError(f"{what} must be one line of text with no space around it, but got {label!r}.")
+
+
+def check_count(value: object, what: str, least: int = 1) -> int:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool):
+        raise TypeError(f"{what} must be an integer, but got {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{what} must be at least {least}, but got {value}.")
+    return int(value)
+
+
+def settings_of(recipe: Any) -> dict[str, str]:
+    """All that tells one recipe from another, as text. Some parts have no setting, so parts are named too."""
+    settings = {name: fingerprint.describe(value) for name, value in sorted(recipe.settings().items())}
+    parts = (
+        type(part).__name__ if type(part).__module__.startswith("jaxshade.") else fingerprint.describe(part)
+        for part in getattr(recipe, "parts", ())
+    )
+    return {**settings, "parts": ", ".join(parts)}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Entrant:
+    """An algorithm under its label. `name` is set where it was given as a string."""
+
+    label: str
+    recipe: Any
+    settings: dict[str, str]
+    name: str | None
+    is_labelled: bool
+
+    @classmethod
+    def of(cls, algorithm: Any, label: str | None = None) -> "Entrant":
+        recipe = algorithms.resolve(algorithm)
+        name = algorithm.strip() if isinstance(algorithm, str) else None
+        text = (name or recipe.name) if label is None else label
+        check_label(text, "An algorithm's label")
+        return cls(text, recipe, settings_of(recipe), name, label is not None)
+
+
+def entrants(given: Any) -> list[Entrant]:
+    """Entrants from one algorithm, several, or a mapping from labels to algorithms."""
+    if isinstance(given, Mapping):
+        found = [Entrant.of(algorithm, label) for label, algorithm in given.items()]
+    else:
+        found = [a if isinstance(a, Entrant) else Entrant.of(a) for a in _listed(given)]
+    labels = [entrant.label for entrant in found]
+    if not found:
+        raise ValueError("A study needs at least one algorithm.")
+    if repeated := [label for label in labels if labels.count(label) > 1]:
+        raise ValueError(f"Two algorithms are called {repeated[0]!r}. Give each its own label.")
+    return found
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Case:
+    """A problem with everything that a run needs. `identity` tells it from another of the same name."""
+
+    suite: str
+    function: Function
+    dim: int
+    fun: Callable[..., Any]
+    bounds: Any
+    optimum: float | None
+    budget: int
+    runs: int
+    options: Mapping[str, Any]
+    identity: str
+
+
+def _listed(given: Any) -> list:
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def suite_problems(suite: suites.Suite, functions: Any, dims: Any) -> list[tuple[int, int]]:
+    """The (function, dimension) pairs that are asked for; by default, all of the competition's."""
+    functions = list(dict.fromkeys(suite.functions if functions is None else _listed(functions)))
+    dims = list(dict.fromkeys(suite.dims if dims is None else _listed(dims)))
+    if suite.dims:
+        return [(int(f), size) for dim in dims for f in functions if (size := suite.resolve_dim(f, dim))]
+    # Each function has its own dimension, and `dims` can only choose among its layouts.
+    pairs = [
+        (int(f), dim)
+        for f in functions
+        for dim in [d for d in suite.dims_of(f) if d in dims] or suite.dims_of(f)[:1]
+    ]
+    if unused := [dim for dim in dims if dim not in {size for _, size in pairs}]:
+        raise ValueError(
+            f"Each function of {suite.name} has its own dimension, and none of these has {unused[0]}."
+        )
+    return pairs
+
+
+def suite_case(problem: suites.Problem, runs: int | None, max_evals: int | None) -> Case:
+    name, function = problem.name.split(" F")
+    identity = "the official data"
+    if name == "cec2015":
+        # Entrants could draw their own instance of this suite, and one value tells two instances apart.
+        identity = f"data that give {float(problem(np.linspace(-50, 50, problem.dim))):.6e} at a test point"
+    budget, runs = max_evals or problem.max_evals, runs or suites.get(name).runs
+    return Case(
+        name,
+        int(function),
+        problem.dim,
+        problem,
+        problem.bounds,
+        problem.optimum_value,
+        budget,
+        runs,
+        {},
+        identity,
+    )
+
+
+def _own_case(problem: Problem, runs: int | None, max_evals: int | None) -> Case:
+    box = as_box(problem.bounds)
+    dim = box.dim
+    budget = max_evals or problem.max_evals or getattr(problem.fun, "max_evals", None) or 10_000 * dim
+    options = {"args": problem.args, **problem.options}
+    optimum = None if problem.optimum_value is None else float(problem.optimum_value)
+    described = fingerprint.describe(
+        (problem.fun, np.asarray(box.lower), np.asarray(box.upper), optimum, options)
+    )
+    identity = f"the digest {hashlib.sha256(described.encode()).hexdigest()[:16]}"
+    return Case(
+        problem.suite,
+        problem.name,
+        dim,
+        problem.fun,
+        problem.bounds,
+        optimum,
+        budget,
+        runs or DEFAULT_RUNS,
+        options,
+        identity,
+    )
+
+
+def cases(
+    problems: Any, functions: Any, dims: Any, runs: int | None, max_evals: int | None, data_dir: DataDir
+) -> list[Case]:
+    """Cases from suites' names, their problems and users' own. All data is loaded now, to fail early."""
+    runs = None if runs is None else check_count(runs, "runs")
+    max_evals = None if max_evals is None else check_count(max_evals, "max_evals")
+    problems = _listed(problems)
+    if (functions is not None or dims is not None) and not any(isinstance(item, str) for item in problems):
+        raise ValueError("functions and dims choose from a suite that is given by its name, and none is.")
+    found = []
+    for item in problems:
+        if isinstance(item, str):
+            pairs = suite_problems(suites.get(item), functions, dims)
+            found += [
+                suite_case(suites.load(item, f, dim, data_dir=data_dir), runs, max_evals) for f, dim in pairs
+            ]
+        elif isinstance(item, suites.Problem):
+            found.append(suite_case(item, runs, max_evals))
+        elif isinstance(item, Problem):
+            found.append(_own_case(item, runs, max_evals))
+        else:
+            raise TypeError(
+                f"Expected a suite's name, one of its problems or a study.Problem, but got {item!r}."
+            )
+    names = [f"{case.suite} {function_name(case.function)}, D={case.dim}" for case in found]
+    if not found:
+        raise ValueError("A study needs at least one problem.")
+    if len(set(names)) < len(names):
+        raise ValueError(f"The problem {max(names, key=names.count)} is given twice.")
+    return found
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Task:
+    """One cell to run."""
+
+    entrant: Entrant
+    case: Case
+    seed: int
+
+    @functools.cached_property
+    def key(self) -> Key:
+        return Key(self.case.suite, self.entrant.label, self.case.function, self.case.dim)
+
+    @property
+    def evaluations(self) -> int:
+        return self.case.runs * self.case.budget
+
+    @property
+    def group(self) -> str:
+        """Names the cells that can share a compiled program, and so a plan."""
+        suite, label, _, dim = self.key
+        return f"{label} on {block_title(suite, dim)}" if protocols.shared_dims(suite) else str(self.key)
+
+    def needs(self) -> dict[str, dict[str, Any]]:
+        """What must be the same for every cell of a study that shares it."""
+        suite, label, function, dim = self.key
+        problem = f"{suite} {function_name(function)}, D={dim}"
+        block = block_title(suite, dim if protocols.shared_dims(suite) else None)
+        settings = {
+            "the seed": self.seed,
+            f"the runs of {label} on {block}": self.case.runs,
+            f"the budget of {block if protocols.find(suite) else problem}": self.case.budget,
+            f"the definition of {problem}": self.case.identity,
+        }
+        algorithm = {"name": self.entrant.name, "settings": self.entrant.settings}
+        return {"algorithms": {label: algorithm}, "settings": settings}

@@ -1,0 +1,90 @@
+"""Reads the papers' figures, which ship as CSV files beside this module."""
+
+import csv
+import dataclasses
+import functools
+from importlib import resources
+
+from jaxshade.study import protocols
+from jaxshade.study.formats.csv_files import read_summary
+from jaxshade.study.formats.text import Numbers
+from jaxshade.study.published.papers import PAPERS, Paper
+from jaxshade.study.results import Cell, Key, Results, Sample
+
+_LSHADE44_DEFAULT_RATE = 18
+
+
+@dataclasses.dataclass(frozen=True)
+class Printed:
+    """One algorithm on one problem in a paper.
+
+    `settings` are the ways to name the algorithm that made it: none for a rival that is not implemented.
+    """
+
+    paper: Paper
+    settings: tuple[str, ...]
+    cell: Cell
+    tables: dict[int | None, str]
+
+    def source(self, evaluations: int | None) -> str:
+        return f"{self.paper.authors}, Table {self.tables[evaluations]}"
+
+
+def _rows(name: str) -> list[dict[str, str]]:
+    return list(csv.DictReader((resources.files(__package__) / name).read_text("utf-8").splitlines()))
+
+
+def _settings(row: dict[str, str]) -> tuple[str, ...]:
+    setting = PAPERS[row["paper"]].settings.get(row["algorithm"])
+    if setting is None or not row["population"]:
+        return () if setting is None else (setting,)
+    # Each row of LSHADE44's tables is the best of three population sizes.
+    sized = (
+        f"{setting}:population_size={row['population']}",
+        f"{setting}:cec2015_function={row['function']}",
+    )
+    return (setting, *sized) if int(row["population"]) == _LSHADE44_DEFAULT_RATE * int(row["dim"]) else sized
+
+
+@functools.cache
+def printed_errors() -> tuple[Printed, ...]:
+    grouped: dict[tuple[str, Key], list[dict[str, str]]] = {}
+    for row in _rows("errors.csv"):
+        suite, function = row["suite"], int(row["function"])
+        if protocols.find(suite) is None:
+            continue
+        dim = protocols.checked_dim(suite, function, int(row["dim"]) if row["dim"] else None)
+        grouped.setdefault((row["paper"], Key(suite, row["algorithm"], function, dim)), []).append(row)
+    printed = []
+    for (name, key), rows in grouped.items():
+        samples: dict[int | None, Sample] = {
+            int(row["evaluations"]): read_summary(row, Numbers("."), protocols.cutoff(key.suite))
+            for row in rows
+        }
+        tables = {at: row["table"] for at, row in zip(samples, rows, strict=True)}
+        printed.append(
+            Printed(PAPERS[name], _settings(rows[0]), Cell(key, samples, PAPERS[name].authors), tables)
+        )
+    return tuple(printed)
+
+
+def printed_results(paper: Paper) -> Results:
+    return Results(entry.cell for entry in printed_errors() if entry.paper is paper)
+
+
+def printed_counts(paper: Paper) -> dict[tuple[str, str, str, int | None], tuple[int, int, int]]:
+    """The +/≈/− counts for each (algorithm, rival, suite, dimension)."""
+    return {
+        (row["algorithm"], row["rival"], row["suite"], int(row["dim"]) if row["dim"] else None): (
+            int(row["better"]),
+            int(row["same"]),
+            int(row["worse"]),
+        )
+        for row in _rows("counts.csv")
+        if row["paper"] == paper.name
+    }
+
+
+def printed_ranks(suite: str) -> dict[str, float]:
+    """Piotrowski's Table 7: the mean ranks of four variants with inertia and 16 other metaheuristics."""
+    return {row["algorithm"]: float(row[suite]) for row in _rows("ranks.csv")}

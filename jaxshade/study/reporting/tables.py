@@ -1,0 +1,248 @@
+"""The tables of a report."""
+
+import collections
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from jaxshade.study import protocols, scores, statistics
+from jaxshade.study.criterion import CRITERION, Verdict
+from jaxshade.study.reporting.table import Entry, Table, Value
+from jaxshade.study.results import STATISTICS, Block, Cell, Results, function_name
+from jaxshade.study.statistics import ALPHA, Ranking, format_counts, round_significant
+
+
+def fixed(value: float, decimals: int = 3, bold: bool = False) -> Entry:
+    return Entry(f"{value:.{decimals}f}", float(value), bold)
+
+
+def _p_entry(p: float) -> Entry:
+    return Entry(f"{p:.3f}" if p >= 0.001 else f"{p:.1e}", float(p), bool(p < ALPHA))
+
+
+def span(values: Iterable[int | None]) -> str:
+    """One number, or the range of several."""
+    known = sorted({value for value in values if value is not None})
+    if not known:
+        return "unknown"
+    return f"{known[0]:,}" if len(known) == 1 else f"{known[0]:,} to {known[-1]:,}"
+
+
+def _warnings(cells: Iterable[Cell]) -> list[str]:
+    """What a reader must not overlook."""
+    notes = []
+    for cell in cells:
+        final = cell.final
+        lowest = final.mean if final.best is None else final.best
+        has_minimum = (
+            protocols.cutoff(cell.key.suite)
+            if cell.record is None
+            else cell.record["optimum_value"] is not None
+        )
+        if has_minimum and lowest < -1e-8:
+            notes.append(f"{cell.key} has an error below zero, {lowest:.4e}, which points to a fault.")
+        if final.errors is not None and (failed := int(np.isposinf(final.errors).sum())):
+            notes.append(
+                f"{cell.key}: {failed} of {final.runs} runs have no result, and count as infinitely bad."
+            )
+    return notes
+
+
+def summary_table(block: Block, algorithm: str, verdicts: Sequence[Verdict]) -> Table:
+    """The competitions' five statistics, with the published mean where there is one."""
+    cells = block.cells(algorithm)
+    own = [v for v in verdicts if (v.algorithm, v.suite, v.dim) == (algorithm, block.suite, block.dim)]
+    verdict = max(own, key=lambda v: v.evaluations or 0, default=None)
+    findings = {finding.function: finding for finding in verdict.findings} if verdict else {}
+    uneven = len({cell.final.runs for cell in cells}) > 1
+    rows = []
+    for cell in cells:
+        row: list[Value] = [function_name(cell.key.function)]
+        row += [cell.key.dim] * (block.dim is None) + [cell.final.runs] * uneven
+        row += [getattr(cell.final, name) for name in STATISTICS]
+        if finding := findings.get(cell.key.function):
+            row += [finding.theirs.mean, Entry(finding.outcome, bold=finding.differs)]
+        elif findings:
+            row += [None, None]
+        rows.append(row)
+    header = ["function", *["dim"] * (block.dim is None), *["runs"] * uneven, *STATISTICS]
+    header += ["published mean", "ours"] if findings else []
+    runs, budget = span(cell.final.runs for cell in cells), span(cell.budget for cell in cells)
+    caption = f"{algorithm} on {block.title}: final errors of {runs} runs"
+    caption += "" if budget == "unknown" else f" of {budget} evaluations"
+    notes = [f"Published: {verdict.reference}."] if verdict else []
+    return Table(f"{block.title} summary {algorithm}", caption, header, rows, notes + _warnings(cells))
+
+
+def verdict_table(verdicts: Sequence[Verdict]) -> Table:
+    rows: list[list[Value]] = [
+        [
+            verdict.algorithm,
+            verdict.title,
+            verdict.reference,
+            Entry(verdict.outcome, bold=verdict.outcome == "not reproduced"),
+            verdict.differences,
+            span(finding.ours.runs for finding in verdict.findings),
+            f"{len(verdict.judged) - len(verdict.differing)} of {len(verdict.judged)}",
+            verdict.size,
+        ]
+        for verdict in verdicts
+    ]
+    header = [
+        "algorithm",
+        "table",
+        "against",
+        "verdict",
+        "differ (our error is)",
+        "runs",
+        "agree",
+        "in table",
+    ]
+    return Table("reproduction", "Published tables", header, rows, [CRITERION], text_columns=5)
+
+
+def _mean_entry(cell: Cell | None, sign: str | None, lowest: float) -> Entry:
+    if cell is None:
+        return Entry("missing")
+    mean, std = cell.final.mean, cell.final.std
+    text = f"{mean:.3e}" + ("" if std is None else f" ± {std:.1e}") + (f" {sign}" if sign else "")
+    return Entry(text, bold=bool(round_significant(mean) == lowest))
+
+
+def comparison_table(block: Block, baseline: str, test: str) -> Table:
+    """Means and deviations side by side, each tested against the baseline."""
+    rivals = [algorithm for algorithm in block.algorithms if algorithm != baseline]
+    comparisons = [statistics.compare(block.results, baseline, rival, test=test) for rival in rivals]
+    rows: list[list[Value]] = []
+    for function in block.functions:
+        cells = [block.get(algorithm, function) for algorithm in (baseline, *rivals)]
+        lowest = float(round_significant(min(cell.final.mean for cell in cells if cell)))
+        signs = [None, *(comparison.signs.get(function) for comparison in comparisons)]
+        entries = [_mean_entry(cell, sign, lowest) for cell, sign in zip(cells, signs, strict=True)]
+        rows.append([function_name(function), *entries])
+    left_out = [function for function in protocols.excluded(block.suite) if function in block.functions]
+    counted = [
+        {f: sign for f, sign in comparison.signs.items() if f not in left_out} for comparison in comparisons
+    ]
+    rows.append(
+        ["+/≈/−", None, *(format_counts(statistics.count_signs(signs.values())) for signs in counted)]
+    )
+    rows.append(
+        ["p, all functions", None, *(_signed_rank_of_means(block, baseline, rival) for rival in rivals)]
+    )
+    rows.append(["runs", *(span(cell.final.runs for cell in block.cells(a)) for a in (baseline, *rivals))])
+    notes = [
+        f"Mean ± deviation; the lowest mean is bold. + says that {baseline} is better than the column's algorithm, "
+        f"and − worse, by Wilcoxon's {test} test at 5%. p is Wilcoxon's signed-rank test on the means."
+    ]
+    if left_out:
+        notes.append(f"{', '.join(map(function_name, left_out))} is left out of counts, ranks and scores.")
+    if any(cell.final.errors is None for cell in block.results):
+        notes.append(
+            "Where only statistics are known, Welch's test gives the sign; it needs deviation and runs."
+        )
+    if len({cell.budget for cell in block.results} - {None}) > 1 and block.dim is not None:
+        notes.append("The budgets differ: see the table of sources.")
+    caption = f"{baseline} against the others on {block.title}"
+    return Table(f"{block.title} comparison", caption, ["function", baseline, *rivals], rows, notes)
+
+
+def _signed_rank_of_means(block: Block, first: str, second: str) -> Entry | None:
+    means = statistics.common_means(block.results.select(algorithm=[first, second]))
+    return _p_entry(statistics.signed_rank(*means.values.T).p) if len(means.algorithms) == 2 else None
+
+
+def _left_out(present: Iterable[str], used: Sequence[str]) -> list[str]:
+    missing = [algorithm for algorithm in present if algorithm not in used]
+    return [f"Left out for missing cells: {', '.join(missing)}."] if missing else []
+
+
+def ranking_table(block: Block, ranking: Ranking) -> Table:
+    rows: list[list[Value]] = [
+        [
+            algorithm,
+            fixed(ranking.mean_ranks[place], 2),
+            _p_entry(ranking.holm[place]) if place else None,
+            *(_p_entry(p) if other < place else None for other, p in enumerate(ranking.shaffer[place, :-1])),
+        ]
+        for place, algorithm in enumerate(ranking.algorithms)
+    ]
+    header = ["algorithm", "mean rank", "Holm", *ranking.algorithms[:-1]]
+    notes = [
+        f"Friedman's test on the {ranking.problems} functions that all have: p = {_p_entry(ranking.p).text}. "
+        "Holm is the adjusted p against the first algorithm; the named columns are Shaffer's for each pair.",
+        *_left_out(block.algorithms, ranking.algorithms),
+    ]
+    return Table(f"{block.title} ranks", f"Ranks by mean error on {block.title}", header, rows, notes)
+
+
+def _score_table(name: str, caption: str, score: scores.Score, present: list[str], decimals: int) -> Table:
+    parts = score.parts if len(score.parts) > 1 else {}
+    rows: list[list[Value]] = [
+        [algorithm, *(fixed(part[algorithm], decimals) for part in parts.values()), fixed(total, decimals)]
+        for algorithm, total in score.total.items()
+    ]
+    counts = collections.Counter(dim for _, dim in score.means.problems)
+    scope = ", ".join(f"{count} at D={dim}" for dim, count in sorted(counts.items()))
+    notes = [f"From the functions that all have: {scope}.", *_left_out(present, score.means.algorithms)]
+    return Table(name, caption, ["algorithm", *parts, "total"], rows, notes)
+
+
+def cec2017_score_tables(results: Results) -> list[Table]:
+    """The score's table, where at least two algorithms can be scored."""
+    entrants = results.select(suite="cec2017", dim=scores.CEC2017_WEIGHTS)
+    if len(statistics.common_means(entrants).algorithms) < 2:
+        return []
+    score = scores.cec2017_score(entrants)
+    return [_score_table("cec2017 score", "CEC2017 score", score, entrants.algorithms, 3)]
+
+
+def formula_one_tables(block: Block) -> list[Table]:
+    """The Formula 1 score at each of the suite's milestones that was reached, or else at the end."""
+
+    def can_score(at: int | None) -> bool:
+        return len(statistics.common_means(block.results, at).algorithms) > 1
+
+    milestones: list[int | None] = [at for at in protocols.milestones(block.suite) if can_score(at)]
+    if not milestones or any(cell.budget not in milestones for cell in block.results):
+        milestones += [None] * can_score(None)
+    return [
+        _score_table(
+            f"{block.title} formula 1 {at or ''}",
+            f"Formula 1 score on {block.title}" + (f" at {at:,} evaluations" if at else ""),
+            scores.formula_one_score(block.results, evaluations=at),
+            block.algorithms,
+            1,
+        )
+        for at in milestones
+    ]
+
+
+def _origin(cell: Cell) -> str:
+    if cell.record is None:
+        return "statistics only" if cell.final.errors is None else "runs"
+    record, versions = cell.record, cell.record["versions"]
+    return (
+        f"seed {record['seed']}, {record['dtype']}, {record['device']}, "
+        f"jaxshade {versions['jaxshade']}, JAX {versions['jax']}"
+    )
+
+
+def sources_table(block: Block) -> Table:
+    """Where each algorithm's cells came from, and which are missing."""
+    rows: list[list[Value]] = []
+    for algorithm in block.algorithms:
+        cells = block.cells(algorithm)
+        rows.append(
+            [
+                algorithm,
+                ", ".join(dict.fromkeys(cell.source_name for cell in cells)),
+                "; ".join(dict.fromkeys(map(_origin, cells))),
+                ", ".join(function_name(f) for f in block.functions if block.get(algorithm, f) is None),
+                span(cell.final.runs for cell in cells),
+                span(cell.budget for cell in cells),
+            ]
+        )
+    header = ["algorithm", "source", "details", "missing", "runs", "evaluations"]
+    caption = f"Sources for {block.title}"
+    return Table(f"{block.title} sources", caption, header, rows, _warnings(block.results), text_columns=4)

@@ -1,0 +1,251 @@
+"""Results of many runs, whether from a study, a file or a paper."""
+
+import dataclasses
+import functools
+import math
+import os
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxshade.extras import require
+from jaxshade.study import protocols
+
+# A suite's function has a number, a user's problem a name.
+Function = int | str
+
+STATISTICS = ("best", "worst", "median", "mean", "std")
+
+
+class Key(NamedTuple):
+    """What a cell holds: one algorithm on one problem."""
+
+    suite: str
+    algorithm: str
+    function: Function
+    dim: int
+
+    def __str__(self) -> str:
+        return f"{self.algorithm} on {self.suite} {function_name(self.function)}, D={self.dim}"
+
+
+def function_name(function: Function) -> str:
+    return f"F{function}" if isinstance(function, int) else function
+
+
+def zero_below(errors: ArrayLike, cutoff: float | None) -> np.ndarray:
+    """Set errors within `cutoff` of zero to zero. One further below zero is a fault, and stays in view."""
+    errors = np.asarray(errors, dtype=float)
+    return errors if cutoff is None else np.where(np.abs(errors) <= cutoff, 0.0, errors)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    """The errors of several runs after some number of evaluations, or only their statistics.
+
+    `rounding` is half a unit in the last printed digit of a mean that was read as text.
+    """
+
+    mean: float
+    std: float | None = None
+    best: float | None = None
+    worst: float | None = None
+    median: float | None = None
+    runs: int | None = None
+    rounding: float = 0.0
+    errors: np.ndarray | None = dataclasses.field(default=None, repr=False, compare=False)
+
+    @classmethod
+    def of(cls, errors: ArrayLike, cutoff: float | None = None) -> "Sample":
+        """Summarize runs. A run without a value counts as infinitely bad; `std` divides by n - 1."""
+        errors = zero_below(errors, cutoff)
+        errors = np.where(np.isnan(errors), np.inf, errors)
+        ordered, runs = np.sort(errors), len(errors)
+        with np.errstate(invalid="ignore", over="ignore"):
+            # Summing equal numbers leaves rounding, which would show as a deviation of 1e-13.
+            constant = ordered[0] == ordered[-1]
+            mean = float(ordered[0] if constant else errors.mean())
+            std = math.sqrt(np.square(errors - mean).sum() / (runs - 1)) if runs > 1 else math.nan
+            median = float(ordered[(runs - 1) // 2] / 2 + ordered[runs // 2] / 2)
+        best, worst = float(ordered[0]), float(ordered[-1])
+        return cls(mean, std if math.isfinite(std) else None, best, worst, median, runs, errors=errors)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Cell:
+    """One algorithm on one problem.
+
+    Attributes:
+        samples: the sample at each checkpoint, by rising evaluation count. The only key is None
+            where the source does not give the count.
+        source: the study, file or paper that this came from.
+        record: for a study's cell, its settings, seed, plan, versions and device.
+        nfev: the evaluations that each run spent, where known.
+        x: each run's best point, where known.
+    """
+
+    key: Key
+    samples: Mapping[int | None, Sample]
+    source: str = ""
+    record: Mapping[str, Any] | None = None
+    nfev: np.ndarray | None = None
+    x: np.ndarray | None = None
+
+    @property
+    def budget(self) -> int | None:
+        """The evaluations at the last checkpoint."""
+        return next(reversed(list(self.samples)))
+
+    @property
+    def final(self) -> Sample:
+        return self.samples[self.budget]
+
+    @property
+    def source_name(self) -> str:
+        """The source without the folders above it."""
+        return os.path.basename(os.path.abspath(self.source))
+
+    def labelled(self, algorithm: str) -> "Cell":
+        return dataclasses.replace(self, key=self.key._replace(algorithm=algorithm))
+
+    def __repr__(self) -> str:
+        return f"<Cell: {self.key}; {self.final.runs} runs, mean {self.final.mean:.4e}>"
+
+
+class Results:
+    """A collection of cells. Iterating gives them; `failures` maps a failed cell's key to the reason."""
+
+    def __init__(self, cells: Iterable[Cell] = (), failures: Mapping[Key, str] | None = None):
+        self._cells = {cell.key: cell for cell in cells}
+        self.failures = dict(failures or {})
+
+    def __iter__(self) -> Iterator[Cell]:
+        return iter(self._cells.values())
+
+    def __len__(self) -> int:
+        return len(self._cells)
+
+    def __repr__(self) -> str:
+        failed = f", {len(self.failures)} failed" if self.failures else ""
+        suites = ", ".join(dict.fromkeys(cell.key.suite for cell in self))
+        return f"<Results: {len(self)} cells{failed}; {', '.join(self.algorithms)} on {suites}>"
+
+    @property
+    def algorithms(self) -> list[str]:
+        return list(dict.fromkeys(cell.key.algorithm for cell in self))
+
+    def get(self, key: Key) -> Cell | None:
+        return self._cells.get(key)
+
+    def select(
+        self,
+        *,
+        suite: str | Collection[str] | None = None,
+        algorithm: str | Collection[str] | None = None,
+        function: Function | Collection[Function] | None = None,
+        dim: int | Collection[int] | None = None,
+    ) -> "Results":
+        """The cells that match. Each argument is one value or several."""
+        wanted = [
+            {v} if isinstance(v, str | int | np.integer) else v for v in (suite, algorithm, function, dim)
+        ]
+        return Results(
+            cell
+            for cell in self
+            if all(values is None or part in values for part, values in zip(cell.key, wanted, strict=True))
+        )
+
+    def cell(
+        self, algorithm: str, function: Function, dim: int | None = None, *, suite: str | None = None
+    ) -> Cell:
+        """The one cell that matches."""
+        found = list(self.select(suite=suite, algorithm=algorithm, function=function, dim=dim))
+        if len(found) != 1:
+            advice = "give dim or suite" if found else f"these are {self!r}"
+            raise ValueError(f"{len(found)} cells hold {algorithm} on {function_name(function)}; {advice}.")
+        return found[0]
+
+    def blocks(self) -> list["Block"]:
+        """The results split into what fits one table: a suite in one dimension.
+
+        A suite whose functions each have their own dimension is one block.
+        """
+        blocks = []
+        for suite in dict.fromkeys(cell.key.suite for cell in self):
+            part = self.select(suite=suite)
+            dim_of = {cell.key.function: cell.key.dim for cell in part}
+            repeated = any(cell.key.dim != dim_of[cell.key.function] for cell in part)
+            if not (protocols.shared_dims(suite) if protocols.find(suite) else repeated):
+                # Should a function be here in two layouts, the second gets a block of its own.
+                blocks.append(
+                    Block(suite, None, Results(c for c in part if c.key.dim == dim_of[c.key.function]))
+                )
+                part = Results(c for c in part if c.key.dim != dim_of[c.key.function])
+            blocks += [Block(suite, dim, part.select(dim=dim)) for dim in sorted({c.key.dim for c in part})]
+        return blocks
+
+    def block(self, suite: str | None = None, dim: int | None = None) -> "Block":
+        """The one block that matches."""
+        found = self.select(suite=suite, dim=dim).blocks()
+        if len(found) != 1:
+            titles = "; ".join(block.title for block in self.blocks()) or "nothing"
+            raise ValueError(
+                f"Choose one suite and dimension with suite= and dim=. These results hold {titles}."
+            )
+        return found[0]
+
+    def to_pandas(self, *, checkpoints: bool = False, summary: bool = False) -> Any:
+        """A `pandas.DataFrame` with a row for each run, or with `summary` for each cell.
+
+        It holds the final errors, or every checkpoint on request. Cells that are known only by
+        their statistics appear in the summary alone.
+        """
+        pandas = require("pandas", "report")
+        samples = list(self.samples(checkpoints))
+        if summary:
+            names = ["runs", *STATISTICS]
+            rows = [(*key, at, *(getattr(sample, name) for name in names)) for key, at, sample in samples]
+            return pandas.DataFrame(rows, columns=[*Key._fields, "evaluations", *names])
+        runs = [
+            (*key, run, at, error)
+            for key, at, sample in samples
+            if sample.errors is not None
+            for run, error in enumerate(sample.errors.tolist(), 1)
+        ]
+        return pandas.DataFrame(runs, columns=[*Key._fields, "run", "evaluations", "error"])
+
+    def samples(self, checkpoints: bool = False) -> Iterator[tuple[Key, int | None, Sample]]:
+        """Each cell's final sample, or all its samples, with the key and the evaluation count."""
+        for cell in self:
+            for at in cell.samples if checkpoints else [cell.budget]:
+                yield cell.key, at, cell.samples[at]
+
+
+class Block:
+    """The cells of one suite in one dimension: algorithms by functions, perhaps with gaps."""
+
+    def __init__(self, suite: str, dim: int | None, results: Results):
+        self.suite, self.dim, self.results = suite, dim, results
+        self.algorithms = results.algorithms
+        self._cells = {(cell.key.algorithm, cell.key.function): cell for cell in results}
+
+    @property
+    def title(self) -> str:
+        return block_title(self.suite, self.dim)
+
+    @functools.cached_property
+    def functions(self) -> list[Function]:
+        found = dict.fromkeys(function for _, function in self._cells)
+        return [*sorted(f for f in found if isinstance(f, int)), *(f for f in found if isinstance(f, str))]
+
+    def get(self, algorithm: str, function: Function) -> Cell | None:
+        return self._cells.get((algorithm, function))
+
+    def cells(self, algorithm: str) -> list[Cell]:
+        return [cell for function in self.functions if (cell := self.get(algorithm, function))]
+
+
+def block_title(suite: str, dim: int | None) -> str:
+    return suite if dim is None else f"{suite}, D={dim}"

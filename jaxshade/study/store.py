@@ -1,0 +1,194 @@
+"""A study's folder: `study.json` with the settings, and a file for each finished cell."""
+
+import contextlib
+import hashlib
+import json
+import logging
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import filelock
+import numpy as np
+
+from jaxshade.files import atomic_write
+from jaxshade.study import protocols
+from jaxshade.study.results import Cell, Key, Results, Sample
+
+FORMAT, VERSION = "jaxshade study", 1
+MANIFEST = "study.json"
+
+logger = logging.getLogger("jaxshade.study")
+
+
+class Outcome(NamedTuple):
+    """A finished cell as it is stored: errors before the cut-off, of shape (checkpoints, runs)."""
+
+    key: Key
+    record: dict[str, Any]
+    evaluations: np.ndarray
+    errors: np.ndarray
+    nfev: np.ndarray
+    x: np.ndarray
+
+    def cell(self, source: str) -> Cell:
+        cutoff = protocols.cutoff(self.key.suite)
+        rows = zip(self.evaluations.tolist(), self.errors, strict=True)
+        samples: dict[int | None, Sample] = {at: Sample.of(errors, cutoff) for at, errors in rows}
+        return Cell(self.key, samples, source, self.record, self.nfev, self.x)
+
+
+_ARRAYS = Outcome._fields[2:]
+
+
+def _differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:
+    """The settings in which an algorithm departs from the stored one of its label."""
+    old, new = stored["settings"], given["settings"]
+    names = old.keys() | new.keys()
+    if given["name"] is not None and given["name"] == stored["name"]:
+        # A later version may give a named algorithm more switches, or build it of other parts.
+        names = (old.keys() & new.keys()) - {"parts"}
+    return [
+        f"{n} is {old.get(n)} there and {new.get(n)} now" for n in sorted(names) if old.get(n) != new.get(n)
+    ]
+
+
+class Store:
+    """Reads and writes one study. Any number of processes may do so at once.
+
+    The manifest's `settings` map what a finished cell relied on, such as "the seed", to its value.
+    They are added with the first cell that needs them, so a run that saved nothing binds nothing.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str]):
+        self.folder = Path(folder)
+        if self.folder.exists() and not self.folder.is_dir():
+            raise ValueError(f"A study is a folder, but {self.folder} is a file.")
+
+    def manifest(self) -> dict[str, Any]:
+        path = self.folder / MANIFEST
+        try:
+            manifest = json.loads(path.read_bytes())
+        except FileNotFoundError:
+            if any(self.folder.glob("cells/*.npz")):
+                raise ValueError(f"{self.folder} holds cells, but its {MANIFEST} is missing.") from None
+            return {"format": FORMAT, "version": VERSION, "algorithms": {}, "settings": {}, "plans": {}}
+        except ValueError as error:
+            raise ValueError(f"{path} is damaged: {error}.") from None
+        if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+            raise ValueError(f"{path} is not the manifest of a jaxshade study.")
+        if manifest.get("version") != VERSION:
+            raise ValueError(
+                f"{path} has format version {manifest.get('version')}, and this jaxshade reads version {VERSION}. "
+                "Upgrade jaxshade."
+            )
+        if not all(isinstance(manifest.get(part), dict) for part in ("algorithms", "settings", "plans")):
+            raise ValueError(f"{path} is damaged: it needs 'algorithms', 'settings' and 'plans'.")
+        return manifest
+
+    def refuse_conflicts(self, manifest: dict[str, Any], needs: Mapping[str, Mapping[str, Any]]) -> None:
+        for label, given in needs["algorithms"].items():
+            if differences := _differences(manifest["algorithms"].get(label, given), given):
+                raise ValueError(
+                    f"The study in {self.folder} has other settings for {label!r}: {'; '.join(differences[:3])}. "
+                    "Use another label or another folder."
+                )
+        for name, given in needs["settings"].items():
+            if (stored := manifest["settings"].get(name, given)) != given:
+                raise ValueError(
+                    f"The study in {self.folder} has {stored} for {name}, but now it would be {given}. "
+                    "Use what is stored, or another folder."
+                )
+
+    def _path(self, key: Key) -> Path:
+        # The digest keeps apart names that the readable part, or a file system that ignores case, would merge.
+        digest = hashlib.sha256(json.dumps(key).encode()).hexdigest()[:12]
+        readable = "_".join(re.sub("[^a-z0-9]+", "-", str(part).lower())[:30] for part in key).strip("-")
+        return self.folder / "cells" / f"{readable}_{digest}.npz"
+
+    def _lock(self, name: str) -> filelock.BaseFileLock:
+        (self.folder / "locks").mkdir(parents=True, exist_ok=True)
+        return filelock.FileLock(self.folder / "locks" / f"{name}.lock")
+
+    def prepare(self) -> None:
+        """Find out before any work that the folder can be written, and clear what a killed writer left."""
+        with self._lock("study"):
+            (self.folder / "cells").mkdir(exist_ok=True)
+            for draft in self.folder.glob("cells/.*.tmp"):
+                draft.unlink()
+
+    @contextlib.contextmanager
+    def claim(self, key: Key, wait: bool) -> Iterator[bool]:
+        """Hold a cell against other processes, and say whether that worked. A claim ends with its process."""
+        lock = self._lock(self._path(key).stem)
+        with contextlib.suppress(filelock.Timeout):
+            lock.acquire(blocking=wait)
+        try:
+            yield lock.is_locked
+        finally:
+            lock.release()
+
+    def save(self, outcome: Outcome, needs: Mapping[str, Mapping[str, Any]], group: str) -> Cell:
+        """Store a cell, and return it, or the one that another process stored first."""
+        try:
+            with self._lock("study"):
+                manifest = self.manifest()
+                self.refuse_conflicts(manifest, needs)
+                if stored := self.find(outcome.key):
+                    return stored
+                for part, values in needs.items():
+                    manifest[part] |= {name: v for name, v in values.items() if name not in manifest[part]}
+                plans = manifest["plans"].setdefault(group, {})
+                plans.setdefault(outcome.record["backend"], outcome.record["plan"])
+                with atomic_write(self.folder / MANIFEST) as file:
+                    file.write(json.dumps(manifest, indent=1).encode())
+                header = json.dumps(
+                    {"version": VERSION, "key": outcome.key._asdict(), "record": outcome.record}
+                )
+                arrays = {name: getattr(outcome, name) for name in _ARRAYS}
+                with atomic_write(self._path(outcome.key)) as file:
+                    np.savez(file, header=np.frombuffer(header.encode(), np.uint8), **arrays)
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"Could not save {outcome.key} in {self.folder}: {error.strerror or error}. "
+                "The finished cells are intact, and the same command goes on from them",
+            ) from error
+        return outcome.cell(str(self.folder))
+
+    def _read(self, path: Path) -> Cell:
+        try:
+            with path.open("rb") as raw, np.load(raw, allow_pickle=False) as file:
+                header = json.loads(file["header"].tobytes())
+                outcome = Outcome(Key(**header["key"]), header["record"], *(file[name] for name in _ARRAYS))
+            return outcome.cell(str(self.folder))
+        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+            raise ValueError(f"{path} is damaged. Run the study again to replace it.") from error
+
+    def find(self, key: Key) -> Cell | None:
+        """A stored cell. A damaged one is put aside, so that it is run again."""
+        path = self._path(key)
+        try:
+            return self._read(path)
+        except FileNotFoundError:
+            return None
+        except ValueError:
+            logger.warning("%s is damaged. It is kept as %s.damaged, and run again.", path, path.stem)
+            with contextlib.suppress(FileNotFoundError):
+                path.replace(path.with_suffix(".damaged"))
+            return None
+
+    def results(self) -> Results:
+        """Every finished cell, with the algorithms in the order in which they were first run."""
+        paths = list(self.folder.glob("cells/[!.]*.npz"))
+        place = {label: number for number, label in enumerate(self.manifest()["algorithms"])}
+
+        def order(cell: Cell) -> tuple:
+            suite, algorithm, function, dim = cell.key
+            return place.get(algorithm, len(place)), suite, isinstance(function, str), function, dim
+
+        return Results(sorted(map(self._read, paths), key=order))
