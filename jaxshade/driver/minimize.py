@@ -29,10 +29,9 @@ from jaxshade.engine.search import Algorithm
 from jaxshade.engine.task import Task
 from jaxshade.fingerprint import describe, digest
 from jaxshade.host import Evaluator, Host
+from jaxshade.local.implicit import differentiable
+from jaxshade.local.polish import make_polish, polish_allowance
 from jaxshade.parts.settings import check_number
-
-# Above this many bytes a point, a lone chunk gains from XLA's own threads.
-_HEAVY_POINT_BYTES = 1 << 18
 
 
 def minimize(
@@ -51,6 +50,8 @@ def minimize(
     constraints: Any = (),
     equality_tol: float = 1e-4,
     integrality: Any = None,
+    polish: Any = False,
+    polish_share: float = 0.05,
     tol: float | None = None,
     atol: float | None = None,
     callback: Callable[[Result], object] | None = None,
@@ -81,6 +82,8 @@ def minimize(
         constraints: SciPy's `LinearConstraint` or `NonlinearConstraint`, or a list of them.
         equality_tol: How far an equality constraint may be off and still hold.
         integrality: Which coordinates are whole numbers: one flag, or flags in the shape of the bounds.
+        polish: True to refine each run's best point by L-BFGS-B, or an optax optimizer to do so with.
+        polish_share: The share of the budget that is set aside for that. It need not all be spent.
         tol, atol: A run stops once its population's values have std <= atol + tol |mean|.
         callback: Given the result so far; stops all runs by returning True or raising `StopIteration`.
         callback_every: Evaluations between callbacks, in whole generations. By default 1% of the budget.
@@ -102,7 +105,8 @@ def minimize(
     conditions = as_constraints(constraints, given_box, equality_tol)
     box, integers = with_integers(given_box, integrality)
 
-    search = recipe.search(box.dim, budget, inputs.given_rows(start.x0))
+    polish_evals = polish_allowance(polish, polish_share, budget)
+    search = recipe.search(box.dim, budget - polish_evals, inputs.given_rows(start.x0))
     kept_rows = search.rows if return_population else None
     task = inputs.as_task(
         box, budget, target, history, tol, atol, constrained=bool(conditions), kept_rows=kept_rows
@@ -127,15 +131,20 @@ def minimize(
     if checkpoint is not None:
         data = jax.tree.leaves(freeze((fun, args, conditions)))
         call = _describe_call(recipe, task, start, runs, integers, data)
+        call["polish"] = [describe(polish), polish_evals] if polish_evals else None
         saved = Checkpoint(checkpoint, checkpoint_seconds, call, _name_of(fun))
         plan = saved.plan(plan)
     plan = complete(plan, search, task, run_count, budget, point_bytes)
-    legs = tuple(Leg(stage, task) for stage in search.stages(plan.stages or 1))
+    before_polish = dataclasses.replace(task, max_evals=np.int32(budget - polish_evals))
+    legs = tuple(Leg(stage, before_polish) for stage in search.stages(plan.stages or 1))
+    if polish_evals:
+        legs += (Leg(make_polish(polish, polish_evals, task, None if on_host else objective), task),)
     job = Job(legs, objective, start, run_count, plan)
 
     finish = functools.partial(_finish, job, recipe.name, runs)
     if under_trace:
-        return finish(run_in_one_piece(jax.lax.stop_gradient(job)), Status.BUDGET_SPENT)
+        record = run_in_one_piece(jax.lax.stop_gradient(job))
+        return finish(_with_derivatives(job, record), Status.BUDGET_SPENT)
 
     def should_stop(record: Record) -> bool:
         try:
@@ -153,11 +162,17 @@ def minimize(
             evaluator = Evaluator(fun if isinstance(fun, Host) else Host(fun), args, box.layout, conditions)
             stepper = HostSteps(job, stack.enter_context(evaluator))
         else:
-            is_lone_and_heavy = plan.chunk_size == run_count and point_bytes > _HEAVY_POINT_BYTES
-            stepper = Programs(job, one_core_each=not is_lone_and_heavy)
+            stepper = Programs(job)
         runner = Runner(job, stepper)
         ended = run_watched(runner, watchers)
     return finish(runner.records(), ended)
+
+
+def _with_derivatives(job: Job, record: Record) -> Record:
+    best = record.best
+    x, value = differentiable(job.objective, job.task.box, best.points, best.fitness.value)
+    best = dataclasses.replace(best, points=x, fitness=dataclasses.replace(best.fitness, value=value))
+    return dataclasses.replace(record, best=best)
 
 
 def _finish(job: Job, algorithm: str, runs: int | None, record: Record, ended: Status) -> Result:

@@ -16,6 +16,7 @@ from jaxshade.parts.settings import check_choice, check_number
 _CHUNK_COORDINATES = 60_000
 _BLOCK_POINTS = 128
 _BLOCK_BYTES = 16 << 20
+_HEAVY_POINT_BYTES = 1 << 18
 # A stage is worth compiling if it spares the step this many coordinates of dead rows.
 _STAGE_COORDINATES = 4e8
 # Each row costs the step about as much as this many further coordinates.
@@ -35,6 +36,9 @@ class Plan:
         threads: How many chunks run at once. This never changes a result.
         devices: Over how many local devices the runs are sharded.
         repeats: How many calls will reuse the compiled program. More of them justify more stages.
+        quick_compile: Whether a CPU compiles in about half the time, to code that can be slower.
+        xla_threads: Whether XLA may spread one kernel over a CPU's cores. That slows a small step down,
+            but helps a lone chunk with a heavy objective.
     """
 
     kind: str | None = None
@@ -44,6 +48,8 @@ class Plan:
     threads: int | None = None
     devices: int | None = None
     repeats: int = 1
+    quick_compile: bool | None = None
+    xla_threads: bool | None = None
 
     def __post_init__(self) -> None:
         check_choice("A plan's kind", self.kind, None, "cpu", "gpu")
@@ -101,7 +107,13 @@ def complete(plan: Plan, search: Search, task: Task, runs: int, max_evals: int, 
         stages = _stages_worth_compiling(search.rows, task.box.dim, plan.repeats * runs * max_evals)
     block_size = max(plan.block_size or block_size, chunk_size)
     stages = len(search.stages(plan.stages or stages))
-    return Plan(kind, chunk_size, block_size, stages, threads, devices, plan.repeats)
+    is_short = plan.repeats * runs * max_evals * (point_bytes // 32 + _ROW_OVERHEAD) < _STAGE_COORDINATES
+    is_lone_and_heavy = chunk_size == runs and point_bytes > _HEAVY_POINT_BYTES and search.runs_in_step
+    quick_compile = is_short if plan.quick_compile is None else plan.quick_compile
+    xla_threads = is_lone_and_heavy if plan.xla_threads is None else plan.xla_threads
+    return Plan(
+        kind, chunk_size, block_size, stages, threads, devices, plan.repeats, quick_compile, xla_threads
+    )
 
 
 def run_bytes(search: Search, task: Task) -> int:

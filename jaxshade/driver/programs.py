@@ -13,15 +13,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxshade.driver import job as pure
 from jaxshade.driver.job import Job
-from jaxshade.driver.plan import cores, local_devices
+from jaxshade.driver.plan import Plan, cores, local_devices
 from jaxshade.engine.search import Run
 
-# Threads of XLA's own slow a small step down, and the chunks already use every core.
-_ONE_CORE_OPTIONS = {
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
-}
 _KEPT_PROGRAMS = 128
 
 _kept: collections.OrderedDict[Any, tuple[Future[Any], Any]] = collections.OrderedDict()
@@ -33,6 +27,29 @@ def _compilers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores(), "jaxshade-compile")
 
 
+def cpu_options(plan: Plan) -> dict[str, Any]:
+    # Without the pass that removes barriers, `materialize` holds.
+    passes = ["cse_barrier_expander"]
+    options: dict[str, Any] = {}
+    if not plan.xla_threads:
+        passes.append("cpu-parallel-task-assigner")
+        options["xla_cpu_multi_thread_eigen"] = False
+    if plan.quick_compile:
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options | {"xla_disable_hlo_passes": ",".join(passes)}
+
+
+def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    try:
+        return lowered.compile(options or None)
+    except jax.errors.JaxRuntimeError as error:
+        # XLA retires options, and none of ours is needed for a right result.
+        known = {name: value for name, value in options.items() if name not in str(error)}
+        if known == options:
+            raise
+        return _compile(lowered, known)
+
+
 class Programs:
     """The compiled functions of a job.
 
@@ -40,10 +57,10 @@ class Programs:
     leg is traced, the ones before it compile.
     """
 
-    def __init__(self, job: Job, *, one_core_each: bool) -> None:
+    def __init__(self, job: Job) -> None:
         devices = local_devices()[: job.plan.devices]
         self._mesh = Mesh(np.array(devices), ("runs",))
-        self._options = _ONE_CORE_OPTIONS if one_core_each and devices[0].platform == "cpu" else {}
+        self._options = cpu_options(job.plan) if devices[0].platform == "cpu" else {}
         self._job = jax.device_put(job, self._sharding())
         self.chunk_runs = len(devices) * (job.plan.chunk_size or job.runs)
 
@@ -84,7 +101,7 @@ class Programs:
         """The program to come and the shapes that it returns. Only the last argument has a runs axis."""
         leaves, structure = jax.tree.flatten(args)
         types = tuple((leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)) for leaf in leaves)
-        key = (function, static, structure, types, self._mesh, bool(self._options), _jax_settings())
+        key = (function, static, structure, types, self._mesh, str(self._options), _jax_settings())
         with _lock:
             if key not in _kept or (_kept[key][0].done() and _kept[key][0].exception()):
                 _kept[key] = self._start_compiling(functools.partial(function, *static), args)
@@ -107,7 +124,7 @@ class Programs:
         shapes = jax.tree.map(
             lambda out: jax.ShapeDtypeStruct(out.shape, out.dtype, sharding=sharding), lowered.out_info
         )
-        return _compilers().submit(lowered.compile, self._options or None), shapes
+        return _compilers().submit(_compile, lowered, self._options), shapes
 
 
 def _jax_settings() -> tuple[Any, ...]:

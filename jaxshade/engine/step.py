@@ -14,14 +14,11 @@ from jaxshade.engine.task import Task
 from jaxshade.parts.fitness import Fitness
 from jaxshade.parts.part import Generation, Members, Outcome, Part, Trials
 from jaxshade.parts.population import SMALLEST_POPULATION, Clock, Population
-from jaxshade.parts.random import Random
+from jaxshade.parts.random import Purpose, Random
 from jaxshade.parts.rows import row_numbers
 from jaxshade.parts.selection import Selection
 from jaxshade.parts.slack import initial_slack, slack_at
 from jaxshade.pytree import select, state
-
-# Each use of randomness within a generation has streams of its own, counted from here.
-_PROPOSING, _SELECTING, _STARTING = 0, 1 << 10, 1 << 11
 
 
 @state
@@ -52,7 +49,7 @@ class Evolution(Search):
         unset = EvolutionState(
             key=key, clock=self._first_clock(task), population=None, archive=None, parts=(), slack=None
         )  # type: ignore[arg-type]
-        generation = self._generation(task, unset, _STARTING)
+        generation = self._generation(task, unset, Purpose.START)
         points = box.at(generation.random.uniform(box.dim))
         if x0 is not None:
             points = x0 if x0.ndim == 2 else points.at[0].set(x0)
@@ -67,7 +64,7 @@ class Evolution(Search):
 
     def make_trials(self, task: Task, state: EvolutionState) -> Trials:
         """The first half of a generation. In generation 0 the trials are the initial population."""
-        generation, parents = self._generation(task, state, _PROPOSING), state.population
+        generation, parents = self._generation(task, state, Purpose.PROPOSE), state.population
         unset = jnp.zeros(self.rows, task.box.dtype)
         trials = Trials(parents=parents, points=parents.points, f=unset, cr=unset, notes={})
         for part, part_state in zip(self.parts, state.parts, strict=True):
@@ -85,7 +82,7 @@ class Evolution(Search):
                 state.clock.generation == 0, initial_slack(fitness.violation, count), state.slack
             )
             state = dataclasses.replace(state, slack=slack)
-        generation = self._generation(task, state, _SELECTING)
+        generation = self._generation(task, state, Purpose.SELECT)
         new, old = fitness.relaxed(generation.slack), trials.parents.fitness.relaxed(generation.slack)
         success, not_worse = new.beats(old) & ~generation.is_first, live & ~old.beats(new)
 
@@ -111,7 +108,9 @@ class Evolution(Search):
 
     def update(self, task: Task, run: Run, proposal: Proposal, fitness: Fitness) -> Run:
         state = self.take_in(task, run.search, proposal.notes, fitness, proposal.count)
-        return Run(search=state, record=self._note(task, run.record, state, proposal.points, fitness, proposal.count))
+        return Run(
+            search=state, record=self._note(task, run.record, state, proposal.points, fitness, proposal.count)
+        )
 
     def _note(
         self, task: Task, record: Record, state: EvolutionState, points: Array, fitness: Fitness, count: Array
@@ -153,7 +152,9 @@ class Evolution(Search):
             def update(run: Run, proposal: Proposal, fitness: Fitness) -> Run:
                 if task.needs_every_generation:
                     return self.update(task, run, proposal, fitness)
-                return Run(search=self.take_in(task, run.search, proposal.notes, fitness, live), record=run.record)
+                return Run(
+                    search=self.take_in(task, run.search, proposal.notes, fitness, live), record=run.record
+                )
 
             return jax.vmap(update, (axes, 0, 0), axes)(runs, proposals, fitness)
 
@@ -161,7 +162,10 @@ class Evolution(Search):
             """Where nothing watches the generations, one note for the whole segment spares their kernels."""
             state, count = run.search, run.record.allows(task, run.search.clock.evals - run.record.nfev)
             members = state.population
-            return Run(search=state, record=self._note(task, run.record, state, members.points, members.fitness, count))
+            return Run(
+                search=state,
+                record=self._note(task, run.record, state, members.points, members.fitness, count),
+            )
 
         clocks = runs.search.clock
         runs = lax.while_loop(is_due, step, with_clock(runs, jax.tree.map(lambda array: array[0], clocks)))
@@ -204,7 +208,7 @@ class Evolution(Search):
     def _tick(self, task: Task, clock: Clock) -> Clock:
         return self.sizes.tick(clock, self.initial_size, task.max_evals)
 
-    def _generation(self, task: Task, state: EvolutionState, first_stream: int) -> Generation:
+    def _generation(self, task: Task, state: EvolutionState, purpose: Purpose) -> Generation:
         def count_generations() -> Array:
             last = lax.while_loop(
                 lambda clock: clock.evals < task.max_evals,
@@ -219,6 +223,6 @@ class Evolution(Search):
             population=state.population,
             archive=state.archive,
             slack=None if state.slack is None else slack_at(state.slack, state.clock.t),
-            random=Random(state.key, state.clock.generation, self.rows, task.box.dtype, first_stream),
+            random=Random(state.key, state.clock.generation, self.rows, task.box.dtype, purpose),
             count_generations=count_generations,
         )

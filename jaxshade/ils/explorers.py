@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxshade.engine.step import EvolutionState
 from jaxshade.parts.archive import Archive
-from jaxshade.parts.memory import Memories, Ring, lehmer_mean, weighted_mean
+from jaxshade.parts.memory import Memories, Ring, weighted_means
 from jaxshade.parts.mutation import toward_pbest
 from jaxshade.parts.part import Generation, Members, Outcome, Part, Trials
 from jaxshade.parts.rows import choose_rows, row_numbers, take
@@ -37,7 +37,8 @@ class NormalHistory(Part):
         return trials.with_(f=f, cr=cr)
 
     def learn(self, state: Memories, generation: Generation, trials: Trials, outcome: Outcome) -> Memories:
-        means = lehmer_mean(trials.f, outcome.gain), weighted_mean(trials.cr, outcome.gain)
+        of_f, of_cr = weighted_means(outcome.gain, trials.f, trials.cr)
+        means = of_f.lehmer, of_cr.arithmetic
         f, cr = (jnp.clip(mean, 0, 1) for mean in means)
         any_success = jnp.any(outcome.success)
         return Memories(f=state.f.write(f, any_success), cr=state.cr.write(cr, any_success))

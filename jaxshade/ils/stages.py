@@ -18,7 +18,8 @@ from jaxshade.local.mts import Mts, MtsState
 from jaxshade.local.recorded import GradientWalker, differences_in, merit
 from jaxshade.parts.fitness import Fitness
 from jaxshade.parts.part import Members
-from jaxshade.parts.random import Random, derive_key
+from jaxshade.parts.population import Clock
+from jaxshade.parts.random import Purpose, Random, derive_key
 from jaxshade.parts.rows import argsort, take
 from jaxshade.pytree import select, state
 
@@ -176,7 +177,7 @@ class Stages:
         return replace(
             state,
             incumbent=Members(points=point, fitness=self._unknown()),
-            evolution=replace(evolution, clock=replace(evolution.clock, evals=record.nfev)),
+            evolution=replace(evolution, clock=self._caught_up(evolution.clock, record)),
             stalls=jnp.int32(0),
             pools=(Pool.new(box.dtype), Pool.new(box.dtype)),
             steps=self.mts.first_steps,
@@ -184,7 +185,7 @@ class Stages:
 
     def _begin_evolution(self, state: IlsState, key: Array, record: Record) -> IlsState:
         evolution = enter(self.evolution.selection, state.evolution, state.incumbent, state.home)
-        clock, population = replace(evolution.clock, evals=record.nfev), evolution.population
+        clock, population = self._caught_up(evolution.clock, record), evolution.population
         if self.rules.reevaluates:
             clock = replace(clock, generation=jnp.int32(0))
             population = replace(population, fitness=self._unknown(self.evolution.rows))
@@ -210,6 +211,11 @@ class Stages:
         method = jnp.where(descends, LBFGSB, MTS).astype(jnp.int32)
         return replace(state, method=method, mts=mts, descent=self.descent.start(x))
 
+    def _caught_up(self, clock: Clock, record: Record) -> Clock:
+        """Evolution's clock with the local searches' evaluations counted in."""
+        t = record.nfev.astype(clock.t.dtype) / self.task.max_evals.astype(clock.t.dtype)
+        return replace(clock, evals=record.nfev, t=t)
+
     def _uses_pool(self, stage: Array) -> tuple[Array, Array]:
         """Whether a stage is a long search, and whether it is a short one."""
         paper = self.rules.iteration == "paper"
@@ -223,7 +229,7 @@ class Stages:
         return PoolRule(self.rules.pool, long_period, 0.15), PoolRule(self.rules.pool, 10, 0.25)
 
     def _random(self, key: Array) -> Random:
-        return Random(key, 0, 1, self.task.box.dtype, first_stream=1 << 12)
+        return Random(key, 0, 1, self.task.box.dtype, Purpose.OTHER)
 
     def _unknown(self, *rows: int) -> Fitness:
         return Fitness.worst(rows, self.task.box.dtype, self.task.constrained)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshade.parts.rows import count, count_before, row_numbers, take
+from jaxshade.parts.rows import choose_rows, count, count_before, last_with, take
 from jaxshade.pytree import state
 
 
@@ -16,14 +16,12 @@ class Archive:
 
     def add(self, points: Array, wanted: Array, limit: Array, random_slots: Array) -> "Archive":
         """Add the wanted rows as if one at a time: at the end while there is room, then in their random slot."""
-        capacity, rows = len(self.points), row_numbers(len(points))
         at_end = self.filled + count_before(wanted)
-        slot = jnp.where(wanted, jnp.where(at_end < limit, at_end, random_slots), capacity)
+        slots = jnp.where(wanted, jnp.where(at_end < limit, at_end, random_slots), len(self.points))
         # Of several rows bound for one slot the last must win; a GPU's scatter would pick at random.
-        last = jnp.full(capacity, -1, jnp.int32).at[slot].max(rows, mode="drop")
-        slot = jnp.where(take(last, slot) == rows, slot, capacity + rows)
+        newcomer = last_with(slots, len(self.points))
         return Archive(
-            points=self.points.at[slot].set(points, mode="drop", unique_indices=True),
+            points=choose_rows(newcomer >= 0, take(points, newcomer), self.points),
             filled=jnp.minimum(self.filled + count(wanted), limit),
         )
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
-from jaxshade.parts.rows import materialize, row_numbers, sums, take
+from jaxshade.parts.rows import look_up, materialize, row_numbers, sums
 from jaxshade.parts.settings import check_choice, check_number
 from jaxshade.pytree import state
 
@@ -43,9 +43,9 @@ def positive_cauchy(uniform: Array, locations: Array, slot: Array) -> Array:
 
     Inverting the distribution over its positive part alone gives the same law with no redrawing.
     """
-    lowest = take(-jnp.arctan(locations / _CAUCHY_SCALE), slot)
+    lowest = look_up(materialize(-jnp.arctan(locations / _CAUCHY_SCALE)), slot)
     angle = lowest + uniform * (math.pi / 2 - lowest)
-    return jnp.clip(take(locations, slot) + _CAUCHY_SCALE * _tan(angle), jnp.finfo(angle.dtype).eps, 1)
+    return jnp.clip(look_up(locations, slot) + _CAUCHY_SCALE * _tan(angle), jnp.finfo(angle.dtype).eps, 1)
 
 
 def _tan(x: Array) -> Array:
@@ -139,7 +139,7 @@ class SuccessHistory(Part):
     def draw(
         self, mean_f: Array, mean_cr: Array, slot: Array, generation: Generation, trials: Trials
     ) -> Trials:
-        centre = take(mean_cr, slot)
+        centre = look_up(mean_cr, slot)
         cr = jnp.where(centre < 0, 0, jnp.clip(centre + self.cr_deviation * generation.random.normal(), 0, 1))
         f, cr = materialize((positive_cauchy(generation.random.uniform(), mean_f, slot), cr))
         return trials.with_(f=f, cr=cr, slot=slot)

@@ -56,7 +56,9 @@ class Clock:
 
     @staticmethod
     def start(size: int, dtype: DTypeLike) -> "Clock":
-        return Clock(generation=jnp.int32(0), evals=jnp.int32(0), size=jnp.int32(size), t=jnp.zeros((), dtype))
+        return Clock(
+            generation=jnp.int32(0), evals=jnp.int32(0), size=jnp.int32(size), t=jnp.zeros((), dtype)
+        )
 
     def trials(self, max_evals: Array) -> Array:
         """How many of this generation's trials the budget pays for."""
@@ -115,4 +117,6 @@ class Population(Configurable):
         t = evals.astype(dtype) / max_evals.astype(dtype)
         size = round_half_up(jnp.asarray(self.population_schedule(t, initial), dtype))
         generation = clock.generation + (trials > 0).astype(jnp.int32)
-        return Clock(generation=generation, evals=evals, size=jnp.clip(size, SMALLEST_POPULATION, clock.size), t=t)
+        return Clock(
+            generation=generation, evals=evals, size=jnp.clip(size, SMALLEST_POPULATION, clock.size), t=t
+        )

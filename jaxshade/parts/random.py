@@ -5,7 +5,10 @@ it passes BigCrush. It is written out because `jax.random` keeps its rounds in a
 slower to run and to compile, and because its draws would change with the shape that is asked for.
 """
 
+import enum
+import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +20,18 @@ from jaxshade.parts.rows import materialize
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = np.uint32(0x1BD11BDA)
-# A generation's per-row draws are made this many at a time, so that one kernel serves several parts.
-_DRAWS_AT_ONCE = 8
 
 
-def threefry(key: tuple[Array, Array], counter: tuple[Array, Array], rounds: int = 13) -> tuple[Array, Array]:
+class Purpose(enum.Enum):
+    """A use of randomness within a generation: its first stream, and how many draws per row one kernel makes."""
+
+    PROPOSE = 0, 8
+    SELECT = 1 << 10, 1
+    START = 1 << 11, 1
+    OTHER = 1 << 12, 1
+
+
+def threefry(key: tuple[Any, Any], counter: tuple[Any, Any], rounds: int = 13) -> tuple[Array, Array]:
     """Encrypt a counter of two uint32 words."""
     words = (*key, key[0] ^ key[1] ^ _KEY_PARITY)
     a, b = counter[0] + words[0], counter[1] + words[1]
@@ -37,13 +47,18 @@ def threefry(key: tuple[Array, Array], counter: tuple[Array, Array], rounds: int
 
 def derive_key(key: Array, index: ArrayLike) -> Array:
     """The key, as two uint32 words, of the `index`-th independent stream under `key`."""
-    counter = (jnp.uint32(0xFFFFFFFF), jnp.asarray(index).astype(jnp.uint32))
-    return jnp.stack(threefry((key[0], key[1]), counter))
+    return jnp.stack(threefry((key[0], key[1]), (np.uint32(0), jnp.asarray(index).astype(jnp.uint32))))
 
 
-@jax.jit
-def _encrypt(key: Array, stream: Array, generation: Array, position: Array) -> Array:
-    return threefry((key[0], key[1] + stream), (generation.astype(jnp.uint32), position))[0]
+@functools.partial(jax.jit, static_argnums=0)
+def _encrypt(stream: int, key: Array, generation: Array, position: Array) -> Array:
+    """A run's key is its random offset among the 2**64 counters, so that the cipher's own key is a constant.
+
+    A run of a million generations with 100,000 draws in each overlaps another with a chance of 2e-8.
+    """
+    return threefry(
+        (np.uint32(stream), np.uint32(0)), (key[0] + generation.astype(jnp.uint32), key[1] + position)
+    )[0]
 
 
 class Random:
@@ -53,11 +68,16 @@ class Random:
     """
 
     def __init__(
-        self, key: Array, generation: ArrayLike, rows: int, dtype: DTypeLike, first_stream: int = 0
+        self,
+        key: Array,
+        generation: ArrayLike,
+        rows: int,
+        dtype: DTypeLike,
+        purpose: Purpose = Purpose.PROPOSE,
     ) -> None:
         self._key, self._generation = key, jnp.asarray(generation)
         self.rows, self._dtype = rows, np.dtype(dtype)
-        self._streams = first_stream
+        self._streams, self._at_once = purpose.value
         self._spare: list[Array] = []
 
     def uniform(self, columns: int | None = None) -> Array:
@@ -65,14 +85,24 @@ class Random:
         return _to_unit(self._bits(columns), self._dtype)
 
     def normal(self, columns: int | None = None) -> Array:
-        """Standard normal. Its float32 resolution is ample for a sample, and much cheaper."""
-        unit = _to_unit(self._bits(columns), np.dtype(np.float32))
-        return (math.sqrt(2) * lax.erf_inv(2 * unit - 1)).astype(self._dtype)
+        """Standard normal, by Box and Muller (1958). float32 is ample for a sample, and much cheaper."""
+        radial, angular = (_to_unit(self._bits(columns), np.dtype(np.float32)) for _ in range(2))
+        # The sine of half a turn has the law of a whole turn's, and needs only a short series.
+        angle = math.pi * (angular - 0.5)
+        series = jnp.ones_like(angle)
+        for n in (10, 8, 6, 4, 2):
+            series = 1 - series * (angle * angle) * (1 / (n * (n + 1)))
+        return materialize(jnp.sqrt(-2 * jnp.log(radial)) * angle * series).astype(self._dtype)
 
     def below(self, probability: Array, columns: int) -> Array:
-        """A (rows, columns) mask that is true with each row's own probability."""
-        threshold = materialize((jnp.clip(probability, 0, 1) * 2**24).astype(jnp.int32))
-        return (self._bits(columns) >> 8).astype(jnp.int32) < threshold[:, None]
+        """A (rows, columns) mask that is true with each row's own probability, to 16 bits.
+
+        This is the step's largest draw, so two rows share each word.
+        """
+        words = self._table(-(-self.rows // 2), columns)[:, None]
+        halves = (words >> (16 * lax.broadcasted_iota(jnp.uint32, (1, 2, 1), 1))) & 0xFFFF
+        threshold = materialize((jnp.clip(probability, 0, 1) * 2**16).astype(jnp.int32))
+        return halves.reshape(-1, columns)[: self.rows].astype(jnp.int32) < threshold[:, None]
 
     def index(self, count: ArrayLike, *excluded: Array) -> Array:
         """Uniform among 0 .. count - 1 but for `excluded`, which must differ from each other.
@@ -89,17 +119,20 @@ class Random:
 
     def _bits(self, columns: int | None) -> Array:
         if columns is not None:
-            return self._new_stream((self.rows, columns), row_axis=0)
+            return self._table(self.rows, columns)
         if not self._spare:
-            self._spare = list(materialize(self._new_stream((_DRAWS_AT_ONCE, self.rows), 1)))
+            shape = (self._at_once, self.rows)
+            draw, row = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 1))
+            self._spare = list(self._new_stream(row * self._at_once + draw))
         return self._spare.pop()
 
-    def _new_stream(self, shape: tuple[int, int], row_axis: int) -> Array:
-        row, column = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (row_axis, 1 - row_axis))
+    def _table(self, rows: int, columns: int) -> Array:
+        # As one long vector, since short rows leave much of each to scalar code.
+        return self._new_stream(lax.iota(jnp.uint32, rows * columns)).reshape(rows, columns)
+
+    def _new_stream(self, position: Array) -> Array:
         self._streams += 1
-        return _encrypt(
-            self._key, np.uint32(self._streams), self._generation, row * shape[1 - row_axis] + column
-        )
+        return materialize(_encrypt(self._streams, self._key, self._generation, position))
 
 
 def _to_unit(bits: Array, dtype: np.dtype) -> Array:

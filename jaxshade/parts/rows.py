@@ -1,5 +1,6 @@
 """Gathering, sorting and counting rows, in the forms that XLA runs fast."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
@@ -17,6 +18,16 @@ def row_numbers(rows: int) -> Array:
 def take(tree: T, index: Array) -> T:
     """The rows `index` of every array in `tree`."""
     return jax.tree.map(lambda array: array.at[index].get(mode="clip", wrap_negative_indices=False), tree)
+
+
+def look_up(table: Array, index: Array) -> Array:
+    """`table[index]`. For a short table, a chain of choices vectorizes and fuses where a gather does not."""
+    if len(table) > 8:
+        return take(materialize(table), index)
+    found = jnp.broadcast_to(table[0], index.shape)
+    for position in range(1, len(table)):
+        found = jnp.where(index == position, table[position], found)
+    return found
 
 
 def choose_rows(condition: Array, if_true: T, if_false: T) -> T:
@@ -49,7 +60,33 @@ def count(flags: Array) -> Array:
 
 def count_before(flags: Array) -> Array:
     """For each row, how many earlier rows are flagged."""
-    return jnp.cumsum(flags, dtype=jnp.int32) - flags.astype(jnp.int32)
+
+    def by_scan(flags: Array) -> Array:
+        return jnp.cumsum(flags, dtype=jnp.int32) - flags.astype(jnp.int32)
+
+    def by_pairs(flags: Array) -> Array:
+        rows = row_numbers(len(flags))
+        return jnp.sum(flags[None] & (rows[None] < rows[:, None]), axis=1, dtype=jnp.int32)
+
+    return _by_device(by_scan, by_pairs, flags)
+
+
+def last_with(slots: Array, capacity: int) -> Array:
+    """For each slot below `capacity`, the last row that names it, or -1."""
+
+    def by_scatter(slots: Array) -> Array:
+        return jnp.full(capacity, -1, jnp.int32).at[slots].max(row_numbers(len(slots)), mode="drop")
+
+    def by_pairs(slots: Array) -> Array:
+        names_it = slots[None] == row_numbers(capacity)[:, None]
+        return jnp.max(jnp.where(names_it, row_numbers(len(slots))[None], -1), axis=1)
+
+    return _by_device(by_scatter, by_pairs, slots)
+
+
+def _by_device(linear: Callable[[Array], Array], by_pairs: Callable[[Array], Array], rows: Array) -> Array:
+    """A GPU compares all pairs of a few hundred rows in one kernel, where a scan or scatter takes several."""
+    return linear(rows) if len(rows) > 2048 else lax.platform_dependent(rows, cpu=linear, default=by_pairs)
 
 
 def matmul(a: Array, b: Array) -> Array:
