@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxshade.bounds import Box, is_traced
+from jaxshade.driver.plan import Footprint
 from jaxshade.engine.objective import Objective
 from jaxshade.engine.task import Task
 from jaxshade.parts.random import derive_key
@@ -136,17 +137,16 @@ def check_problem(fun: Any, box: Box) -> None:
         )
 
 
-def inspect_objective(objective: Objective, box: Box) -> tuple[int, bool]:
-    """Trace the objective, which checks it.
-
-    Returns:
-        A generous estimate of the bytes that one point's evaluation takes, and whether the objective
-        closes over a traced value.
-    """
+def inspect_objective(objective: Objective, box: Box) -> tuple[Footprint, bool]:
+    """Trace the objective, which checks it. Returns its size, and whether it closes over a traced value."""
     with explaining_untraceable():
         traced = _evaluate.trace(objective, jax.ShapeDtypeStruct((_PROBE_ROWS, box.dim), box.dtype)).jaxpr
-    sizes = sorted(_batched_bytes(traced.jaxpr), reverse=True)
-    return max(1, sum(sizes[:4]) // _PROBE_ROWS, 2 * box.dim * box.dtype.itemsize), is_traced(traced.consts)
+    outputs = [output.aval for equation in _equations(traced.jaxpr) for output in equation.outvars]
+    growing = [array for array in outputs if any(n % _PROBE_ROWS == 0 for n in getattr(array, "shape", ()))]
+    # Few of the intermediate arrays are alive at once.
+    largest = sorted(array.size * array.dtype.itemsize for array in growing)[-4:]
+    point_bytes = max(sum(largest) // _PROBE_ROWS, 2 * box.dim * box.dtype.itemsize)
+    return Footprint(point_bytes, operations=len(outputs)), is_traced(traced.consts)
 
 
 # An unlikely length, by which the arrays that grow with the number of points can be told from the others.
@@ -173,15 +173,12 @@ def explaining_untraceable() -> Iterator[None]:
         ) from error
 
 
-def _batched_bytes(jaxpr: Any) -> Iterator[int]:
+def _equations(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
-        for output in equation.outvars:
-            shape: tuple[int, ...] = getattr(output.aval, "shape", ())
-            if any(length % _PROBE_ROWS == 0 for length in shape):
-                yield math.prod(shape) * output.aval.dtype.itemsize
+        yield equation
         for parameter in jax.tree.leaves(list(equation.params.values())):
             if hasattr(parameter, "eqns"):
-                yield from _batched_bytes(parameter)
+                yield from _equations(parameter)
 
 
 def is_under_jit() -> bool:

@@ -276,7 +276,7 @@ def _search(job: _Job, objective: Objective, jac: Any) -> LocalResult:
             value, gradient = jax.value_and_grad(objective.value)(points[0])
             return value[None], gradient
         x = layout.unflatten(points[0])
-        gradient = fun.both(x, *args)[1] if jac is True else jac(x, *args)
+        gradient = _as_pair(fun.both(x, *args))[1] if jac is True else jac(x, *args)
         return objective.value(points[0])[None], layout.flatten(gradient, "The gradient").astype(points.dtype)
 
     def step(progress: _Progress) -> _Progress:

@@ -18,7 +18,7 @@ from jaxshade.driver.checkpoint import Checkpoint
 from jaxshade.driver.constraints import as_constraints, with_integers
 from jaxshade.driver.host_steps import HostSteps
 from jaxshade.driver.job import Job, Leg, Start, run_in_one_piece
-from jaxshade.driver.plan import Plan, as_plan, check_size, complete
+from jaxshade.driver.plan import Footprint, Plan, as_plan, check_size, complete
 from jaxshade.driver.programs import Programs
 from jaxshade.driver.result import Result, make_result
 from jaxshade.driver.runner import Runner, Stepper
@@ -114,11 +114,15 @@ def minimize(
     on_host = any(isinstance(function, Host) for function in (fun, *(c.fun for c in conditions)))
     search.check(task, is_traceable=not on_host)
     if on_host:
-        objective, point_bytes, closes_over_tracer = Objective(None, box.layout, (), integers), 1, False
+        objective, footprint, closes_over_tracer = (
+            Objective(None, box.layout, (), integers),
+            Footprint(),
+            False,
+        )
     else:
         objective = Objective(freeze((fun, args)), box.layout, freeze(conditions), integers)
-        point_bytes, closes_over_tracer = inputs.inspect_objective(objective, box)
-    check_size(search, task, run_count, point_bytes, all_at_once=callback is not None)
+        footprint, closes_over_tracer = inputs.inspect_objective(objective, box)
+    check_size(search, task, run_count, footprint, all_at_once=callback is not None)
 
     under_trace = closes_over_tracer or is_traced(task, objective, start, args) or inputs.is_under_jit()
     plan, saved = as_plan(plan), None
@@ -134,7 +138,7 @@ def minimize(
         call["polish"] = [describe(polish), polish_evals] if polish_evals else None
         saved = Checkpoint(checkpoint, checkpoint_seconds, call, _name_of(fun))
         plan = saved.plan(plan)
-    plan = complete(plan, search, task, run_count, budget, point_bytes)
+    plan = complete(plan, search, task, run_count, budget, footprint)
     before_polish = dataclasses.replace(task, max_evals=np.int32(budget - polish_evals))
     legs = tuple(Leg(stage, before_polish) for stage in search.stages(plan.stages or 1))
     if polish_evals:

@@ -17,8 +17,10 @@ _CHUNK_COORDINATES = 60_000
 _BLOCK_POINTS = 128
 _BLOCK_BYTES = 16 << 20
 _HEAVY_POINT_BYTES = 1 << 18
-# A stage is worth compiling if it spares the step this many coordinates of dead rows.
-_STAGE_COORDINATES = 4e8
+# Compiling the step takes as long as running it on this many coordinates.
+_STAGE_COORDINATES = 6e8
+# An objective of this many operations takes as long to compile as the step.
+_STEP_OPERATIONS = 2000
 # Each row costs the step about as much as this many further coordinates.
 _ROW_OVERHEAD = 25
 
@@ -63,6 +65,14 @@ class Plan:
             )
 
 
+@dataclasses.dataclass(frozen=True)
+class Footprint:
+    """An objective's size: a generous estimate of the memory that one point takes, and its operations."""
+
+    point_bytes: int = 1
+    operations: int = 0
+
+
 def as_plan(plan: Plan | str | None) -> Plan:
     return plan if isinstance(plan, Plan) else Plan(kind=plan)
 
@@ -81,8 +91,9 @@ def device_memory() -> int:
     return (local_devices()[0].memory_stats() or {}).get("bytes_limit") or psutil.virtual_memory().total
 
 
-def complete(plan: Plan, search: Search, task: Task, runs: int, max_evals: int, point_bytes: int) -> Plan:
-    """Fill in a plan for an objective whose work on one point takes `point_bytes` of memory."""
+def complete(plan: Plan, search: Search, task: Task, runs: int, max_evals: int, footprint: Footprint) -> Plan:
+    """Fill in what the plan leaves open."""
+    point_bytes, evaluations = footprint.point_bytes, plan.repeats * runs * max_evals
     available = local_devices()
     kind = plan.kind or ("cpu" if available[0].platform == "cpu" else "gpu")
     devices = min(plan.devices or runs, len(available))
@@ -104,10 +115,10 @@ def complete(plan: Plan, search: Search, task: Task, runs: int, max_evals: int, 
     stages = 1
     if kind == "cpu":
         block_size = min(block_size, _BLOCK_POINTS, max(8, _BLOCK_BYTES // point_bytes))
-        stages = _stages_worth_compiling(search.rows, task.box.dim, plan.repeats * runs * max_evals)
+        stages = _stages_worth_compiling(search.rows, task.box.dim, evaluations, footprint)
     block_size = max(plan.block_size or block_size, chunk_size)
     stages = len(search.stages(plan.stages or stages))
-    is_short = plan.repeats * runs * max_evals * (point_bytes // 32 + _ROW_OVERHEAD) < _STAGE_COORDINATES
+    is_short = evaluations * (point_bytes // 32 + _ROW_OVERHEAD) < _STAGE_COORDINATES
     is_lone_and_heavy = chunk_size == runs and point_bytes > _HEAVY_POINT_BYTES and search.runs_in_step
     quick_compile = is_short if plan.quick_compile is None else plan.quick_compile
     xla_threads = is_lone_and_heavy if plan.xla_threads is None else plan.xla_threads
@@ -120,7 +131,7 @@ def run_bytes(search: Search, task: Task) -> int:
     return search.stored_rows(task.box.dim) * (task.box.dim + 8) * task.box.dtype.itemsize
 
 
-def check_size(search: Search, task: Task, runs: int, point_bytes: int, *, all_at_once: bool) -> None:
+def check_size(search: Search, task: Task, runs: int, footprint: Footprint, *, all_at_once: bool) -> None:
     """Refuse a job that no plan could fit. With `all_at_once`, every run's state must be held together."""
     dim, memory = task.box.dim, device_memory()
     state = run_bytes(search, task)
@@ -132,7 +143,11 @@ def check_size(search: Search, task: Task, runs: int, point_bytes: int, *, all_a
             f"One run of {search.rows:,} members in {dim:,} dimensions",
             "Use a smaller population_size.",
         ),
-        (point_bytes // 4, "One evaluation of the objective", "Make it work through its data in pieces."),
+        (
+            footprint.point_bytes // 4,
+            "One evaluation of the objective",
+            "Make it work through its data in pieces.",
+        ),
         (3 * runs * result, f"The result of {runs:,} runs", "Ask for fewer runs or less history."),
         (all_at_once * runs * state // 2, f"A callback on {runs:,} runs", "Ask for fewer runs."),
     ]
@@ -156,12 +171,13 @@ def _even_chunks(runs: int, largest: int, workers: int) -> int:
     return min(range(largest, largest // 2, -1), key=cost)
 
 
-def _stages_worth_compiling(initial_size: int, dim: int, evaluations: int) -> int:
+def _stages_worth_compiling(initial_size: int, dim: int, evaluations: int, footprint: Footprint) -> int:
     """Under linear reduction there are evaluations / initial_size / n generations of each size n."""
+    price = _STAGE_COORDINATES * (1 + footprint.operations / _STEP_OPERATIONS)
     stages, capacity = 1, initial_size // 2
     while capacity > 8:
         generations = evaluations / initial_size * math.log(capacity / 4)
-        if generations * capacity * (dim + _ROW_OVERHEAD) < _STAGE_COORDINATES:
+        if generations * capacity * (dim + _ROW_OVERHEAD) < price:
             break
         stages, capacity = stages + 1, capacity // 2
     return stages
