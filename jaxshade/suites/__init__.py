@@ -1,6 +1,6 @@
 """The CEC benchmark suites, as the organizers' programs compute them."""
 
-from jaxshade.suites import cec, lsgo
+from jaxshade.suites import cec, cec2011, lsgo
 from jaxshade.suites.data import DataDir
 from jaxshade.suites.problem import Problem, require_float64
 from jaxshade.suites.protocols import SUITES, Suite, get
@@ -17,13 +17,17 @@ def load(suite: str, function: int, dim: int | None = None, *, data_dir: DataDir
     Args:
         suite: One of `NAMES`.
         function: Its number, from 1. CEC2017 is numbered as in its program, with the withdrawn F2 counted.
-        dim: One of the competition's dimensions. Optional where each function has its own.
+        dim: One of the competition's dimensions. Optional where each function has its own. CEC2011 F12
+            has 240 variables as intended, or 216 in the layout that matches Piotrowski (2018).
         data_dir: A folder of the organizers' files, or one that holds it under the suite's name. By default
             they are looked for in JAXSHADE_DATA, the user's cache and the packages of the extra `cec`.
+            CEC2011 has no files.
     """
     protocol = get(suite)
     dim = protocol.resolve_dim(function, dim)
     require_float64()
+    if protocol.name == "cec2011":
+        return cec2011.build(int(function), dim, protocol.budget(dim))
     if protocol.name == "cec2013lsgo":
         return lsgo.build(int(function), dim, protocol.budget(dim), data_dir)
     return cec.build(protocol.name, int(function), dim, protocol.budget(dim), data_dir)

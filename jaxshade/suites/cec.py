@@ -5,7 +5,7 @@ import numpy as np
 from jaxshade.bounds import Bounds
 from jaxshade.suites.constructions import Biased, Component, Composition, Recipe, Role, fold
 from jaxshade.suites.data import DataDir, Folder, locate
-from jaxshade.suites.problem import Problem, as_label
+from jaxshade.suites.problem import JaxProblem, as_label
 from jaxshade.suites.tables import CEC2022_MINIMA, TABLES, Blend, Table
 
 
@@ -27,7 +27,7 @@ def _components(recipes: list[Recipe], function: int, dim: int, folder: Folder) 
     return tuple(map(Component, map(fold, recipes, shifts, matrices, orders), recipes))
 
 
-def build(suite: str, function: int, dim: int, max_evals: int, data_dir: DataDir) -> Problem:
+def build(suite: str, function: int, dim: int, max_evals: int, data_dir: DataDir) -> JaxProblem:
     table, folder = TABLES[suite], locate(suite, data_dir)
     entry = table[function]
     construction: Component | Composition
@@ -40,6 +40,6 @@ def build(suite: str, function: int, dim: int, max_evals: int, data_dir: DataDir
         (construction,) = _components([_recipe(entry, table)], function, dim, folder)
     minimum = float(CEC2022_MINIMA[function] if suite == "cec2022" else 100 * function)
     bounds = Bounds(np.full(dim, -100.0), np.full(dim, 100.0))
-    return Problem(
+    return JaxProblem(
         Biased(construction, minimum), as_label(f"{suite} F{function}"), bounds, minimum, max_evals
     )

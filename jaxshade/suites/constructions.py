@@ -90,11 +90,11 @@ class Role:
     height: Data
     bias: Data
 
-    def add(self, sums: tuple[Array, ...], value: Array, offset: Array) -> tuple[Array, ...]:
+    def add(self, sums: tuple[Array, ...], value: Array, x: Array, centre: Data) -> tuple[Array, ...]:
         """Add a component to the running sums of weight times value, of weight, and of value."""
-        distance = total(offset**2)
+        distance = total((x - centre[:, None]) ** 2)
         safe = jnp.where(distance == 0, 1, distance)
-        weight = jnp.exp(safe * (-0.5 / (len(offset) * self.sigma**2))) / jnp.sqrt(safe)
+        weight = jnp.exp(safe * (-0.5 / (len(x) * self.sigma**2))) / jnp.sqrt(safe)
         weight = jnp.where(distance == 0, 1e99, weight)
         value = self.height * value + self.bias
         return sums[0] + weight * value, sums[1] + weight, sums[2] + value
@@ -120,7 +120,7 @@ class Composition:
     def __call__(self, x: Array) -> Array:
         sums = no_sums(x)
         for component, role in zip(self.components, self.roles, strict=True):
-            sums = role.add(sums, component(x), x - component.transform.shift[:, None])
+            sums = role.add(sums, component(x), x, component.transform.shift)
         return blend(sums, len(self.components))
 
 

@@ -1,5 +1,6 @@
 """Finding and reading the organizers' data files, which jaxshade does not ship."""
 
+import codecs
 import dataclasses
 import importlib.util
 import os
@@ -63,17 +64,29 @@ class Folder:
     def damaged(self, name: str, fault: str) -> ValueError:
         return ValueError(f"The data file {self.path / name} is damaged: {fault}. {_how_to_get(self.suite)}")
 
-    def _lines(self, name: str) -> list[np.ndarray]:
+    def _text(self, name: str) -> str:
         try:
-            text = (self.path / name).read_text(encoding="utf-8-sig")
-            lines = [np.array(line.replace(",", " ").split(), float) for line in text.splitlines()]
+            content = (self.path / name).read_bytes()
         except FileNotFoundError:
             message = f"The data file {self.path / name} is missing. {_how_to_get(self.suite)}"
             raise FileNotFoundError(message) from None
-        except ValueError as error:
-            raise self.damaged(name, f"it must hold only numbers ({error!s:.100})") from None
-        if not all(np.isfinite(line).all() for line in lines):
-            raise self.damaged(name, "it holds a number that is not finite")
+        wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+
+    def _lines(self, name: str) -> list[np.ndarray]:
+        text = self._text(name)
+        if text and not text[-1].isspace():
+            raise self.damaged(name, "it does not end with a line break, so its last number may be cut off")
+        if self.suite == "cec2013lsgo":  # Elsewhere a comma could only be a decimal one.
+            text = text.replace(",", " ")
+        lines = []
+        for number, line in enumerate(text.splitlines(), start=1):
+            try:
+                lines.append(np.array(line.split(), float))
+            except ValueError as error:
+                raise self.damaged(name, f"line {number} must hold only numbers ({error!s:.100})") from None
+            if not np.isfinite(lines[-1]).all():
+                raise self.damaged(name, f"line {number} holds a number that is not finite")
         return [line for line in lines if line.size]
 
     def table(self, name: str, rows: int, columns: int, *, wider: bool = False) -> np.ndarray:

@@ -139,9 +139,10 @@ def total(terms: Array) -> Array:
 
 def _total_on_cpu(terms: Array) -> Array:
     """XLA's own reduction walks down each column, unvectorized. Adding whole rows is up to three times faster."""
-    if len(terms) > 32:
-        return jnp.ones(len(terms)) @ terms
-    return functools.reduce(jnp.add, jnp.unstack(terms))
+    if len(terms) > 12:
+        return jnp.tensordot(jnp.ones(len(terms)), terms, 1)
+    # Without the barrier, XLA adds the rows again in each kernel that uses the sum.
+    return lax.optimization_barrier(functools.reduce(jnp.add, jnp.unstack(terms)))
 
 
 def product(factors: Array) -> Array:

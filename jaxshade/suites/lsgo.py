@@ -16,7 +16,7 @@ from jaxshade.pytree import module, static
 from jaxshade.suites.basic import ackley_of_means
 from jaxshade.suites.data import DataDir, Folder, locate
 from jaxshade.suites.elementary import Data, exp, log, matmul, sin, sinpi_squared, sqrt, times_exp
-from jaxshade.suites.problem import Problem, as_label
+from jaxshade.suites.problem import JaxProblem, as_label
 
 _SIZES = (25, 50, 100)
 _CHUNK = 25  # Divides the size of every group.
@@ -197,8 +197,10 @@ def _objective(function: int, dim: int, folder: Folder) -> Term | Sum:
     return Term((*blocks, remainder), Groups.of(np.append(sizes, rest.size), np.append(weights, 1)), base)
 
 
-def build(function: int, dim: int, max_evals: int, data_dir: DataDir) -> Problem:
+def build(function: int, dim: int, max_evals: int, data_dir: DataDir) -> JaxProblem:
     objective = _objective(function, dim, locate("cec2013lsgo", data_dir))
     upper = np.full(dim, _HALF_WIDTHS.get(_FUNCTIONS[function][0], 100.0))
     minimum = None if function == 14 else 0.0
-    return Problem(objective, as_label(f"cec2013lsgo F{function}"), Bounds(-upper, upper), minimum, max_evals)
+    return JaxProblem(
+        objective, as_label(f"cec2013lsgo F{function}"), Bounds(-upper, upper), minimum, max_evals
+    )

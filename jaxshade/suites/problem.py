@@ -1,5 +1,7 @@
 """A benchmark problem: an objective with its box, its budget and its minimum."""
 
+import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshade.bounds import Bounds, is_traced
+from jaxshade.host import Host
 from jaxshade.pytree import module, static
 
 
@@ -26,18 +29,8 @@ def as_label(name: str) -> np.ndarray:
     return np.frombuffer(name.encode().ljust(32), np.uint8)
 
 
-def check_shape(shape: tuple[int, ...], dim: int, *, batch: bool) -> None:
-    if batch and (len(shape) != 2 or shape[1] != dim):
-        raise ValueError(f"evaluate_batch takes points of shape (n, {dim}), but got {shape}.")
-    if not batch and shape != (dim,):
-        raise ValueError(
-            f"This problem takes one point of shape ({dim},), but got {shape}. For several, use evaluate_batch."
-        )
-
-
-@module
-class Problem:
-    """A function of a suite, made by `load`. It is a pytree, so its data are arguments of a compiled program.
+class Problem(abc.ABC):
+    """A function of a suite, made by `load`. It can be pickled with its data.
 
     Attributes:
         bounds: The search box.
@@ -45,11 +38,10 @@ class Problem:
         max_evals: The competition's budget for one run.
     """
 
-    _objective: Callable[[Array], Array]
     _label: np.ndarray
     bounds: Bounds
     optimum_value: float | None
-    max_evals: int = static()
+    max_evals: int
 
     @property
     def dim(self) -> int:
@@ -60,22 +52,77 @@ class Problem:
         """The suite and the function, as in "cec2017 F5"."""
         return "traced" if is_traced(self._label) else np.asarray(self._label).tobytes().decode().rstrip()
 
-    def __call__(self, x: ArrayLike) -> Array:
+    @abc.abstractmethod
+    def __call__(self, x: ArrayLike) -> Any:
         """The value at one point of shape (dim,)."""
-        return _evaluate_one(self._objective, self._checked(x, batch=False))
 
-    def evaluate_batch(self, points: ArrayLike) -> Array:
+    @abc.abstractmethod
+    def evaluate_batch(self, points: ArrayLike) -> Any:
         """The values at the rows of `points`. On a CPU this is faster than `vmap` over single points."""
-        return _evaluate_rows(self._objective, self._checked(points, batch=True))
 
-    def _checked(self, x: Any, *, batch: bool) -> Array:
-        require_float64()
-        x = jnp.asarray(x, jnp.float64)
-        check_shape(x.shape, self.dim, batch=batch)
+    def _one(self, x: Any) -> Any:
+        if x.shape != (self.dim,):
+            raise ValueError(
+                f"This problem takes one point of shape ({self.dim},), but got {x.shape}. "
+                "For several points, use evaluate_batch."
+            )
         return x
+
+    def _rows(self, points: Any) -> Any:
+        if points.shape[1:] != (self.dim,):
+            raise ValueError(f"evaluate_batch takes points of shape (n, {self.dim}), but got {points.shape}.")
+        return points
 
     def __repr__(self) -> str:
         return f"<Problem {self.name}, dim={self.dim}>"
+
+
+@module
+class JaxProblem(Problem):
+    """A problem written in JAX. It is a pytree, so its data are arguments of a compiled program."""
+
+    _objective: Callable[[Array], Array]
+    _label: np.ndarray
+    bounds: Bounds
+    optimum_value: float | None
+    max_evals: int = static()
+
+    __repr__ = Problem.__repr__
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return _evaluate_one(self._objective, self._one(_as_float64(x)))
+
+    def evaluate_batch(self, points: ArrayLike) -> Array:
+        return _evaluate_rows(self._objective, self._rows(_as_float64(points)))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class HostProblem(Problem, Host):
+    """A problem computed outside JAX. Its `fn` takes points in rows."""
+
+    vectorized: bool = True
+    _label: np.ndarray
+    bounds: Bounds
+    optimum_value: float | None
+    max_evals: int
+
+    def __call__(self, x: ArrayLike) -> np.float64:  # type: ignore[override]
+        return self.fn(self._one(self._on_host(x))[None])[0]
+
+    def evaluate_batch(self, points: ArrayLike) -> np.ndarray:
+        return self.fn(self._rows(self._on_host(points)))
+
+    def _on_host(self, x: ArrayLike) -> np.ndarray:
+        if is_traced(x):
+            raise TypeError(
+                f"{self.name} is computed outside JAX, so jit, vmap and grad cannot be applied to it."
+            )
+        return np.asarray(x, np.float64)
+
+
+def _as_float64(x: ArrayLike) -> Array:
+    require_float64()
+    return jnp.asarray(x, jnp.float64)
 
 
 @jax.jit

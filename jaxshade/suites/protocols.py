@@ -33,7 +33,7 @@ class Suite:
         return tuple(sorted(number for members in self.classes.values() for number in members))
 
     def dims_of(self, function: int) -> tuple[int, ...]:
-        """The dimensions in which a function exists."""
+        """The dimensions in which a function exists. Where it has its own, the first is the default."""
         if not _is_integer(function):
             raise TypeError(f"The function must be given by its number, an integer, but got {function!r}.")
         if function not in self.functions:
@@ -93,12 +93,27 @@ def _lsgo_checkpoints(dim: int) -> list[int]:
     return [120_000, *range(300_000, 3_000_001, 300_000)]
 
 
+def _cec2011_checkpoints(dim: int) -> list[int]:
+    return [50_000, 100_000, 150_000]
+
+
+_CEC2011_DIMS = [6, 30, 1, 1, 30, 30, 20, 7, 126, 12, 120, 240, 6, 13, 15, 40, 140, 96, 96, 96, 26, 22]
 _DIMS = (10, 30, 50, 100)
 _LSGO_CLASSES = {"separable": 3, "partly separable": 11, "overlapping": 14, "non-separable": 15}
 
 SUITES = {
     suite.name: suite
     for suite in (
+        Suite(
+            "cec2011",
+            dims=(),
+            runs=25,
+            zero_below=None,
+            classes=_classes({"real-world": 22}),
+            _checkpoints=_cec2011_checkpoints,
+            _own_dims={function: (dim,) for function, dim in enumerate(_CEC2011_DIMS, start=1)}
+            | {12: (240, 216)},
+        ),
         Suite(
             "cec2013lsgo",
             dims=(),

@@ -25,7 +25,7 @@ from jaxshade.suites.constructions import (
     no_sums,
 )
 from jaxshade.suites.elementary import Data, matmul
-from jaxshade.suites.problem import Problem
+from jaxshade.suites.problem import JaxProblem
 
 
 @module
@@ -52,7 +52,9 @@ class Switched:
             choice, branches, matmul(transform.matrix, offset), offset, transform.scale[:, None]
         )
         # A lone component skips the weights, and `blend` returns it as the plain mean.
-        return lax.cond(self.count > 1, lambda: role.add(sums, value, offset), lambda: (*sums[:2], value))
+        return lax.cond(
+            self.count > 1, lambda: role.add(sums, value, x, transform.shift), lambda: (*sums[:2], value)
+        )
 
 
 @jax.custom_jvp
@@ -113,7 +115,9 @@ def share_program(problems: Iterable[Any]) -> list[Any]:
     problems = list(problems)
     groups = defaultdict(list)
     for i, problem in enumerate(problems):
-        construction = getattr(problem._objective, "construction", None) if type(problem) is Problem else None
+        construction = (
+            getattr(problem._objective, "construction", None) if type(problem) is JaxProblem else None
+        )
         if isinstance(construction, Component | Composition):
             groups[problem.dim, problem.max_evals].append(i)
     for members in groups.values():
