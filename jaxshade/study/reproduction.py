@@ -243,7 +243,7 @@ class Reproduction:
             f"{outcome} (ahead in {ahead} of the {len(counts)} comparisons run; {wins} wins, {losses} losses)"
         )
 
-    def _contest_table(self) -> Table:
+    def contest_table(self) -> Table:
         rows: list[list[Value]] = [
             [c.algorithm, c.rival, c.where, c.runs, format_counts(c.ours), format_counts(c.printed)]
             for c in self.contests
@@ -282,7 +282,7 @@ class Reproduction:
                 table for block in self._with_rivals().blocks() for table in tables.formula_one_tables(block)
             ]
         found += [tables.verdict_table(self.verdicts)] if self.verdicts else []
-        return found + ([self._contest_table()] if self.contests else [])
+        return found + ([self.contest_table()] if self.contests else [])
 
     def report(self, out: str | os.PathLike[str]) -> Path:
         return write_report(

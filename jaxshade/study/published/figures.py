@@ -51,8 +51,6 @@ def printed_errors() -> tuple[Printed, ...]:
     grouped: dict[tuple[str, Key], list[dict[str, str]]] = {}
     for row in _rows("errors.csv"):
         suite, function = row["suite"], int(row["function"])
-        if protocols.find(suite) is None:
-            continue
         dim = protocols.checked_dim(suite, function, int(row["dim"]) if row["dim"] else None)
         grouped.setdefault((row["paper"], Key(suite, row["algorithm"], function, dim)), []).append(row)
     printed = []

@@ -76,7 +76,7 @@ def _error_scale(axes: Any, which: str, values: np.ndarray, cutoff: float | None
     ticker, axis = require("matplotlib.ticker", "report"), getattr(axes, f"{which}axis")
     values = values[np.isfinite(values)]
     positive = values[values > 0]
-    floor = -np.inf
+    floor, ticks = -np.inf, 5 if which == "y" else 3
     if positive.size and values.min() >= 0 and positive.max() > 100 * positive.min():
         if values.min() == 0:
             floor = min(cutoff or np.inf, 10.0 ** math.floor(math.log10(positive.min()) - 0.5))
@@ -84,12 +84,12 @@ def _error_scale(axes: Any, which: str, values: np.ndarray, cutoff: float | None
         lowest = math.floor(math.log10(max(floor, values.min())))
         decades = math.ceil(math.log10(positive.max())) - lowest
         axis.set_major_locator(
-            ticker.FixedLocator(10.0 ** (lowest + np.arange(0, decades + 1, -(-decades // 5))))
+            ticker.FixedLocator(10.0 ** (lowest + np.arange(0, decades + 1, -(-decades // ticks))))
         )
         axis.set_minor_locator(ticker.NullLocator())
         axis.set_major_formatter(lambda value, _: "0" if np.isclose(value, floor, atol=0) else f"{value:.0e}")
     else:
-        axis.set_major_locator(ticker.MaxNLocator(4))
+        axis.set_major_locator(ticker.MaxNLocator(ticks))
         axis.set_major_formatter(lambda value, _: f"{value:.6g}")
         if values.size and np.ptp(values) <= 1e-4 * np.abs(values).max():
             margin = 1e-3 * np.abs(values).max() or 1.0

@@ -5,6 +5,7 @@ import html
 import io
 import os
 import re
+import warnings
 from collections.abc import Iterable, Sequence
 from importlib import resources
 from pathlib import Path
@@ -29,7 +30,9 @@ _LATEX_PREAMBLE = r"""\documentclass{article}
 def _image(figure: Any, description: str) -> str:
     svg = io.BytesIO()
     # Text stays text, which makes the page several times smaller. The salt makes it repeatable.
-    with require("matplotlib", "report").rc_context({"svg.fonttype": "none", "svg.hashsalt": "jaxshade"}):
+    style = {"svg.fonttype": "none", "svg.hashsalt": "jaxshade"}
+    with require("matplotlib", "report").rc_context(style), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser's fonts draw the text
         figure.savefig(svg, format="svg", metadata={"Date": None})
     source = base64.b64encode(svg.getvalue()).decode()
     return f'<img alt="{html.escape(description)}" src="data:image/svg+xml;base64,{source}">'
@@ -112,7 +115,7 @@ def _add_block(
     if ranking := statistics.rank_block(block):
         page.table(tables.ranking_table(block, ranking))
         diagram = _image(plots.ranking_figure(ranking), "Critical-difference diagram")
-        page.parts.append(f'<div class="scroll">{diagram}</div>')
+        page.parts.append(diagram)
         page.parts.append('<p class="note">A bar joins algorithms that do not differ significantly.</p>')
     for table in tables.formula_one_tables(block):
         page.table(table)

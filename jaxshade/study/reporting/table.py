@@ -64,11 +64,15 @@ def markdown_text(text: str) -> str:
     return re.sub(r"[\\`*_\[\]|$~]", r"\\\g<0>", html.escape(_one_line(text), quote=False))
 
 
+def scientific(value: float, decimals: int) -> str:
+    return f"{value:.{decimals}e}" if value else "0"
+
+
 def _entry(value: Value) -> Entry:
     if isinstance(value, Entry):
         return value
     if isinstance(value, float):
-        return Entry(f"{value:.4e}" if value else "0", value)
+        return Entry(scientific(value, 4), value)
     if isinstance(value, int):
         return Entry(f"{value:,}", value)
     return Entry(value or "")

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxshade.study import protocols, scores, statistics
 from jaxshade.study.criterion import CRITERION, Verdict
-from jaxshade.study.reporting.table import Entry, Table, Value
+from jaxshade.study.reporting.table import Entry, Table, Value, scientific
 from jaxshade.study.results import STATISTICS, Block, Cell, Results, function_name
 from jaxshade.study.statistics import ALPHA, Ranking, format_counts, round_significant
 
@@ -105,7 +105,11 @@ def _mean_entry(cell: Cell | None, sign: str | None, lowest: float) -> Entry:
     if cell is None:
         return Entry("missing")
     mean, std = cell.final.mean, cell.final.std
-    text = f"{mean:.3e}" + ("" if std is None else f" ± {std:.1e}") + (f" {sign}" if sign else "")
+    text = (
+        scientific(mean, 3)
+        + ("" if std is None else f" ± {scientific(std, 1)}")
+        + (f" {sign}" if sign else "")
+    )
     return Entry(text, bold=bool(round_significant(mean) == lowest))
 
 

@@ -1,0 +1,110 @@
+import jax
+import numpy as np
+import pytest
+
+from jaxshade import study
+from jaxshade.cli import build_parser, commands, main
+from jaxshade.study import complexity, grid, running
+
+RUN = "--dim 10 --functions 1,5 --runs 4 --out study --quiet"
+
+
+@pytest.fixture
+def jaxshade(tmp_path, monkeypatch, capsys):
+    """Runs a command in a fresh folder, and gives its status and output. JAX's settings are only noted."""
+    monkeypatch.chdir(tmp_path)
+    settings = {}
+    monkeypatch.setattr(
+        commands, "jax", type("Jax", (), {"config": type("Config", (), {"update": settings.__setitem__})})
+    )
+
+    def call(line):
+        status = main(line.split())
+        return status, "".join(capsys.readouterr())
+
+    call.settings = settings
+    return call
+
+
+def test_run_check_reproduce_export_and_report(jaxshade, tmp_path, monkeypatch):
+    status, output = jaxshade(f"run --algorithm mine=jSO --suite cec2017 {RUN}")
+    assert status == 0
+    assert "published mean" in output and "1.7558e+00" in output
+    solved, unsolved = study.load("study")
+    assert solved.final.worst == 0 and solved.nfev.max() < 100_000
+    assert np.all(unsolved.nfev[unsolved.final.errors > 0] == 100_000)
+    assert "mine on cec2017, D=10 against Brest" in jaxshade("check study")[1]
+
+    monkeypatch.delattr(running, "execute")
+    status, output = jaxshade(f"reproduce jso --algorithm jso {RUN} --report paper")
+    assert (status, "of which 2 are done" in output, "jSO on cec2017" in output) == (0, True, True)
+    assert "6 cells of 4 runs, of which 2 are done" in jaxshade(f"reproduce jso {RUN} --dry-run")[1]
+    assert jaxshade("export study --format csv --out errors.csv")[0] == 0
+    assert jaxshade("report errors.csv --out report")[0] == 0
+    assert (tmp_path / "report/index.html").exists() and (tmp_path / "paper/tables/reproduction.csv").exists()
+
+    # Another dimension may have another number of runs; this one may not.
+    assert jaxshade("reproduce jso --dim 30 --functions 1 --runs 2 --out study --dry-run")[0] == 0
+    assert jaxshade("reproduce jso --dim 10 --functions 1 --runs 2 --out study --dry-run")[0] == 2
+
+
+def test_a_failed_cell_gives_status_1(jaxshade):
+    status, output = jaxshade(f"run --algorithm jso:population_size=500 --max-evals 1e2 {RUN}")
+    assert (status, "2 of 2 cells failed" in output) == (1, True)
+
+
+def test_check_gives_status_1_for_a_table_that_differs(jaxshade, tmp_path):
+    rows = "".join(f"cec2017,jso,{function},10,1000,1,51\n" for function in (5, 7))
+    (tmp_path / "a.csv").write_text("suite,algorithm,function,dim,mean,std,runs\n" + rows)
+    status, output = jaxshade("check a.csv")
+    assert (status, "not reproduced" in output) == (1, True)
+
+
+def test_float64_and_the_compilation_cache(jaxshade, monkeypatch):
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    jaxshade("run --dim 11 --no-cache")
+    assert jaxshade.settings == {"jax_enable_x64": True, "jax_enable_compilation_cache": False}
+    jaxshade("run --dim 11")
+    assert "jaxshade" in jaxshade.settings["jax_compilation_cache_dir"]
+    assert set(jaxshade.settings) <= set(jax.config.values)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("run --algorithm jsoo", "no algorithm 'jsoo'"),
+        ("run --suite cec1999", "no suite"),
+        ("run --functions 31", "functions 1 to 30"),
+        ("run --suite cec2015 --data-dir nowhere", "nowhere"),
+        ("report nowhere", "no study or file"),
+        ("report .", "holds no finished cell"),
+        ("complexity --suite cec2013lsgo", "does not"),
+        ("data fetch cec1999", "cec1999"),
+    ],
+)
+def test_bad_input_gives_a_message_and_status_2(jaxshade, tmp_path, line, message):
+    status, output = jaxshade(line)
+    assert (status, message in output, list(tmp_path.iterdir())) == (2, True, [])
+
+
+def test_lists_and_ranges():
+    arguments = build_parser().parse_args(
+        ["run", "--functions", "F1,3-5", "--algorithm", "a:x=(1,2), b", "--algorithm", "c"]
+    )
+    assert (arguments.functions, arguments.algorithm) == ([1, 3, 4, 5], ["a:x=(1,2)", "b", "c"])
+
+
+@pytest.mark.parametrize(
+    "option", ["--functions=5-3", "--functions=1,,2", "--dim=1-99999999999", "--runs=0", "--max-evals=inf"]
+)
+def test_bad_numbers(option, capsys):
+    with pytest.raises(SystemExit):
+        build_parser().parse_args(["run", option])
+    assert "expected" in capsys.readouterr().err
+
+
+def test_complexity_is_made_of_its_three_times():
+    table = complexity.complexity_table(grid.entrants("jso"), "cec2022", [10], budget=1000)
+    ((name, dim, *entries),) = table.rows
+    t0, t1, t2, ratio, _ = (entry.value for entry in entries)
+    assert (name, dim, ratio) == ("jso", 10, (t2 - t1) / t0)

@@ -1,0 +1,179 @@
+import csv
+import dataclasses
+
+import numpy as np
+import pytest
+from made_up import cell
+
+from jaxshade import algorithms, study
+from jaxshade.study import criterion
+from jaxshade.study.grid import Entrant
+from jaxshade.study.published.figures import printed_counts, printed_errors, printed_results
+from jaxshade.study.published.papers import PAPERS, THRESHOLD_SETTINGS
+from jaxshade.study.reproduction import Experiment, Reproduction, paper_results
+from jaxshade.study.results import STATISTICS, Cell, Sample
+
+SPREAD = np.linspace(-1, 1, 51) / np.linspace(-1, 1, 51).std(ddof=1)
+
+
+def like_the_paper(paper, name, setting, dim=10, label="ours", shifts=None):
+    """A study's cells with the printed means and deviations, each mean moved by `shifts[function]`."""
+    entrant = Entrant.of(setting)
+    record = {"algorithm_name": entrant.name, "algorithm_settings": entrant.settings, "optimum_value": 0}
+    cells = []
+    for printed in printed_results(PAPERS[paper]).select(algorithm=name, dim=dim):
+        shift = (shifts or {}).get(printed.key.function, 0)
+        samples = {at: Sample.of(s.mean + shift + (s.std or 0) * SPREAD) for at, s in printed.samples.items()}
+        cells.append(Cell(printed.key._replace(algorithm=label), samples, "made up", record))
+    return study.Results(cells)
+
+
+@pytest.mark.parametrize(
+    ("shifts", "outcome", "differences"),
+    [
+        ({}, "reproduced", ""),
+        ({5: 3, 2: 100}, "reproduced", "F5 (higher)"),
+        ({5: 3, 7: -3}, "not reproduced", "F5 (higher), F7 (lower)"),
+        # Significant, but within 1% or below the cut-off.
+        ({22: 0.9, 1: 9e-9, 3: 9e-9}, "reproduced", ""),
+        ({22: 1.1, 1: 2e-8}, "not reproduced", "F1 (higher), F22 (higher)"),
+        # At p = 0.02 alone, which Holm's correction does not accept.
+        ({5: 0.36, 8: 0.35}, "reproduced", ""),
+    ],
+)
+def test_verdict_against_a_printed_table(shifts, outcome, differences):
+    (verdict,) = study.check(like_the_paper("jso", "jSO", "jso", shifts=shifts))
+    assert (verdict.outcome, verdict.differences, len(verdict.judged)) == (outcome, differences, 29)
+
+
+def test_part_of_a_table_is_not_called_reproduced():
+    (verdict,) = study.check(like_the_paper("jso", "jSO", "jso").select(function=range(1, 11)))
+    assert (verdict.outcome, verdict.reproduced) == ("incomplete", False)
+
+
+@pytest.mark.parametrize(
+    ("setting", "tables"),
+    [
+        ("L-SHADE:version=1.0.0", 1),
+        (algorithms.lshade(version="1.0.0"), 1),
+        ("lshade", 0),
+        ("lshade:version=1.0.0:memory_size=7", 0),
+    ],
+)
+def test_a_table_is_matched_by_settings_and_not_by_label(setting, tables):
+    assert len(study.check(like_the_paper("jso", "L-SHADE", setting, label="jso"))) == tables
+
+
+def test_another_budget_has_no_table():
+    longer = (
+        dataclasses.replace(c, samples={**c.samples, 200_000: c.final})
+        for c in like_the_paper("jso", "jSO", "jso")
+    )
+    assert study.check(study.Results(longer)) == []
+
+
+def test_raw_runs_replace_the_table_and_tie_at_four_digits():
+    ours = like_the_paper("jso", "jSO", "jso").cell("ours", 5)
+    ours = dataclasses.replace(ours, samples={100_000: Sample.of([100.001] * 50 + [200])})
+    (verdict,) = study.check(
+        study.Results([ours, cell("jSO", 5, [100.002] * 51), cell("DES", 5, [1.0] * 51)])
+    )
+    assert verdict.reference == "runs of jSO in made up"
+    assert verdict.findings[0].p > 0.3
+
+
+@pytest.mark.parametrize(("printed", "differs"), [("2", False), ("2.0", True)])
+def test_printed_rounding_and_our_deviation_standing_in(tmp_path, printed, differs):
+    (tmp_path / "a.csv").write_text(f"suite,algorithm,function,dim,mean\ncec2017,jade,5,10,{printed}\n")
+    ours = like_the_paper("jso", "jSO", "jade").cell("ours", 5)
+    ours = dataclasses.replace(ours, samples={100_000: Sample.of(2.3 + 0.1 * SPREAD)})
+    (verdict,) = study.check(study.load(study.Results([ours]), tmp_path))
+    assert verdict.findings[0].differs == differs
+
+
+def test_the_criterion_tells_the_authors_jso_from_their_lshade(shared):
+    jso = study.load(shared / "reference/competition/cec2017_jSO.csv")
+    assert [verdict.differences for verdict in study.check(jso)] == [""] * 4
+    posing = study.check(study.Results(c.labelled("lshade:version=1.0.0") for c in jso))
+    assert [verdict.outcome for verdict in posing] == ["not reproduced"] * 4
+
+
+def test_shipped_figures_equal_the_reference(shared):
+    names = {"000": "ilshade", "001": "lshade44", "002": "jso", "003": "shade-ils", "004": "pwi"}
+    with (shared / "reference/published/results.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert sum(len(entry.cell.samples) for entry in printed_errors()) == len(rows)
+    shipped = {number: printed_results(PAPERS[name]) for number, name in names.items()}
+    for row in rows:
+        dim = None if row["suite"] in ("cec2011", "cec2013lsgo") else int(row["dim"])
+        found = shipped[row["paper"][:3]].cell(
+            row["algorithm"], int(row["function"]), dim, suite=row["suite"]
+        )
+        for name in STATISTICS:
+            value = getattr(found.samples[int(row["evaluations"])], name)
+            assert value == (pytest.approx(float(row[name]), abs=1e-8) if row[name] else None)
+
+
+def test_every_printed_name_has_its_own_valid_setting():
+    for paper in PAPERS.values():
+        settings = {**paper.settings, **(THRESHOLD_SETTINGS if paper.name == "pwi" else {})}
+        assert len({criterion.described(setting) for setting in settings.values()} - {None}) == len(settings)
+        assert {name for key in printed_counts(paper) for name in key[:2]} <= set(settings)
+    assert all(criterion.described(setting) for entry in printed_errors() for setting in entry.settings)
+
+
+def test_lshade44_is_judged_at_each_rows_size_and_only_on_comparable_functions():
+    def sized(f, setting):
+        return like_the_paper("lshade44", "LSHADE44", setting, label=setting).cell(setting, f)
+
+    cells = [sized(f, f"lshade44:cec2015_function={f}") for f in range(3, 16)]
+    cells += [sized(1, "lshade44"), sized(2, "lshade44:population_size=180"), sized(3, "lshade44")]
+    (verdict,) = study.check(paper_results(PAPERS["lshade44"], study.Results(cells)))
+    assert [finding.function for finding in verdict.judged] == [1, 2, 3, 4, 5]
+    assert verdict.reproduced
+    assert study.check(study.Results(cells[-1:])) == []
+
+
+@pytest.mark.parametrize(
+    ("shift", "counts", "claim"), [(-1e4, (30, 0, 0), "held"), (1e9, (0, 0, 30), "did not hold")]
+)
+def test_claim_follows_our_counts(shift, counts, claim):
+    jso = like_the_paper("jso", "jSO", "jso", shifts=dict.fromkeys(range(1, 31), shift * 1e3))
+    baseline = like_the_paper("jso", "L-SHADE", "lshade:version=1.0.0", label="other")
+    reproduction = Reproduction(PAPERS["jso"], paper_results(PAPERS["jso"], study.Results([*jso, *baseline])))
+    (contest,) = reproduction.contests
+    assert (contest.ours, contest.printed) == (counts, (8, 17, 5))
+    assert reproduction.claim.startswith(f"{claim} (")
+
+
+def test_shade_ils_meets_mos_at_each_milestone():
+    ours = like_the_paper("shade-ils", "SHADE-ILS", "shade-ils:version=authors", dim=None, label="SHADE-ILS")
+    reproduction = Reproduction(PAPERS["shade-ils"], ours)
+    assert [contest.ours for contest in reproduction.contests] == [(6, 0, 9), (10, 0, 5), (10, 0, 5)]
+    assert [verdict.outcome for verdict in reproduction.verdicts] == ["reproduced"] * 3
+    assert [row[-1].value for row in reproduction.tables()[2].rows] == [10 * 25 + 5 * 18, 5 * 25 + 10 * 18]
+
+
+def test_the_estimate_counts_the_cut_down_experiment():
+    experiment = Experiment(
+        "PWI", suites=["cec2017", "cec2011"], functions=[12], dims=[50], runs=5, thresholds=True
+    )
+    assert (
+        f"80 cells of 5 runs, of which 0 are done. To do: at most {40 * 5 * 650_000:,}"
+        in experiment.estimate()
+    )
+
+
+@pytest.mark.parametrize(
+    ("paper", "options", "message"),
+    [
+        ("cma", {}, "The papers are"),
+        ("pwi", {"dims": [10], "suites": ["cec2017"]}, "no dimension 10"),
+        ("jso", {"functions": [31]}, "no function 31"),
+        ("jso", {"algorithms": ["jade"]}, "It has jSO"),
+        ("jso", {"thresholds": True}, "Only the paper 'pwi'"),
+    ],
+)
+def test_an_experiment_that_the_paper_lacks(paper, options, message):
+    with pytest.raises(ValueError, match=message):
+        Experiment(paper, **options)
