@@ -26,6 +26,8 @@ from jaxshade.parts.settings import check_number
 from jaxshade.pytree import module, state
 
 _DEFAULT_GRADIENTS = 15_000
+# So wide that on a problem of ordinary scale the first step, and hence the whole path, is SciPy's.
+_FIRST_LENGTHS = (1e-3, 1e6)
 
 
 def lbfgsb(
@@ -45,7 +47,7 @@ def lbfgsb(
     """Minimize a smooth function in a box by L-BFGS-B. Works under `jit`, `vmap` and `grad`.
 
     This is the method of Byrd, Lu, Nocedal and Zhu (1995) as revised by Morales and Nocedal (2011), which
-    SciPy uses. It differs from SciPy's in that its first step and its tolerances follow the problem's scale,
+    SciPy uses. It differs from SciPy's in that its first step and its tolerances adapt to extreme scales,
     it backs away from values that are not finite, and it never exceeds `max_evals`.
 
     Args:
@@ -77,6 +79,7 @@ def lbfgsb(
         max_iter=_count("max_iter", inputs.MOST_EVALUATIONS if max_iter is None else max_iter),
         max_line_steps=_count("max_line_steps", max_line_steps),
         memory=int(memory),
+        first_lengths=_FIRST_LENGTHS,
     )
     differences = Differences(box.lower, box.upper, 1.0, even_rows(box.dim)) if by_differences else None
     job = _LbfgsbJob(box, x, _count("max_evals", max_evals), Descent(method, differences))
@@ -224,7 +227,7 @@ class _MtsJob(_Job):
 
     @property
     def mts(self) -> Mts:
-        return Mts.in_box(self.box, self.first_step, renews=True)
+        return Mts.in_box(self.box, self.first_step, alone=True)
 
     def start(self) -> _Progress:
         order = argsort(Random(self.key, 0, 1, self.box.dtype).uniform(self.box.dim)[0])
@@ -363,7 +366,7 @@ def _checked_jac(jac: Any, fun: Any) -> Any:
 
 def _as_pair(returned: Any) -> Any:
     if not isinstance(returned, tuple | list) or len(returned) != 2:
-        raise ValueError(f"With jac=True, fun must return (value, gradient), but returned {returned!r:.100}.")
+        raise ValueError("With jac=True, fun must return (value, gradient), but returned no such pair.")
     return returned
 
 

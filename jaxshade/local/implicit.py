@@ -36,9 +36,17 @@ def differentiable(objective: Objective, box: Box, x: Array, value: Array) -> tu
 
     `x` may have leading axes. Nothing is evaluated or compiled unless a derivative is taken.
     """
-    if not is_traced(objective, box, x, value):
-        return x, value
     function, closed_over = _without_closure(objective, box.lower)
+    if not is_traced(objective, closed_over, box):
+        return x, value
+    return _attach(function, objective, closed_over, box, x, value)
+
+
+# Under `jit`, an eager `grad` compiles the rule once rather than operation by operation.
+@functools.partial(jax.jit, static_argnums=0)
+def _attach(
+    function: Function, objective: Objective, closed_over: list[Array], box: Box, x: Array, value: Array
+) -> tuple[Array, Array]:
     fixed = jnp.zeros(box.dim, bool) if objective.integers is None else objective.integers.mask
     attach: Any = functools.partial(_minimum, function, _CONSTRAINED if objective.constraints else None)
     for _ in range(x.ndim - 1):
@@ -46,11 +54,25 @@ def differentiable(objective: Objective, box: Box, x: Array, value: Array) -> tu
     return attach((objective, closed_over), box.lower, box.upper, fixed, *jax.lax.stop_gradient((x, value)))
 
 
+@jax.jit
+def _everything(objective: Objective, point: Array) -> Array:
+    """The value. Constraints are traced too, so that differentiating what they close over is refused."""
+    return (
+        objective.value(point) + objective.violation(point)
+        if objective.constraints
+        else objective.value(point)
+    )
+
+
+def _plain_value(x: Array, parameters: Any) -> Array:
+    return parameters[0].value(x)
+
+
 def _without_closure(objective: Objective, point: Array) -> tuple[Function, list[Array]]:
     """The objective as a function of (itself, the traced values that the user's function closes over)."""
-    if not is_traced(jax.make_jaxpr(Objective.value)(objective, point).consts):
-        return lambda x, parameters: parameters[0].value(x), []
-    converted, closed_over = jax.closure_convert(Objective.value, objective, point)
+    if not is_traced(jax.make_jaxpr(_everything)(objective, point).consts):
+        return _plain_value, []
+    converted, closed_over = jax.closure_convert(_everything, objective, point)
     return lambda x, parameters: converted(parameters[0], x, *parameters[1]), closed_over
 
 
@@ -128,7 +150,9 @@ def _solve(gradient: Callable[[Array], Array], x: Array, free: Array, right_side
 
         times_hessian = jax.linearize(gradient, x)[1]
         tolerance = float(jnp.finfo(x.dtype).eps) ** 0.75
-        return cg(lambda v: jnp.where(free, times_hessian(v), v), right_side, tol=tolerance)[0]
+        return cg(
+            lambda v: jnp.where(free, times_hessian(v), v), right_side, jnp.zeros_like(x), tol=tolerance
+        )[0]
     hessian = jnp.where(free & free[:, None], jax.jacfwd(gradient)(x), 0)
     # A coordinate that is held, or that the objective ignores, has a row of zeros and stays where it is.
     idle = (hessian == 0).all(axis=1)

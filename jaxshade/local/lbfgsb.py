@@ -43,9 +43,10 @@ class LbfgsbState:
 class Lbfgsb:
     """The box and the settings.
 
-    The model measures coordinates in `unit`, and values so that a step of steepest descent is one unit long.
-    The tolerances shrink with a function whose whole decrease, or first gradient, is below 1. With `absolute`
-    none of this is done, and the iterates are those of SciPy's routine, up to rounding.
+    The model measures coordinates in `unit`. While it is empty, the step is minus the gradient, as in SciPy,
+    but brought to a length, in units, within `first_lengths`. The tolerances shrink with a function whose whole
+    decrease, or first gradient, is below 1. With `absolute` none of this is done, and the iterates are those
+    of SciPy's routine, up to rounding.
     """
 
     lower: Array
@@ -56,6 +57,7 @@ class Lbfgsb:
     max_iter: ArrayLike = 2**31 - 1
     max_line_steps: ArrayLike = 20
     memory: int = static(default=10)
+    first_lengths: tuple[float, float] = static(default=(1.0, 1.0))
     absolute: bool = static(default=False)
 
     def start(self, x: Array) -> LbfgsbState:
@@ -158,18 +160,20 @@ class Lbfgsb:
         goal = destination(quadratic_model.minimizer(state.model, gradient / state.value_unit, down, up))
         trusted = (state.model.pairs > 0) & (dot(state.gradient, goal - x) < 0)
         fresh_unit = jnp.ones_like(state.value_unit)
+        opening_length = jnp.ones_like(state.value_unit)
         if not self.absolute:
-            fresh_unit = _norm(jnp.where(jnp.where(gradient > 0, down, up) == 0, 0, gradient))
+            steepness = _norm(jnp.where(jnp.where(gradient > 0, down, up) == 0, 0, gradient))
+            (shortest, farthest), unit = self.first_lengths, jnp.max(self.unit)
+            fresh_unit = jnp.clip(unit * unit, steepness / farthest, steepness / shortest)
+            opening_length = jnp.maximum(shortest * unit, 1)
         goal = jnp.where(trusted, goal, destination(-gradient / fresh_unit))
 
         direction = goal - x
         longest = jnp.clip(quadratic_model.reach(direction, self.lower - x, self.upper - x), 1, LONGEST_STEP)
-        step = jnp.ones_like(longest)
-        if self.absolute:
-            bounded = jnp.isfinite(jnp.stack([self.lower, self.upper]))
-            opening = state.iterations == 0
-            longest = jnp.where(opening & bounded.any(), 1, longest)
-            step = jnp.where(opening & ~bounded.all(), jnp.minimum(1 / _norm(direction), longest), step)
+        # The first line search is cautious, since nothing is known yet of the curvature.
+        opening, bounded = state.iterations == 0, jnp.isfinite(jnp.stack([self.lower, self.upper]))
+        longest = jnp.where(opening & bounded.any(), 1, longest)
+        step = jnp.where(opening & ~bounded.all(), jnp.minimum(opening_length / _norm(direction), longest), 1)
         return replace(
             state,
             goal=goal,

@@ -9,7 +9,7 @@ whenever a gain falls below that of the next in line.
 from dataclasses import replace
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxshade.bounds import Box
@@ -41,20 +41,21 @@ class MtsState:
 class Mts:
     """The box, each coordinate's first step, and the size below which a step returns to its first.
 
-    That happens at once if `renews`. SHADE-ILS instead calls `renewed` when a search has ended.
+    SHADE-ILS calls `renewed` when a search has ended. A search that runs `alone` has nothing else to free a
+    coordinate that is stuck, so it renews a step at once, and on a lower bound it tries upward in spite of the tie.
     """
 
     lower: Array
     upper: Array
     first_steps: Array
     smallest_steps: Array
-    renews: bool = static()
+    alone: bool = static()
 
     @staticmethod
-    def in_box(box: Box, first_step: ArrayLike, *, absolute: bool = False, renews: bool = False) -> "Mts":
+    def in_box(box: Box, first_step: ArrayLike, *, absolute: bool = False, alone: bool = False) -> "Mts":
         # On [-100, 100] in float64, the scaled limit is the authors' absolute one.
         smallest = jnp.full_like(box.width, 1e-15) if absolute else jnp.finfo(box.dtype).eps / 44 * box.width
-        return Mts(box.lower, box.upper, first_step * box.width, smallest, renews)
+        return Mts(box.lower, box.upper, first_step * box.width, smallest, alone)
 
     def renewed(self, steps: Array) -> Array:
         return jnp.where(steps < self.smallest_steps, self.first_steps, steps)
@@ -83,20 +84,25 @@ class Mts:
         probing = state.probes >= 0
         better = probing & (value < state.value)
         # An infinite value equals the one before it without showing that the function is flat.
-        upward = probing & ~better & ~state.upward & ((value > state.value) | jnp.isinf(value))
+        worse = (value > state.value) | jnp.isinf(value)
+        if self.alone:
+            worse |= (state.kept == self.lower[old]) & (state.kept < self.upper[old])
+        upward = probing & ~better & ~state.upward & worse
         failed = probing & ~better & ~upward
         gain = jnp.where(better, state.value - value, 0)
         gains = state.gains.at[old].set(gain)
         step = jnp.where(failed, state.steps[old] / 2, state.steps[old])
-        if self.renews:
+        if self.alone:
             step = jnp.where(step < self.smallest_steps[old], self.first_steps[old], step)
         steps = state.steps.at[old].set(step)
 
         sweeping = state.probes < dim
         following = (state.position + 1) % dim
         ranks = better & (sweeping | (gain < gains[state.order[following]]))
-        order = jnp.where(
-            ranks, _ranked(state.order, gains, gain, state.position, state.failures), state.order
+        order = lax.cond(
+            ranks,
+            lambda: _ranked(state.order, gains, gain, state.position, state.failures),
+            lambda: state.order,
         )
         position = jnp.where(failed | (better & sweeping), following, state.position)
 

@@ -1,6 +1,7 @@
 """Refinement of a run's best point by L-BFGS-B or an optax optimizer, as the last search of a job."""
 
 import dataclasses
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshade.engine.objective import Objective
+from jaxshade.engine.record import Status
 from jaxshade.engine.search import Proposal, Run, Search
 from jaxshade.engine.task import Task
 from jaxshade.local.descent import Descent, DescentState, Method, even_rows
@@ -22,13 +24,18 @@ from jaxshade.local.recorded import (
     fitness_and_gradient,
 )
 from jaxshade.parts.fitness import Fitness
+from jaxshade.parts.settings import check_number
 from jaxshade.pytree import state
+
+#: Of the box's width. It is short because the start is already good.
+FIRST_STEP = 1e-3
 
 
 @state
 class PolishState:
     descent: DescentState
     start: Fitness
+    last_eval: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,17 +45,19 @@ class Polish(Search):
     Attributes:
         optimizer: An optax optimizer, or None for L-BFGS-B, which goes on until rounding stops it.
         autodiff: Whether gradients come from autodiff rather than from finite differences.
+        allowance: The most evaluations to spend.
     """
 
     optimizer: Any
     autodiff: bool
+    allowance: int
     rows: int
 
     def take_over(self, task: Task, run: Run) -> Run:
         best = run.record.best
+        descent, last_eval = self._descent(task).start(best.points), run.record.nfev + self.allowance
         return Run(
-            search=PolishState(descent=self._descent(task).start(best.points), start=best.fitness),
-            record=run.record,
+            search=PolishState(descent=descent, start=best.fitness, last_eval=last_eval), record=run.record
         )
 
     def propose(self, task: Task, run: Run) -> Proposal:
@@ -84,21 +93,32 @@ class Polish(Search):
         box = task.box
         method: Method = ProjectedOptax(box, self.optimizer)
         if self.optimizer is None:
-            method = Lbfgsb(box.lower, box.upper, unit=box.unit, ftol=0.0, gtol=0.0)
+            method = Lbfgsb(box.lower, box.upper, unit=FIRST_STEP * box.unit, ftol=0.0, gtol=0.0)
         return Descent(method, None if self.autodiff else differences_in(box, self.rows))
 
     def _walker(self, task: Task, run: Run) -> GradientWalker:
+        task = replace(task, max_evals=run.search.last_eval)
         return GradientWalker(task, self._descent(task), run.search.start, GRADIENT_COST)
 
 
-def make_polish(polish: Any, task: Task, objective: Objective | None) -> Polish:
-    """The search for `minimize`'s `polish`. `objective` is None where JAX cannot trace it."""
+def polish_allowance(polish: Any, share: float, max_evals: int) -> int:
+    """The evaluations that `minimize` sets aside for its `polish`."""
+    check_number("polish_share", share, 0, 1)
+    if polish is None or polish is False:
+        return 0
     if polish is not True and not (hasattr(polish, "init") and hasattr(polish, "update")):
         raise TypeError(
             f"polish must be True, False or an optax optimizer such as optax.adam(1e-3), but is {polish!r:.100}."
         )
+    return min(int(share * max_evals), max_evals - 1)
+
+
+def make_polish(polish: Any, allowance: int, task: Task, objective: Objective | None) -> Polish:
+    """`objective` is None where JAX cannot trace it."""
     autodiff = objective is not None and _has_gradient(task, objective)
-    search = Polish(None if polish is True else polish, autodiff, 1 if autodiff else even_rows(task.box.dim))
+    search = Polish(
+        None if polish is True else polish, autodiff, allowance, 1 if autodiff else even_rows(task.box.dim)
+    )
     if search.optimizer is not None:  # an optimizer that cannot work should say so before the search
         method, x = search._descent(task).method, task.box.lower
         jax.eval_shape(lambda x: method.tell(method.start(x), x[0], x), x)
@@ -116,8 +136,11 @@ def _has_gradient(task: Task, objective: Objective) -> bool:
 
 
 def _walk(run: Run) -> Walk:
-    return Walk(machine=run.search.descent, best=run.record.best, record=run.record)
+    """A run that has converged is still polished, and keeps that status unless it reaches its target."""
+    stop = jnp.where(run.record.stop == Status.CONVERGED.value, Status.RUNNING.value, run.record.stop)
+    return Walk(machine=run.search.descent, best=run.record.best, record=replace(run.record, stop=stop))
 
 
 def _resumed(run: Run, walk: Walk) -> Run:
-    return Run(search=PolishState(descent=walk.machine, start=run.search.start), record=walk.record)
+    stop = jnp.where(walk.record.is_running, run.record.stop, walk.record.stop)
+    return Run(search=replace(run.search, descent=walk.machine), record=replace(walk.record, stop=stop))
