@@ -1,3 +1,4 @@
+import contextlib
 import os
 from pathlib import Path
 
@@ -25,3 +26,28 @@ def float32_only():
     jax.config.update("jax_enable_x64", False)
     yield
     jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture
+def compilations():
+    """A context that lists every lowering and compilation within it, in any thread."""
+
+    @contextlib.contextmanager
+    def listen():
+        _COMPILATIONS.clear()
+        found = []
+        yield found
+        found.extend(_COMPILATIONS)
+
+    return listen
+
+
+_COMPILATIONS = []
+
+
+def _note_compilation(event, duration, **_):
+    if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
+        _COMPILATIONS.append(event)
+
+
+jax.monitoring.register_event_duration_secs_listener(_note_compilation)

@@ -140,7 +140,7 @@ def check_problem(fun: Any, box: Box) -> None:
 def inspect_objective(objective: Objective, box: Box) -> tuple[Footprint, bool]:
     """Trace the objective, which checks it. Returns its size, and whether it closes over a traced value."""
     with explaining_untraceable():
-        traced = _evaluate.trace(objective, jax.ShapeDtypeStruct((_PROBE_ROWS, box.dim), box.dtype)).jaxpr
+        traced = jax.make_jaxpr(_evaluate)(objective, jax.ShapeDtypeStruct((_PROBE_ROWS, box.dim), box.dtype))
     outputs = [output.aval for equation in _equations(traced.jaxpr) for output in equation.outvars]
     growing = [array for array in outputs if any(n % _PROBE_ROWS == 0 for n in getattr(array, "shape", ()))]
     # Few of the intermediate arrays are alive at once.

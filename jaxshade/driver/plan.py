@@ -13,8 +13,10 @@ from jaxshade.parts.settings import check_choice, check_number
 
 # A CPU chunk holds about this many coordinates of population: enough to hide the cost of starting each
 # kernel, and few enough to stay in cache.
-_CHUNK_COORDINATES = 60_000
-_BLOCK_POINTS = 128
+_CHUNK_COORDINATES = 120_000
+_LARGEST_CHUNK = 32
+# Small blocks evaluate fewer dead rows, and large ones start fewer kernels.
+_BLOCKS_IN_POPULATION, _BLOCK_POINTS = 12, (64, 256)
 _BLOCK_BYTES = 16 << 20
 _HEAVY_POINT_BYTES = 1 << 18
 # Compiling the step takes as long as running it on this many coordinates.
@@ -106,7 +108,7 @@ def complete(plan: Plan, search: Search, task: Task, runs: int, max_evals: int, 
     if chunk_size is None:
         largest = min(allowance // run_bytes(search, task), plan.block_size or points_that_fit)
         if kind == "cpu":
-            largest = min(largest, _CHUNK_COORDINATES // (search.rows * task.box.dim), _BLOCK_POINTS // 4)
+            largest = min(largest, _CHUNK_COORDINATES // (search.rows * task.box.dim), _LARGEST_CHUNK)
             largest = min(largest, _BLOCK_BYTES // point_bytes) if search.runs_in_step else 1
         chunk_size = _even_chunks(runs, max(1, largest), threads * devices)
     chunk_size = min(chunk_size, runs)
@@ -114,7 +116,10 @@ def complete(plan: Plan, search: Search, task: Task, runs: int, max_evals: int, 
     block_size = min(points_that_fit, chunk_size * search.rows)
     stages = 1
     if kind == "cpu":
-        block_size = min(block_size, _BLOCK_POINTS, max(8, _BLOCK_BYTES // point_bytes))
+        points = min(
+            max(chunk_size * search.rows // _BLOCKS_IN_POPULATION, _BLOCK_POINTS[0]), _BLOCK_POINTS[1]
+        )
+        block_size = min(block_size, points, max(8, _BLOCK_BYTES // point_bytes))
         stages = _stages_worth_compiling(search.rows, task.box.dim, evaluations, footprint)
     block_size = max(plan.block_size or block_size, chunk_size)
     stages = len(search.stages(plan.stages or stages))

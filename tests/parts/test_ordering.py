@@ -1,0 +1,65 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxshade.parts import rows
+from jaxshade.parts.fitness import Fitness
+
+NAN, INF = np.nan, np.inf
+
+
+@pytest.fixture(params=["cpu", "default"])
+def branch(request, monkeypatch):
+    """Run the code for a GPU here too."""
+    monkeypatch.setattr(rows.lax, "platform_dependent", lambda *args, **ways: ways[request.param](*args))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_argsort_is_exact_and_stable(dtype, branch):
+    rng = np.random.default_rng(0)
+    close = 100 + np.spacing(dtype(100)) * rng.integers(0, 50, 200)
+    wide = rng.normal(size=200) * 10.0 ** rng.integers(-30, 30, 200)
+    values = rng.permutation(np.concatenate([close, wide, [NAN, -NAN, INF, -INF, 0.0, -0.0, 0.0]])).astype(
+        dtype
+    )
+    groups = rng.integers(0, 3, len(values)).astype(dtype)
+    one, two = jax.jit(lambda: (rows.argsort(values), rows.argsort(groups, values)))()
+    np.testing.assert_array_equal(one, np.argsort(values, kind="stable"))
+    np.testing.assert_array_equal(two, np.lexsort((values, groups)))
+
+
+def test_argsort_of_more_rows_than_fit_beside_a_digit():
+    values = np.random.default_rng(0).normal(size=70_000).astype(np.float32)
+    np.testing.assert_array_equal(rows.argsort(values), np.argsort(values, kind="stable"))
+
+
+def test_counting_and_last_writers(branch):
+    assert list(rows.count_before(jnp.array([True, False, True, True, False]))) == [0, 1, 1, 2, 3]
+    assert list(rows.last_with(jnp.array([2, 0, 2, 4, 0]), 4)) == [4, -1, 2, -1]
+
+
+def test_nan_loses_to_everything():
+    ranked = jnp.array([-INF, -1.0, 2.0, INF, NAN])
+    beats = Fitness.of(ranked[:, None]).beats(Fitness.of(ranked[None]))
+    np.testing.assert_array_equal(beats, np.triu(np.ones((5, 5), bool), 1))
+    assert Fitness.of(jnp.array([NAN, INF, NAN])).best_row() == 1
+
+
+def test_feasibility_rules():
+    fitness = Fitness.of(jnp.array([1.0, 5.0, 3.0, 0.0, NAN]), jnp.array([0.5, 0.0, 0.0, 2.0, 0.0]))
+    assert list(fitness.order()) == [2, 1, 0, 3, 4]
+    assert fitness.best_row() == 2
+    assert list(fitness.relaxed(0.5).order()) == [0, 2, 1, 3, 4]
+    assert list(fitness.feasible_value()) == [INF, 5, 3, INF, INF]
+
+
+def test_gains_are_finite_weights():
+    new, old = jnp.array([1.0, 3.0, 2.0, 1.0, -INF, NAN]), jnp.array([3.0, 1.0, 2.0, NAN, INF, 1.0])
+    gain = np.asarray(Fitness.of(new).gain_over(Fitness.of(old)))
+    assert list(gain[[0, 1, 2, 5]]) == [2, 0, 0, 0]
+    assert gain[3] == gain[4] > 1e290
+    assert np.isfinite(1e6 * gain.sum())
+    assert (
+        Fitness.of(jnp.array(9.0), jnp.array(1.0)).gain_over(Fitness.of(jnp.array(0.0), jnp.array(4.0))) == 3
+    )
