@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxshade.pytree import module, static
 from jaxshade.suites import basic
-from jaxshade.suites.elementary import Data, matmul, total
+from jaxshade.suites.elementary import Data, divide, matmul, total
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,10 +34,10 @@ class Recipe:
         edges = np.cumsum([0] + [tenths * dim // 10 for _, tenths in self.parts]).tolist()
         return [(function, slice(*edges[i : i + 2])) for i, (function, _) in enumerate(self.parts)]
 
-    def evaluate(self, z: Array, offset: Array, scale: Array) -> Array:
+    def evaluate(self, z: Array, offset: Array, scale: Data) -> Array:
         """The value at `z`, the image of `offset` under the function's `Transform`."""
         if self.rotates_ripples_only:
-            return basic.lunacek(scale * offset, z)
+            return basic.lunacek(offset * scale, z)
         first, *others = (function(z[segment]) for function, segment in self.segments(len(z)))
         return sum(others, first)
 
@@ -78,7 +78,7 @@ class Component:
 
     def __call__(self, x: Array) -> Array:
         offset, scale = x - self.transform.shift[:, None], self.transform.scale[:, None]
-        z = matmul(self.transform.matrix, offset) if self.recipe.rotated else scale * offset
+        z = matmul(self.transform.matrix, offset) if self.recipe.rotated else offset * scale
         return self.recipe.evaluate(z, offset, scale)
 
 
@@ -104,10 +104,10 @@ def no_sums(x: Array) -> tuple[Array, ...]:
     return (jnp.zeros_like(x[0]),) * 3
 
 
-def blend(sums: tuple[Array, ...], count: Array | int) -> Array:
+def blend(sums: tuple[Array, ...], count: Data | int) -> Array:
     """The weighted mean of the components, or their plain mean where every weight has underflowed."""
     weighted, weight, plain = sums
-    return jnp.where(weight == 0, plain, weighted) / jnp.where(weight == 0, count, weight)
+    return divide(jnp.where(weight == 0, plain, weighted), jnp.where(weight == 0, count, weight))
 
 
 @module

@@ -76,7 +76,9 @@ class Folder:
     def _lines(self, name: str) -> list[np.ndarray]:
         text = self._text(name)
         if text and not text[-1].isspace():
-            raise self.damaged(name, "it does not end with a line break, so its last number may be cut off")
+            raise self.damaged(
+                name, "its last number may be cut off; if it is whole, end the file with a line break"
+            )
         if self.suite == "cec2013lsgo":  # Elsewhere a comma could only be a decimal one.
             text = text.replace(",", " ")
         lines = []

@@ -23,7 +23,7 @@ Data = Array | np.ndarray
 def _shorten(series: Sequence[float], terms: int, low: float, high: float) -> list[float]:
     """The polynomial of so many terms that equals a Taylor series at the Chebyshev nodes of an interval."""
     nodes = Chebyshev.basis(terms, domain=[low, high]).convert(kind=Polynomial)
-    return (Polynomial(series) % nodes).coef.tolist()
+    return [float(coefficient) for coefficient in (Polynomial(series) % nodes).coef]
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
@@ -128,11 +128,20 @@ def times_exp(factor: Array, r: Array) -> Array:
     return factor * (even + odd) / (even - odd)
 
 
-def matmul(a: Array, b: Array) -> Array:
+@jax.custom_jvp
+def divide(a: Array, b: Array) -> Array:
+    """a / b, with a derivative that does not square b, which would underflow for a tiny one."""
+    return a / b
+
+
+divide.defjvps(lambda da, _, a, b: da / b, lambda db, quotient, a, b: -quotient * db / b)
+
+
+def matmul(a: Data, b: Data) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
-def total(terms: Array) -> Array:
+def total(terms: Data) -> Array:
     """The sum over the first axis."""
     return lax.platform_dependent(terms, cpu=_total_on_cpu, default=lambda terms: terms.sum(0))
 

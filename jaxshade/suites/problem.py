@@ -106,7 +106,7 @@ class HostProblem(Problem, Host):
     optimum_value: float | None
     max_evals: int
 
-    def __call__(self, x: ArrayLike) -> np.float64:  # type: ignore[override]
+    def __call__(self, x: ArrayLike) -> np.float64:
         return self.fn(self._one(self._on_host(x))[None])[0]
 
     def evaluate_batch(self, points: ArrayLike) -> np.ndarray:

@@ -34,7 +34,7 @@ _IN_JAX: dict[int, tuple[Callable[[Array], Array], list[tuple[float, float]]]] =
     5: (atoms.SILICON_B, atoms.BOX),
     6: (atoms.SILICON_C, atoms.BOX),
     7: (Formula(waves.radar_code), [(0, 2 * math.pi)] * 20),
-    10: (Formula(waves.antenna_array), [(0.2, 1)] * 6 + [(-180, 180)] * 6),
+    10: (Formula(waves.antenna_array), [(0.2, 1.0)] * 6 + [(-180.0, 180.0)] * 6),
 }
 
 

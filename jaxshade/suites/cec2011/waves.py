@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxshade.suites.elementary import cos, matmul, sin, sqrt, total
+from jaxshade.suites.elementary import Data, cos, matmul, sin, sqrt, total
 
 _TIMES = 2 * math.pi * np.arange(101)[:, None] / 100
 _TARGET = np.sin(5 * _TIMES - 1.5 * np.sin(4.8 * _TIMES + 2 * np.sin(4.9 * _TIMES)))
@@ -68,7 +68,7 @@ def antenna_array(points: Array) -> Array:
 
     dips = (samples < before) & (samples < after) & (index > 0) & (index < _SAMPLES - 1)
 
-    def half_width(steps: Array) -> Array:
+    def half_width(steps: Data) -> Array:
         nearest = jnp.where(dips & (steps > 0), steps, _SAMPLES).min(1)
         return jnp.where(nearest <= _SAMPLES // 2, nearest * _DEGREES_A_SAMPLE, 180)
 

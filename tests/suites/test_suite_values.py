@@ -1,0 +1,106 @@
+"""Every function against the values of the organizers' programs."""
+
+import functools
+import pickle
+
+import numpy as np
+import pytest
+
+import jaxshade as js
+from jaxshade import suites
+
+SMALL = ("cec2014", "cec2015", "cec2017", "cec2022")
+BATCH = 96  # Every function's points are repeated up to this many, so that each program compiles once.
+
+
+def load(shared, suite, function, dim=None):
+    return suites.load(
+        suite, function, dim, data_dir=shared / "data" if suite in suites.data.FETCHED else None
+    )
+
+
+@functools.cache
+def read(path):
+    with np.load(path) as file:
+        return dict(file)
+
+
+def check(shared, suite, function, problem, atol=1e-8):
+    table, dim = read(shared / "reference" / "cec" / f"{suite}.npz"), problem.dim
+    row = list(table[f"functions_D{dim}"]).index(function)
+    bias, lower, upper = (table[key][function - 1] for key in ("bias", "lower", "upper"))
+    points, values = [table[f"xnear_D{dim}"][row]], [table[f"fnear_D{dim}"][row], table[f"f_D{dim}"][row]]
+    if suite in SMALL:
+        own = table[f"kextra_D{dim}"] == function
+        points += [table[f"x_D{dim}"], table[f"xextra_D{dim}"][own]]
+        values += [table[f"fextra_D{dim}"][own]]
+    else:
+        points += [upper * table[f"u_D{dim}"]]
+    points, values = np.concatenate(points), np.concatenate(values)
+    assert len(points) <= BATCH
+    found = np.asarray(problem.evaluate_batch(np.resize(points, (BATCH, dim))))[: len(points)]
+    np.testing.assert_allclose(found - bias, values - bias, rtol=1e-10, atol=atol, err_msg=problem.name)
+    assert problem.optimum_value == (None if (suite, function) == ("cec2013lsgo", 14) else bias)
+    np.testing.assert_array_equal(
+        [problem.bounds.lower, problem.bounds.upper], [[lower] * dim, [upper] * dim]
+    )
+
+
+@pytest.mark.parametrize(
+    ("names", "dim"),
+    [*((SMALL[:3], dim) for dim in (10, 30, 50, 100)), (SMALL[3:], 10), (SMALL[3:], 20)],
+    ids=str,
+)
+def test_every_function_in_a_shared_program(shared, names, dim):
+    cells = [(suite, function) for suite in names for function in suites.get(suite).functions]
+    problems = suites.share_program(load(shared, *cell, dim) for cell in cells)
+    for cell, problem in zip(cells, problems, strict=True):
+        check(shared, *cell, problem)
+
+
+@pytest.mark.parametrize(
+    ("suite", "function", "dim"),
+    [
+        *(("cec2017", function, 10) for function in range(1, 31)),
+        ("cec2017", 6, 50),
+        ("cec2017", 7, 100),
+        ("cec2014", 24, 30),
+        ("cec2015", 13, 50),
+        ("cec2022", 9, 20),
+    ],
+)
+def test_a_function_on_its_own(shared, suite, function, dim):
+    check(shared, suite, function, load(shared, suite, function, dim))
+
+
+@pytest.mark.parametrize("function", range(1, 16))
+def test_lsgo(shared, function):
+    check(shared, "cec2013lsgo", function, load(shared, "cec2013lsgo", function), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("function", "dim", "key"), [*((f, None, f"f{f:02}") for f in range(1, 23)), (12, 216, "f12p")]
+)
+def test_cec2011(shared, function, dim, key):
+    table = read(shared / "reference" / "cec2011" / "values.npz")
+    problem = pickle.loads(pickle.dumps(suites.load("cec2011", function, dim)))
+    points, values = table[f"{key}_points"], table[f"{key}_values"]
+    if function == 21:  # A nearly parabolic orbit, on which the organizers' Kepler iteration is chaotic.
+        points, values = np.delete(points, 22, axis=0), np.delete(values, 22)
+    rtol, atol = {1: (1e-9, 1e-12), 3: (1e-6, 0), 4: (1e-7, 0)}.get(function, (1e-9, 0))
+    np.testing.assert_allclose(problem.evaluate_batch(points), values, rtol=rtol, atol=atol, equal_nan=True)
+    np.testing.assert_allclose(problem.bounds.lower, table[f"{key}_lower"], rtol=1e-15)
+    np.testing.assert_allclose(problem.bounds.upper, table[f"{key}_upper"], rtol=1e-15)
+    assert isinstance(problem.bounds, js.Bounds)
+    assert problem.max_evals == 150_000
+
+
+def test_minionpy_agrees_outside_the_box():
+    """Far out every weight of a composition underflows, and Schwefel's function folds many times."""
+    minionpy = pytest.importorskip("minionpy")
+    points = np.random.default_rng(0).uniform(-1, 1, (BATCH, 10)) * np.geomspace(100, 1e5, BATCH)[:, None]
+    for function in (10, 22):
+        expected = minionpy.CEC2017Functions(function, 10)(points.tolist())
+        np.testing.assert_allclose(
+            suites.load("cec2017", function, 10).evaluate_batch(points), expected, rtol=1e-10
+        )
