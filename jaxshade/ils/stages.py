@@ -198,7 +198,7 @@ class Stages:
         choices = [
             rule.choose(pool, uniform) for rule, pool in zip(self._pool_rules(), state.pools, strict=True)
         ]
-        method = jnp.where(self._uses_pool(state.stage)[0], *choices)
+        method = jnp.where(self._uses_pool(state.stage)[0], choices[0], choices[1])
         descends = (method == LBFGSB) & ~lone & self.gradient_walker(state).can_afford(record)
 
         order = argsort(random.uniform(len(x))[0])

@@ -111,7 +111,9 @@ def _minimum_jvp(objective: Function, refusal: str | None, primals: Any, tangent
 
     def placed(z: Array, varied: dict[int, Array]) -> tuple[Array, Any]:
         """The point whose free coordinates are z and whose others follow their bounds; the parameters."""
-        parameters, lower, upper = structure.unflatten([varied.get(i, leaf) for i, leaf in enumerate(leaves)])
+        parameters, lower, upper = jax.tree.unflatten(
+            structure, [varied.get(i, leaf) for i, leaf in enumerate(leaves)]
+        )
         bound = jnp.where(at_lower, lower, jnp.where(at_upper, upper, 0))
         return jnp.where(free, z, jax.lax.stop_gradient(x - bound) + bound), parameters
 

@@ -55,7 +55,7 @@ class Mts:
     def in_box(box: Box, first_step: ArrayLike, *, absolute: bool = False, alone: bool = False) -> "Mts":
         # On [-100, 100] in float64, the scaled limit is the authors' absolute one.
         smallest = jnp.full_like(box.width, 1e-15) if absolute else jnp.finfo(box.dtype).eps / 44 * box.width
-        return Mts(box.lower, box.upper, first_step * box.width, smallest, alone)
+        return Mts(box.lower, box.upper, jnp.multiply(first_step, box.width), smallest, alone)
 
     def renewed(self, steps: Array) -> Array:
         return jnp.where(steps < self.smallest_steps, self.first_steps, steps)
