@@ -19,9 +19,16 @@ from jaxshade.parts.fitness import Fitness
 _begin, _enter = jax.jit(pure.begin_chunk), jax.jit(pure.enter)
 
 
+def _for_each_run(leg: Leg, method: Callable[..., Any], *batches: Any) -> Any:
+    """Runs that are not in step go one at a time: under `vmap`, each would do the work of every phase."""
+    if leg.search.runs_in_step:
+        return jax.vmap(functools.partial(method, leg.task))(*batches)
+    return jax.lax.map(lambda inputs: method(leg.task, *inputs), batches)
+
+
 @jax.jit
 def _ask(leg: Leg, runs: Run) -> tuple[Proposal, jax.Array]:
-    return jax.vmap(lambda run: leg.search.propose(leg.task, run))(runs), pure.are_finished(leg, runs)
+    return _for_each_run(leg, leg.search.propose, runs), pure.are_finished(leg, runs)
 
 
 @jax.jit
@@ -29,7 +36,7 @@ def _tell(
     leg: Leg, runs: Run, proposals: Proposal, values: jax.Array, violations: jax.Array
 ) -> tuple[Run, jax.Array]:
     fitness = Fitness.of(values, violations if leg.task.constrained else None)
-    runs = jax.vmap(functools.partial(leg.search.update, leg.task))(runs, proposals, fitness)
+    runs = _for_each_run(leg, leg.search.update, runs, proposals, fitness)
     return runs, pure.are_finished(leg, runs)
 
 
