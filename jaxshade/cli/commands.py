@@ -4,6 +4,7 @@ import os
 import re
 import sys
 from argparse import Namespace
+from collections.abc import Callable
 
 import jax
 import platformdirs
@@ -15,6 +16,7 @@ from jaxshade.study.complexity import complexity_table
 from jaxshade.study.reporting import tables
 from jaxshade.study.reporting.table import Table
 from jaxshade.study.reproduction import Experiment, Reproduction
+from jaxshade.suites.fetch import fetch as fetch_data
 
 
 def _configure_jax(cache: bool) -> None:
@@ -141,13 +143,16 @@ def complexity(arguments: Namespace) -> int:
     _configure_jax(cache=False)
     entrants = grid.entrants(_entrants(arguments.algorithm))
     table = complexity_table(entrants, arguments.suite, arguments.dim, arguments.plan, arguments.data_dir)
-    forms = {"text": str, "markdown": Table.markdown, "latex": Table.latex, "csv": lambda t: t.csv().decode()}
+    forms: dict[str, Callable[[Table], str]] = {
+        "text": str,
+        "markdown": Table.markdown,
+        "latex": Table.latex,
+        "csv": lambda t: t.csv().decode(),
+    }
     print(forms[arguments.format](table).rstrip())
     return 0
 
 
 def fetch(arguments: Namespace) -> int:
-    from jaxshade.suites.fetch import fetch
-
-    print(f"The data of {arguments.suite} is in {fetch(arguments.suite)}")
+    print(f"The data of {arguments.suite} is in {fetch_data(arguments.suite)}")
     return 0

@@ -37,7 +37,7 @@ def execute_all(
 ) -> Generator[tuple[Order, Outcome | Exception], None, None]:
     """Each order's outcome or error, as it comes. Dask gives a lost worker's cells to the others."""
     distributed, pickler = require("distributed", "cluster"), require("cloudpickle", "cluster")
-    float64 = bool(jax.config.read("jax_enable_x64"))
+    float64 = jax.dtypes.canonicalize_dtype(float) == "float64"
     waiting = {}
     try:
         for place, order in enumerate(orders):

@@ -56,7 +56,10 @@ def execute(order: Order, progress: Callable[[float], None] | bool = False) -> O
     backend = jax.default_backend()
     plan = order.plan
     if backend in order.stored_plans:
-        plan = dataclasses.replace(Plan(**order.stored_plans[backend]), threads=plan.threads)
+        known = {field.name for field in dataclasses.fields(Plan)} - {"threads"}
+        plan = dataclasses.replace(
+            plan, **{k: v for k, v in order.stored_plans[backend].items() if k in known}
+        )
     fun = case.fun
     if (plan.kind or backend) == "cpu":
         fun = order.shared
@@ -81,6 +84,7 @@ def execute(order: Order, progress: Callable[[float], None] | bool = False) -> O
         plan=plan,
         **options,
     )
+    assert result.history is not None and result.plan is not None
     values = np.array(result.history.fun, dtype=float).T
     values[-1] = result.fun
     # A run that found nothing finite or nothing feasible must not rank by its value.

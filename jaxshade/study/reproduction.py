@@ -15,7 +15,7 @@ from jaxshade.study.published.papers import JSO_SCORES, THRESHOLD_SETTINGS, Pape
 from jaxshade.study.reporting import tables
 from jaxshade.study.reporting.report import write_report
 from jaxshade.study.reporting.table import Table, Value
-from jaxshade.study.results import Block, Cell, Results, block_title
+from jaxshade.study.results import Block, Cell, Key, Results, block_title
 from jaxshade.study.running import Folder, Work
 from jaxshade.study.statistics import format_counts
 from jaxshade.study.store import Store
@@ -44,7 +44,7 @@ class _Design:
 
     def settings(self, name: str, problem: tuple) -> tuple[str, ...]:
         suite, function, dim = problem
-        return self._printed.get((suite, name, function, dim)) or (self._settings[name],)
+        return self._printed.get(Key(suite, name, function, dim)) or (self._settings[name],)
 
 
 def _choose(given: Iterable[str] | None, known: Iterable[str], what: str) -> list[str]:
@@ -56,19 +56,23 @@ def _choose(given: Iterable[str] | None, known: Iterable[str], what: str) -> lis
     return list(dict.fromkeys(by_spelling[protocols.squeezed(name)] for name in given or known))
 
 
+def _check_present(wanted: Iterable[int], present: set[int], what: str) -> None:
+    if unknown := [value for value in wanted if value not in present]:
+        choices = ", ".join(map(str, sorted(present)))
+        raise ValueError(f"The paper has no {what} {unknown[0]} here. It has {choices}.")
+
+
 def _cut_down(problems: list[tuple], suites: list[str], functions: Any, dims: Any) -> list[tuple]:
     """The problems that are asked for. `dims` does not apply where each function has its own."""
     problems = [problem for problem in problems if problem[0] in suites]
-    for place, (what, wanted) in enumerate([("function", functions), ("dimension", dims)], 1):
-        if wanted is None:
-            continue
-        present = sorted({problem[place] for problem in problems})
-        if unknown := [value for value in wanted if value not in present]:
-            raise ValueError(
-                f"The paper has no {what} {unknown[0]} here. It has {', '.join(map(str, present))}."
-            )
+    if functions is not None:
+        _check_present(functions, {function for _, function, _ in problems}, "function")
+        problems = [(suite, function, dim) for suite, function, dim in problems if function in functions]
+    if dims is not None:
+        shared = {dim for suite, _, dim in problems if protocols.shared_dims(suite)}
+        _check_present(dims, shared or {dim for *_, dim in problems}, "dimension")
         problems = [
-            p for p in problems if p[place] in wanted or (place == 2 and not protocols.shared_dims(p[0]))
+            (s, function, dim) for s, function, dim in problems if dim in dims or not protocols.shared_dims(s)
         ]
     return problems
 
@@ -111,15 +115,15 @@ class Experiment:
             for problem in problems
         }
         entrant = functools.cache(grid.Entrant.of)
-        stored = Store(out).results() if out is not None and self.paper.name == "lshade44" else Results()
-        started = {cell.key: cell for cell in paper_results(self.paper, stored)}
         self._names, tasks = [], []
         for name in names:
             for problem, case in cases.items():
-                # Where one setting has several spellings, a stored cell decides.
-                cell = started.get((case.suite, name, case.function, case.dim))
-                spelling = cell and cell.record and cell.record["algorithm_name"]
-                tasks.append(grid.Task(entrant(spelling or design.settings(name, problem)[0]), case, seed))
+                spellings = design.settings(name, problem)
+                if out is not None and len(spellings) > 1:
+                    # Where one setting can be named in several ways, a stored cell decides.
+                    stored = (s for s in spellings if Store(out).find(Key(case.suite, s, *problem[1:])))
+                    spellings = tuple(stored) or spellings
+                tasks.append(grid.Task(entrant(spellings[0]), case, seed))
                 self._names.append(name)
         self._work = Work(tasks, out, plan)
 
@@ -143,6 +147,11 @@ class Experiment:
         return Results((cell.labelled(name) for cell, name in cells if cell), results.failures)
 
 
+def _has_official_budget(cell: Cell) -> bool:
+    protocol = protocols.find(cell.key.suite)
+    return protocol is not None and cell.budget == protocol.budget(cell.key.dim)
+
+
 def paper_results(paper: Paper, results: Results) -> Results:
     """The cells of studies that are part of a paper's experiment, under the paper's names.
 
@@ -151,7 +160,7 @@ def paper_results(paper: Paper, results: Results) -> Results:
     candidates: dict[tuple, list[Cell]] = {}
     for cell in results:
         suite, _, function, dim = cell.key
-        if cell.record and protocols.find(suite) and cell.budget == protocols.checkpoints(suite, dim)[-1]:
+        if cell.record and _has_official_budget(cell):
             candidates.setdefault((suite, function, dim), []).append(cell)
     design, found = _Design(paper), []
     for name in _all_settings(paper):
@@ -237,8 +246,11 @@ class Reproduction:
         counts = np.array([contest.ours for contest in self.contests if contest.is_claim])
         if not counts.size:
             return "not tested"
+        if not all(map(_has_official_budget, self.results)):
+            return "not tested, since the budget is not the paper's"
         ahead, (wins, _, losses) = int((counts[:, 0] > counts[:, 2]).sum()), counts.sum(axis=0)
-        outcome = "held" if ahead == len(counts) else "held in sum only" if wins > losses else "did not hold"
+        in_sum = {1: "held in sum only", 0: "undecided", -1: "did not hold"}[np.sign(wins - losses)]
+        outcome = "held" if ahead == len(counts) else in_sum
         return (
             f"{outcome} (ahead in {ahead} of the {len(counts)} comparisons run; {wins} wins, {losses} losses)"
         )

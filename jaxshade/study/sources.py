@@ -23,7 +23,7 @@ def _read(path: Path, suite: str | None) -> Iterator[list[Cell]]:
         )
     elif (path / MANIFEST).exists():
         yield list(Store(path).results())
-    else:
+    elif not (path / "tables.tex").exists():  # an earlier report is no source
         entries = sorted(
             entry for entry in path.iterdir() if not entry.name.startswith((".", "~$", "__MACOSX"))
         )

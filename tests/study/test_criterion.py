@@ -168,7 +168,7 @@ def test_the_estimate_counts_the_cut_down_experiment():
     ("paper", "options", "message"),
     [
         ("cma", {}, "The papers are"),
-        ("pwi", {"dims": [10], "suites": ["cec2017"]}, "no dimension 10"),
+        ("pwi", {"dims": [30]}, "no dimension 30"),
         ("jso", {"functions": [31]}, "no function 31"),
         ("jso", {"algorithms": ["jade"]}, "It has jSO"),
         ("jso", {"thresholds": True}, "Only the paper 'pwi'"),

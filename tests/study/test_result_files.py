@@ -26,6 +26,7 @@ def read(tmp_path, content, name="errors.csv", **options):
         CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
         CLEAN.encode("utf-16-be"),
         GERMAN,
+        CLEAN.replace("Jürgen,5,10,2", "JÜRGEN,5.000,10.000,2"),
         "sep=;\n" + GERMAN.replace("1234", "1.234").replace("100000", "100.000"),
         CLEAN.replace("1234.5", '"1,234.5"').replace("100000", "1.00E+05"),
         CLEAN.replace(HEADER, HEADER.upper()).replace("cec2017", "CEC 2017").replace(",5,", ",F5,"),
@@ -70,13 +71,13 @@ def test_means_without_suite_dim_or_evaluations(tmp_path):
 
 
 def test_csv_round_trip_keeps_bits_and_names_and_runs_no_formula(tmp_path):
-    results = with_checkpoints([*AWKWARD_NAMES, "'=x"], [1, 3])
+    results = with_checkpoints([*AWKWARD_NAMES, "'=x", "'=X"], [1, 3])
     study.export(results, tmp_path / "all.csv", checkpoints=True)
     assert contents(study.load(tmp_path / "all.csv")) == contents(results)
     study.export(results, tmp_path / "final.csv")
     header, *rows = csv.reader((tmp_path / "final.csv").read_text("utf-8").splitlines())
     assert ",".join(header) + "\n" == HEADER
-    assert len(rows) == 5 * 2 * 6
+    assert len(rows) == 6 * 2 * 6
     assert not any(field.startswith("=") for row in rows for field in row)
 
 

@@ -13,6 +13,8 @@ from jaxshade.study.results import Cell, Key, Results, Sample
 
 FILE_NAME = re.compile(r"(?P<algorithm>.+)_f?(?P<function>\d+)_d?(?P<dim>\d+)d?\.txt", re.IGNORECASE)
 
+_NUMBER = re.compile(r"[-+−.,]*\d|inf$|nan$", re.IGNORECASE)
+
 # This suite's files hold the cut-off in place of 0, and a last row of the evaluations spent.
 _CEC2022 = "cec2022"
 
@@ -67,7 +69,7 @@ def _split(line: str) -> list[str]:
 def _read_matrix(path: Path) -> np.ndarray:
     lines = [(number, _split(line)) for number, line in enumerate(read_text(path).split("\n"), 1)]
     lines = [(number, fields) for number, fields in lines if fields and not fields[0].startswith("#")]
-    while lines and not re.match(r"[-+−.,]*\d|inf$|nan$", lines[0][1][0], re.IGNORECASE):
+    while lines and 2 * sum(bool(_NUMBER.match(field)) for field in lines[0][1]) <= len(lines[0][1]):
         del lines[0]  # a title or a header
     if not lines:
         raise ValueError(f"{path} holds no numbers.")

@@ -5,14 +5,16 @@ import dataclasses
 import functools
 import io
 import itertools
+import logging
 import math
 import re
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
 from jaxshade.files import atomic_write
 from jaxshade.study import protocols
-from jaxshade.study.formats.text import Numbers, protect, read_count, read_name, read_text
+from jaxshade.study.formats.text import Numbers, protect, read_name, read_text
 from jaxshade.study.results import STATISTICS, Cell, Function, Key, Results, Sample, zero_below
 
 RUN_COLUMNS = (*Key._fields, "run", "evaluations", "error")
@@ -24,6 +26,11 @@ _SYNONYMS = {"dimension": "dim", "d": "dim", "evals": "evaluations", "fes": "eva
 _DEFAULT_MARK = {",": ".", ";": None, "\t": None, "|": None}
 _NO_VALUE = {"", "-", "–", "—", "na", "n/a", "#n/a", "null", "none"}
 _LINES_BEFORE_HEADER = 50
+
+# What a file says of one cell: at each evaluation count, its statistics or each run's error.
+_Entries = dict[int | None, Sample | dict[int, float]]
+
+logger = logging.getLogger("jaxshade.study")
 
 
 def write_csv(results: Results, path: Path, checkpoints: bool) -> None:
@@ -101,7 +108,9 @@ def _find_header(path: Path) -> _Sheet:
     )
 
 
-def _read_key(suite: str | None, algorithm: str | None, function: str | None, dim: str | None) -> Key:
+def _read_key(
+    numbers: Numbers, suite: str | None, algorithm: str | None, function: str | None, dim: str | None
+) -> Key:
     if suite is None:
         raise ValueError("no suite is given. Add the column 'suite', or name it with --suite")
     if algorithm is None or function is None:
@@ -109,10 +118,10 @@ def _read_key(suite: str | None, algorithm: str | None, function: str | None, di
     suite = protocols.canonical_name(read_name(suite))
     name: Function = read_name(function)
     if protocols.find(suite) is not None:
-        name = read_count(re.sub("^[Ff]_?", "", str(name)), "the function")
+        name = numbers.count(re.sub("^[Ff]_?", "", str(name)), "the function")
     elif re.fullmatch("0|[1-9][0-9]*", str(name)):
         name = int(name)
-    size = None if dim is None else read_count(dim, "dim")
+    size = None if dim is None else numbers.count(dim, "dim")
     return Key(suite, read_name(algorithm), name, protocols.checked_dim(suite, name, size))
 
 
@@ -128,12 +137,14 @@ def read_summary(row: dict[str, str], numbers: Numbers, cutoff: float | None) ->
     if not 0 <= values.get("std", 0) < math.inf:
         raise ValueError(f"expected a deviation of 0 or more, got {row['std']!r}")
     runs = (
-        read_count(row["runs"], "runs") if row.get("runs", "").strip().casefold() not in _NO_VALUE else None
+        numbers.count(row["runs"], "runs")
+        if row.get("runs", "").strip().casefold() not in _NO_VALUE
+        else None
     )
     return Sample(**values, runs=runs, rounding=numbers.rounding(row["mean"]), errors=None)
 
 
-def _cell(path: Path, key: Key, found: dict[int | None, Sample | dict[int, float]]) -> Cell:
+def _cell(path: Path, key: Key, found: _Entries) -> Cell:
     if None in found and len(found) > 1:
         raise ValueError(
             f"{path}: only some rows of {key} give the evaluations. Give them in all or in none."
@@ -153,14 +164,41 @@ def _cell(path: Path, key: Key, found: dict[int | None, Sample | dict[int, float
     return Cell(key, samples, str(path))
 
 
+def _joined(first: _Entries, second: _Entries) -> _Entries | None:
+    """Two parts of one cell as a whole, or None if they overlap."""
+    whole = dict(first)
+    for at, runs in second.items():
+        known = whole.setdefault(at, runs)
+        if known is not runs:
+            if isinstance(known, Sample) or isinstance(runs, Sample) or known.keys() & runs.keys():
+                return None
+            whole[at] = known | runs
+    return whole
+
+
+def _unify_spellings(path: Path, found: dict[Key, _Entries]) -> dict[Key, _Entries]:
+    """Take "JSO" for "jSO", unless both give the same run: then they are two algorithms."""
+    first: dict[str, str] = {}
+    for name in dict.fromkeys(key.algorithm for key in found):
+        usual = first.setdefault(unicodedata.normalize("NFKC", name).casefold(), name)
+        if usual == name:
+            continue
+        moved = {key._replace(algorithm=usual): found[key] for key in found if key.algorithm == name}
+        joined = {key: whole for key, part in moved.items() if (whole := _joined(found.get(key, {}), part))}
+        if len(joined) == len(moved):
+            logger.warning("%s: %r is read as %r.", path, name, usual)
+            found = {key: entries for key, entries in found.items() if key.algorithm != name} | joined
+    return found
+
+
 def read_csv(path: Path, suite: str | None = None) -> list[Cell]:
     """Read a file in the layout of `write_csv`. `suite` stands in where the file names none."""
     sheet = _find_header(path)
     texts = (row[name] for _, row in sheet.rows() for name in ("error", *STATISTICS) if name in row)
     numbers = Numbers.detect(texts, _DEFAULT_MARK[sheet.delimiter])
     # The same few keys and counts fill a long file.
-    key_of, count_of = functools.cache(_read_key), functools.cache(read_count)
-    found: dict[Key, dict[int | None, Sample | dict[int, float]]] = {}
+    key_of, count_of = functools.cache(functools.partial(_read_key, numbers)), functools.cache(numbers.count)
+    found: dict[Key, _Entries] = {}
     for line, row in sheet.rows():
         try:
             key = key_of(row.get("suite", suite), row.get("algorithm"), row.get("function"), row.get("dim"))
@@ -182,4 +220,4 @@ def read_csv(path: Path, suite: str | None = None) -> list[Cell]:
             raise ValueError(f"{path}, line {line}: {str(error).rstrip('.')}.") from None
     if not found:
         raise ValueError(f"{path} has a header but no results.")
-    return [_cell(path, key, entries) for key, entries in found.items()]
+    return [_cell(path, key, entries) for key, entries in _unify_spellings(path, found).items()]

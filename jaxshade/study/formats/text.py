@@ -27,7 +27,7 @@ def read_text(path: Path) -> str:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise ValueError(f"{path} is a workbook or an archive. Unpack it, or save it as CSV.")
     encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:64]:
+    if encoding == "utf-8" and data[:64].count(0) > 8:
         encoding = "utf-16-be" if data[:64:2].count(0) > data[1:64:2].count(0) else "utf-16-le"
     try:
         text = data.decode(encoding)
@@ -51,21 +51,8 @@ def read_name(text: str) -> str:
 
 
 def _tidy(text: str) -> str:
-    return _SPACED.sub("", text.strip().lstrip("'").replace("\u200b", "").replace("−", "-").replace("–", "-"))
-
-
-def read_count(text: str, what: str) -> int:
-    """A whole number, written as 3000000, 3,000,000, 3.00E+06 or 30.0."""
-    tidy = _tidy(text)
-    if any(pattern.fullmatch(tidy) for pattern in _GROUPED.values()):
-        tidy = re.sub("[.,]", "", tidy)
-    try:
-        number = float(tidy.replace(",", "."))
-    except ValueError:
-        number = -1.0
-    if number < 0 or not number.is_integer():
-        raise ValueError(f"expected a whole number for {what}, got {text!r}")
-    return int(number)
+    text = unicodedata.normalize("NFKC", text).strip().lstrip("'")
+    return _SPACED.sub("", text.replace("\u200b", "").replace("−", "-").replace("–", "-"))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,6 +106,19 @@ class Numbers:
             return float(plain)
         except ValueError:
             raise ValueError(f"expected a number for {what}, got {text!r}") from None
+
+    def count(self, text: str, what: str) -> int:
+        """A whole number, written as 3000000, 3,000,000, 3.00E+06 or 30.0."""
+        tidy = _tidy(text)
+        if any(pattern.fullmatch(tidy) for mark, pattern in _GROUPED.items() if mark != self.mark):
+            tidy = re.sub("[.,]", "", tidy)
+        try:
+            number = float(tidy.replace(",", "."))
+        except ValueError:
+            number = -1.0
+        if number < 0 or not number.is_integer():
+            raise ValueError(f"expected a whole number for {what}, got {text!r}")
+        return int(number)
 
     def rounding(self, text: str) -> float:
         """Half a unit in the last digit of a number that `read` accepts. A printed zero is exact."""
