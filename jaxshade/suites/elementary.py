@@ -39,7 +39,7 @@ def _with_slope(slope: Callable[[Array, Array], Array]) -> Callable[[Callable[[A
     def decorate(function: Callable[[Array], Array]) -> Callable:
         custom = jax.custom_jvp(function)
         custom.defjvps(lambda tangent, value, x: tangent * slope(x, value))
-        return custom
+        return jax.jit(custom)  # Traced once for each shape, not once for each use.
 
     return decorate
 
@@ -141,6 +141,7 @@ def matmul(a: Data, b: Data) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+@jax.jit
 def total(terms: Data) -> Array:
     """The sum over the first axis."""
     return lax.platform_dependent(terms, cpu=_total_on_cpu, default=lambda terms: terms.sum(0))

@@ -107,7 +107,7 @@ SUITES = {
         Suite(
             "cec2011",
             dims=(),
-            runs=25,
+            runs=51,  # As in Piotrowski (2018).
             zero_below=None,
             classes=_classes({"real-world": 22}),
             _checkpoints=_cec2011_checkpoints,
