@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxshade as js
-from jaxshade.driver.programs import cpu_options
+from jaxshade.driver.compiler import cpu_options
 from jaxshade.host import Host
 
 COORDINATES_A_TIMING = 1_000_000

@@ -24,7 +24,8 @@ from jax.experimental import topologies
 from jaxshade.algorithms import FACTORIES, resolve
 from jaxshade.bounds import as_box
 from jaxshade.driver import job
-from jaxshade.engine.objective import Objective, freeze
+from jaxshade.engine.freezing import freeze
+from jaxshade.engine.objective import Objective
 from jaxshade.engine.task import Task
 
 DIM, KERNEL_LIMIT = 30, 20
@@ -58,13 +59,15 @@ def compile_for_t4(algorithm, runs, dtype):
     leg = job.Leg(resolve(algorithm).search(DIM, budget), Task(box, np.int32(budget)))
     data = np.zeros(DIM, dtype), np.eye(DIM, dtype=dtype)
     objective = Objective(freeze((rastrigin, data)), box.layout)
-    state = jax.eval_shape(job.begin_chunk, leg, job.Start(np.zeros(2, np.uint32), None), np.zeros(runs, np.int32))
+    state = jax.eval_shape(
+        job.begin_chunk, leg, job.Start(np.zeros(2, np.uint32), None), np.zeros(runs, np.int32)
+    )
     sharding = jax.sharding.SingleDeviceSharding(device)
     inputs = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding),
         (leg, objective, np.int32(budget), state),
     )
-    return jax.jit(lambda *inputs: job.advance(None, *inputs)).lower(*inputs).compile()
+    return jax.jit(lambda *inputs: job.advance(*inputs, block_size=None)).lower(*inputs).compile()
 
 
 @dataclasses.dataclass
@@ -103,7 +106,14 @@ def inspect(algorithm, runs, dtype, dump=None):
     total = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
     host_calls = len(LEAVES_THE_DEVICE.findall(text))
     return Inspection(
-        algorithm, np.dtype(dtype).name, runs, kinds.total(), dict(kinds), inner_loops, host_calls, round(total / 1e6, 1)
+        algorithm,
+        np.dtype(dtype).name,
+        runs,
+        kinds.total(),
+        dict(kinds),
+        inner_loops,
+        host_calls,
+        round(total / 1e6, 1),
     )
 
 
@@ -113,7 +123,11 @@ def failures(inspections):
         if found.host_calls:
             yield f"{name}: {found.host_calls} callbacks or transfers"
         if found.algorithm in ("lshade", "jso"):
-            alike = {other.kernels for other in inspections if (other.algorithm, other.dtype) == (found.algorithm, found.dtype)}
+            alike = {
+                other.kernels
+                for other in inspections
+                if (other.algorithm, other.dtype) == (found.algorithm, found.dtype)
+            }
             if found.inner_loops or found.kernels > KERNEL_LIMIT or len(alike) > 1:
                 yield f"{name}: {found.kernels} kernels and {found.inner_loops} inner loops a generation"
 
@@ -127,7 +141,11 @@ def main():
     options = parser.parse_args()
 
     print(f"JAX {jax.__version__}, Tesla T4, shifted and rotated Rastrigin, D = {DIM}\n")
-    print("| algorithm | dtype | runs | kernels and copies | inner loops | device memory, MB |\n" + "| --- " * 6 + "|")
+    print(
+        "| algorithm | dtype | runs | kernels and copies | inner loops | device memory, MB |\n"
+        + "| --- " * 6
+        + "|"
+    )
     inspections = []
     for algorithm in options.algorithm:
         for dtype in options.dtype:

@@ -1,6 +1,8 @@
 """Descriptions of recipes, functions and data that are equal in every process, to tell when they change."""
 
+import contextlib
 import dataclasses
+import dis
 import functools
 import hashlib
 import numbers
@@ -17,7 +19,7 @@ def digest(*arrays: Any) -> str:
     hashed = hashlib.sha256()
     for array in map(np.asarray, arrays):
         hashed.update(f"{array.dtype}{array.shape}".encode())
-        hashed.update(np.ascontiguousarray(array).data)
+        hashed.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
     return hashed.hexdigest()[:16]
 
 
@@ -54,9 +56,9 @@ def describe(value: Any, _within: tuple[int, ...] = ()) -> str:
         return f"method{inner((value.__self__, value.__func__))}"
     if isinstance(value, types.CodeType):
         return inner((value.co_code, value.co_consts, value.co_names))
-    if isinstance(value, types.FunctionType) and not _is_from_library(value):
-        text = inner((value.__code__, value.__defaults__, value.__kwdefaults__, _surroundings(value)))
-        return f"{value.__name__}#{digest(np.frombuffer(text.encode(), np.uint8))}"
+    if isinstance(value, types.FunctionType) and not is_from_library(value):
+        text = inner((value.__code__, value.__defaults__, value.__kwdefaults__, surroundings(value)))
+        return f"{value.__name__}#{digest(text)}"
     if hasattr(value, "__wrapped__"):
         return inner(value.__wrapped__)
     if hasattr(value, "__name__"):
@@ -67,13 +69,13 @@ def describe(value: Any, _within: tuple[int, ...] = ()) -> str:
         fields = {
             key: item for key, item in getattr(value, "__dict__", {}).items() if not key.startswith("_")
         }
-    if callable(value) and not _is_from_library(type(value)):
+    if callable(value) and not is_from_library(type(value)):
         fields["__call__"] = type(value).__call__
     is_opaque = not fields and type(value).__repr__ is not object.__repr__ and "0x" not in repr(value)
     return repr(value) if is_opaque else f"{type(value).__name__}({listed(fields)})"
 
 
-def _is_from_library(value: Any) -> bool:
+def is_from_library(value: Any) -> bool:
     return (value.__module__ or "").partition(".")[0] in (
         "jaxshade",
         "jax",
@@ -84,12 +86,20 @@ def _is_from_library(value: Any) -> bool:
     )
 
 
-def _surroundings(function: types.FunctionType) -> dict[str, Any]:
-    def names(code: types.CodeType) -> set[str]:
-        return set(code.co_names).union(*(names(c) for c in code.co_consts if isinstance(c, types.CodeType)))
+def surroundings(function: types.FunctionType) -> dict[str, Any]:
+    """What a function reads from its module or closes over. What it assigns to, such as a counter, is left out."""
+    read, assigned = _outer_names(function.__code__)
+    found = {name: function.__globals__[name] for name in read if name in function.__globals__}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # a cell that has no value yet
+            found[name] = cell.cell_contents
+    return {name: found[name] for name in sorted(found.keys() - assigned)}
 
-    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
-    read = {
-        name: function.__globals__[name] for name in names(function.__code__) & function.__globals__.keys()
-    }
-    return read | {name: cell.cell_contents for name, cell in cells}
+
+@functools.lru_cache(maxsize=1024)
+def _outer_names(code: types.CodeType) -> tuple[set[str], set[str]]:
+    instructions = list(dis.get_instructions(code))
+    read = {step.argval for step in instructions if step.opname == "LOAD_GLOBAL"}
+    assigned = {step.argval for step in instructions if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
+    inner = [_outer_names(constant) for constant in code.co_consts if isinstance(constant, types.CodeType)]
+    return read.union(*(names for names, _ in inner)), assigned.union(*(names for _, names in inner))

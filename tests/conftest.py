@@ -51,3 +51,9 @@ def _note_compilation(event, duration, **_):
 
 
 jax.monitoring.register_event_duration_secs_listener(_note_compilation)
+
+
+@pytest.fixture(params=["cpu", "default"])
+def branch(request, monkeypatch):
+    """Run the code that is meant for a CPU, and then here too the code that is meant for a GPU."""
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, **ways: ways[request.param](*args))

@@ -13,33 +13,78 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxshade.driver.job import Start
 from jaxshade.driver.plan import Plan, local_devices
+from jaxshade.driver.problem import Problem
 from jaxshade.driver.runner import Chunk, Runner
-from jaxshade.engine.search import Run
+from jaxshade.engine.search import Algorithm, Run
+from jaxshade.engine.task import Task
 from jaxshade.files import atomic_write
+from jaxshade.fingerprint import describe, digest
+from jaxshade.host import Host
+from jaxshade.parts.settings import check_number
 
 FORMAT, VERSION = "jaxshade-checkpoint", 1
 # However large the state, saving takes at most this share of the time.
 _SAVING_SHARE = 0.05
 
 
+def describe_call(
+    problem: Problem, recipe: Algorithm, task: Task, start: Start, runs: int | None, polish: Any
+) -> dict[str, Any]:
+    """What must be the same for a call to resume another, by the names that an error uses."""
+
+    def fingerprint(tree: Any) -> str | None:
+        plain = np.ndarray | np.generic | jax.Array | int | float | str
+        arrays = [np.asarray(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, plain)]
+        return digest(*(array for array in arrays if array.dtype != object)) if arrays else None
+
+    integers = problem.objective.integers
+    return {
+        "dimension": task.box.dim,
+        "algorithm": recipe.name,
+        "setting": {name: describe(value) for name, value in recipe.settings().items()},
+        "budget (max_evals)": int(task.max_evals),
+        "number of runs": runs,
+        "dtype": str(task.box.dtype),
+        "seed": np.asarray(start.seed).tolist(),
+        "target": None if task.target is None else float(task.target),
+        "tol": task.tolerances and [float(tolerance) for tolerance in task.tolerances],
+        "polish": polish and describe(polish),
+        "return_population": task.kept_rows is not None,
+        "integrality": fingerprint(integers and integers.mask),
+        "box (bounds)": fingerprint(task.box),
+        "x0": fingerprint(start.x0),
+        "history": fingerprint(task.milestones),
+        "set of data in args and constraints": fingerprint((problem.fun, problem.args, problem.constraints)),
+    }
+
+
+def _name_and_code(fun: Any) -> str:
+    if isinstance(fun, Host) and not hasattr(fun, "name"):
+        fun = fun.fn
+    name = getattr(fun, "name", None) or getattr(fun, "__name__", type(fun).__name__)
+    return f"{name} (code {digest(describe(fun.__code__))})" if hasattr(fun, "__code__") else str(name)
+
+
 class Checkpoint:
     """A NumPy archive with a JSON header. A file that does not fit the call is an error, and is left alone.
 
     Args:
-        call: What must be the same for a call to resume this one, by the names that an error uses.
-        objective: The objective's name. A change is only a warning, so that a crashed one can be mended.
+        call: From `describe_call`.
+        objective: A change in its code is only a warning, so that a crashed one can be mended.
     """
 
     def __init__(
-        self, path: str | os.PathLike[str], seconds: float, call: dict[str, Any], objective: str
+        self, path: str | os.PathLike[str], seconds: float, call: dict[str, Any], objective: Any
     ) -> None:
+        check_number("checkpoint_seconds", seconds, 0)
         self._path, self._seconds, self._due = Path(path), seconds, 0.0
         self._header: dict[str, Any] = {
             "format": FORMAT,
             "version": VERSION,
             "call": json.loads(json.dumps(call)),
-            "objective": objective,
+            "objective": _name_and_code(objective),
             "jax": jax.__version__,
             "device": local_devices()[0].device_kind,
         }

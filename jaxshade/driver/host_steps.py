@@ -5,42 +5,29 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxshade.driver import job as pure
-from jaxshade.driver.job import Job, Leg
-from jaxshade.engine.record import Status
+from jaxshade.driver.job import Job, Leg, are_finished
+from jaxshade.driver.stepper import Stepper
 from jaxshade.engine.search import Proposal, Run
 from jaxshade.fingerprint import digest
 from jaxshade.host import Evaluator
 from jaxshade.parts.fitness import Fitness
 
-_begin, _enter = jax.jit(pure.begin_chunk), jax.jit(pure.enter)
+
+def _ask(leg: Leg, runs: Run) -> tuple[Proposal, Array]:
+    return jax.vmap(functools.partial(leg.search.propose, leg.task))(runs), are_finished(leg, runs)
 
 
-def _for_each_run(leg: Leg, method: Callable[..., Any], *batches: Any) -> Any:
-    """Runs that are not in step go one at a time: under `vmap`, each would do the work of every phase."""
-    if leg.search.runs_in_step:
-        return jax.vmap(functools.partial(method, leg.task))(*batches)
-    return jax.lax.map(lambda inputs: method(leg.task, *inputs), batches)
+def _tell(leg: Leg, told: tuple[Run, Proposal, Array]) -> tuple[Run, Array]:
+    runs, proposals, table = told
+    fitness = Fitness.of(table[..., 0], table[..., 1] if leg.task.constrained else None)
+    runs = jax.vmap(functools.partial(leg.search.update, leg.task))(runs, proposals, fitness)
+    return runs, are_finished(leg, runs)
 
 
-@jax.jit
-def _ask(leg: Leg, runs: Run) -> tuple[Proposal, jax.Array]:
-    return _for_each_run(leg, leg.search.propose, runs), pure.are_finished(leg, runs)
-
-
-@jax.jit
-def _tell(
-    leg: Leg, runs: Run, proposals: Proposal, values: jax.Array, violations: jax.Array
-) -> tuple[Run, jax.Array]:
-    fitness = Fitness.of(values, violations if leg.task.constrained else None)
-    runs = _for_each_run(leg, leg.search.update, runs, proposals, fitness)
-    return runs, pure.are_finished(leg, runs)
-
-
-class HostSteps:
+class HostStepper(Stepper):
     """A stepper whose segments are one ask and tell each.
 
     Attributes:
@@ -50,47 +37,27 @@ class HostSteps:
     """
 
     def __init__(self, job: Job, evaluator: Evaluator) -> None:
-        self._job, self._evaluator = jax.device_put(job), evaluator
-        self._integers = job.objective.integers
-        self.chunk_runs = job.plan.chunk_size or job.runs
+        super().__init__(job)
+        self._evaluator, self._integers = evaluator, job.objective.integers
         self.known: dict[str, np.ndarray] = {}
         self.observe: Callable[[], None] = lambda: None
 
-    @functools.cached_property
-    def shapes(self) -> list[Run]:
-        first, *others = self._job.legs
-        shapes = [jax.eval_shape(_begin, first, self._job.start, np.zeros(self.chunk_runs, np.int32))]
-        for leg in others:
-            shapes.append(jax.eval_shape(_enter, leg, shapes[-1]))
-        return shapes
-
-    def begin(self, indices: np.ndarray) -> Run:
-        runs = _begin(self._job.legs[0], self._job.start, indices)
-        # The copies that fill up the last chunk must cost no evaluation.
-        is_copy = (indices == indices[0]) & (np.arange(len(indices)) > 0)
-        return (
-            runs
-            if not is_copy.any()
-            else Run(
-                search=runs.search, record=runs.record.stopped_if(jnp.asarray(is_copy), Status.BUDGET_SPENT)
-            )
-        )
-
-    def enter(self, leg: int, runs: Run) -> Run:
-        return _enter(self._job.legs[leg], runs)
-
-    def place(self, runs: Any) -> Any:
-        return jax.device_put(runs)
-
     def advance(self, leg: int, runs: Run, until: int) -> tuple[Run, Any]:
-        proposals, finished = _ask(self._job.legs[leg], runs)
-        points, counts, finished = jax.device_get((proposals.points, proposals.count, finished))
+        ask, tell = self._steps[leg]
+        proposals, finished = ask(self._job.legs[leg], runs)
+        points, counts, finished = map(np.asarray, (proposals.points, proposals.count, finished))
         if finished.all():
             return runs, finished
         live = (np.arange(points.shape[1]) < counts[:, None]) & ~finished[:, None]
-        fitness = np.full((*live.shape, 2), np.nan, points.dtype)
-        fitness[live] = self._evaluate(points[live])
-        return _tell(self._job.legs[leg], runs, proposals, fitness[..., 0], fitness[..., 1])
+        table = np.full((*live.shape, 2), np.nan, points.dtype)
+        table[live] = self._evaluate(points[live])
+        return tell(self._job.legs[leg], (runs, proposals, table))
+
+    def _compile_step(self, leg: Leg, runs: Run) -> Any:
+        ask = self._compiler.compile(_ask, leg, runs)
+        proposals = ask.returns[0]
+        table = jax.ShapeDtypeStruct((*proposals.points.shape[:2], 2), proposals.points.dtype)
+        return ask, self._compiler.compile(_tell, leg, (runs, proposals, table))
 
     def _evaluate(self, points: np.ndarray) -> np.ndarray:
         name = digest(points)

@@ -12,8 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxshade.bounds import Box, is_traced
-from jaxshade.driver.plan import Footprint
-from jaxshade.engine.objective import Objective
 from jaxshade.engine.task import Task
 from jaxshade.parts.random import derive_key
 
@@ -128,32 +126,6 @@ def given_rows(x0: Any) -> int | None:
     return len(x0) if np.ndim(x0) == 2 else None
 
 
-def check_problem(fun: Any, box: Box) -> None:
-    if not callable(fun):
-        raise TypeError(f"The objective must be a function fun(x, *args), but is {fun!r}.")
-    if hasattr(fun, "optimum_value") and getattr(fun, "dim", box.dim) != box.dim:
-        raise ValueError(
-            f"The problem has {fun.dim} coordinates, but the bounds have {box.dim}. Pass problem.bounds."
-        )
-
-
-def inspect_objective(objective: Objective, box: Box) -> tuple[Footprint, bool]:
-    """Trace the objective, which checks it. Returns its size, and whether it closes over a traced value."""
-    with explaining_untraceable():
-        traced = jax.make_jaxpr(_evaluate)(objective, jax.ShapeDtypeStruct((_PROBE_ROWS, box.dim), box.dtype))
-    outputs = [output.aval for equation in _equations(traced.jaxpr) for output in equation.outvars]
-    growing = [array for array in outputs if any(n % _PROBE_ROWS == 0 for n in getattr(array, "shape", ()))]
-    # Few of the intermediate arrays are alive at once.
-    largest = sorted(array.size * array.dtype.itemsize for array in growing)[-4:]
-    point_bytes = max(sum(largest) // _PROBE_ROWS, 2 * box.dim * box.dtype.itemsize)
-    return Footprint(point_bytes, operations=len(outputs)), is_traced(traced.consts)
-
-
-# An unlikely length, by which the arrays that grow with the number of points can be told from the others.
-_PROBE_ROWS = 1009
-_evaluate = jax.jit(Objective.evaluate)
-
-
 @contextlib.contextmanager
 def explaining_untraceable() -> Iterator[None]:
     """Point to `host` when the user's code treats a traced array as a NumPy one."""
@@ -171,14 +143,6 @@ def explaining_untraceable() -> Iterator[None]:
             f"JAX cannot trace the objective or a constraint ({type(error).__name__}, shown above). Write it with "
             "jax.numpy and without Python's `if` or `float` on x, or pass jaxshade.host(fun) to call it from Python."
         ) from error
-
-
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for parameter in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(parameter, "eqns"):
-                yield from _equations(parameter)
 
 
 def is_under_jit() -> bool:

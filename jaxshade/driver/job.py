@@ -44,12 +44,15 @@ class Job:
 
 
 def begin(leg: Leg, start: Start, index: Array) -> Run:
-    """Run number `index`, before its first evaluation. Input that could not be checked becomes a status."""
+    """Run number `index`, before its first evaluation. Input that could not be checked becomes a status.
+
+    A negative index only fills up a chunk, and is stopped from the start.
+    """
     box = leg.task.box
     is_valid = (
         box.is_valid() if start.x0 is None else box.is_valid() & jnp.all(box.clip(start.x0) == start.x0)
     )
-    record = Record.empty(leg.task).stopped_if(~is_valid, Status.INVALID_INPUT)
+    record = Record.empty(leg.task).stopped_if(~is_valid | (index < 0), Status.INVALID_INPUT)
     return Run(search=leg.search.init(leg.task, derive_key(start.seed, index), start.x0), record=record)
 
 
@@ -66,7 +69,7 @@ def are_finished(leg: Leg, runs: Run) -> Array:
 
 
 def advance(
-    block_size: int | None, leg: Leg, objective: Objective, until: Array, runs: Run
+    leg: Leg, objective: Objective, until: Array, runs: Run, *, block_size: int | None
 ) -> tuple[Run, Array]:
     """One segment of a leg, and which runs have finished the leg."""
     runs = leg.search.advance(leg.task, objective, runs, until, block_size)
@@ -81,7 +84,7 @@ def run_in_one_piece(job: Job) -> Record:
         runs = begin_chunk(job.legs[0], job.start, indices)
         for number, leg in enumerate(job.legs):
             runs = enter(leg, runs) if number else runs
-            runs, _ = advance(job.plan.block_size, leg, job.objective, leg.task.max_evals, runs)
+            runs, _ = advance(leg, job.objective, leg.task.max_evals, runs, block_size=job.plan.block_size)
         return runs.record
 
     size = job.plan.chunk_size or job.runs

@@ -13,7 +13,8 @@ from jax.typing import ArrayLike
 
 from jaxshade.bounds import Bounds, Box, as_box, is_traced
 from jaxshade.driver import inputs
-from jaxshade.engine.objective import Objective, as_scalar, freeze, thaw
+from jaxshade.engine.freezing import freeze, thaw
+from jaxshade.engine.objective import Objective, as_scalar
 from jaxshade.host import Evaluator, Host
 from jaxshade.local.descent import Descent, DescentState, Differences, even_rows
 from jaxshade.local.implicit import differentiable

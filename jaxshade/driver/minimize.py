@@ -1,6 +1,5 @@
 """The one call that most users need."""
 
-import contextlib
 import dataclasses
 import functools
 import os
@@ -12,26 +11,21 @@ import numpy as np
 from jax import Array
 
 from jaxshade.algorithms import resolve
-from jaxshade.bounds import as_box, is_traced
+from jaxshade.bounds import is_traced
 from jaxshade.driver import inputs
-from jaxshade.driver.checkpoint import Checkpoint
-from jaxshade.driver.constraints import as_constraints, with_integers
-from jaxshade.driver.host_steps import HostSteps
+from jaxshade.driver.checkpoint import Checkpoint, describe_call
+from jaxshade.driver.host_steps import HostStepper
 from jaxshade.driver.job import Job, Leg, Start, run_in_one_piece
-from jaxshade.driver.plan import Footprint, Plan, as_plan, check_size, complete
-from jaxshade.driver.programs import Programs
+from jaxshade.driver.plan import Plan, as_plan, check_size, complete
+from jaxshade.driver.problem import Problem
 from jaxshade.driver.result import Result, make_result
-from jaxshade.driver.runner import Runner, Stepper
+from jaxshade.driver.runner import Runner
+from jaxshade.driver.stepper import Stepper
 from jaxshade.driver.watch import Watchers, run_watched
-from jaxshade.engine.objective import Objective, freeze
 from jaxshade.engine.record import Record, Status
 from jaxshade.engine.search import Algorithm
-from jaxshade.engine.task import Task
-from jaxshade.fingerprint import describe, digest
-from jaxshade.host import Evaluator, Host
 from jaxshade.local.implicit import differentiable
 from jaxshade.local.polish import make_polish, polish_allowance
-from jaxshade.parts.settings import check_number
 
 
 def minimize(
@@ -92,84 +86,76 @@ def minimize(
         return_population: Whether the result is to have the final population.
         plan: "cpu", "gpu" or a `jaxshade.Plan`, to override how the runs are laid out on the hardware.
     """
-    recipe, given_box = resolve(algorithm), as_box(bounds)
-    inputs.check_problem(fun, given_box)
-    args = args if isinstance(args, tuple) else tuple(args) if isinstance(args, list) else (args,)
-    budget = inputs.as_budget(max_evals, given_box.dim, fun)
+    recipe = resolve(algorithm)
+    problem = Problem.of(fun, args, bounds, constraints, equality_tol, integrality)
+    budget = inputs.as_budget(max_evals, problem.box.dim, fun)
     run_count = 1 if runs is None else inputs.as_count("runs", runs)
-    start = Start(inputs.as_seed(seed), None if x0 is None else given_box.start(x0, rows=True))
-    check_number("equality_tol", equality_tol, 0)
-    check_number("checkpoint_seconds", checkpoint_seconds, 0)
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of the result so far, but is {callback!r}.")
-    conditions = as_constraints(constraints, given_box, equality_tol)
-    box, integers = with_integers(given_box, integrality)
-
+    start = Start(inputs.as_seed(seed), None if x0 is None else problem.given_box.start(x0, rows=True))
     polish_evals = polish_allowance(polish, polish_share, budget)
-    search = recipe.search(box.dim, budget - polish_evals, inputs.given_rows(start.x0))
-    kept_rows = search.rows if return_population else None
-    task = inputs.as_task(
-        box, budget, target, history, tol, atol, constrained=bool(conditions), kept_rows=kept_rows
-    )
-    on_host = any(isinstance(function, Host) for function in (fun, *(c.fun for c in conditions)))
-    search.check(task, is_traceable=not on_host)
-    if on_host:
-        objective, footprint, closes_over_tracer = (
-            Objective(None, box.layout, (), integers),
-            Footprint(),
-            False,
-        )
-    else:
-        objective = Objective(freeze((fun, args)), box.layout, freeze(conditions), integers)
-        footprint, closes_over_tracer = inputs.inspect_objective(objective, box)
-    check_size(search, task, run_count, footprint, all_at_once=callback is not None)
+    search = recipe.search(problem.box.dim, budget - polish_evals, inputs.given_rows(start.x0))
+    features = {
+        "constrained": bool(problem.constraints),
+        "kept_rows": search.rows if return_population else None,
+    }
+    task = inputs.as_task(problem.box, budget, target, history, tol, atol, **features)
+    search.check(task, is_traceable=not problem.on_host)
+    check_size(search, task, run_count, problem.footprint, all_at_once=callback is not None)
 
-    under_trace = closes_over_tracer or is_traced(task, objective, start, args) or inputs.is_under_jit()
+    under_trace = problem.is_traced or is_traced(task, start) or inputs.is_under_jit()
     plan, saved = as_plan(plan), None
     if under_trace:
-        inputs.refuse_under_trace(progress=progress, callback=callback, checkpoint=checkpoint, host=on_host)
+        inputs.refuse_under_trace(
+            progress=progress, callback=callback, checkpoint=checkpoint, host=problem.on_host
+        )
         plan = dataclasses.replace(plan, threads=1, devices=1)
-    elif on_host:
+    elif problem.on_host:
         # Workers are best kept busy by the points of all runs together.
         plan = dataclasses.replace(plan, kind=plan.kind or "gpu", threads=1, devices=1)
     if checkpoint is not None:
-        data = jax.tree.leaves(freeze((fun, args, conditions)))
-        call = _describe_call(recipe, task, start, runs, integers, data)
-        call["polish"] = [describe(polish), polish_evals] if polish_evals else None
-        saved = Checkpoint(checkpoint, checkpoint_seconds, call, _name_of(fun))
+        call = describe_call(
+            problem, recipe, task, start, runs, (polish, polish_evals) if polish_evals else None
+        )
+        saved = Checkpoint(checkpoint, checkpoint_seconds, call, problem.fun)
         plan = saved.plan(plan)
-    plan = complete(plan, search, task, run_count, budget, footprint)
+    plan = complete(plan, search, task, run_count, budget, problem.footprint)
+
     before_polish = dataclasses.replace(task, max_evals=np.int32(budget - polish_evals))
     legs = tuple(Leg(stage, before_polish) for stage in search.stages(plan.stages or 1))
     if polish_evals:
-        legs += (Leg(make_polish(polish, polish_evals, task, None if on_host else objective), task),)
-    job = Job(legs, objective, start, run_count, plan)
-
+        legs += (
+            Leg(
+                make_polish(polish, polish_evals, task, None if problem.on_host else problem.objective), task
+            ),
+        )
+    job = Job(legs, problem.objective, start, run_count, plan)
     finish = functools.partial(_finish, job, recipe.name, runs)
     if under_trace:
-        record = run_in_one_piece(jax.lax.stop_gradient(job))
-        return finish(_with_derivatives(job, record), Status.BUDGET_SPENT)
+        return finish(
+            _with_derivatives(job, run_in_one_piece(jax.lax.stop_gradient(job))), Status.BUDGET_SPENT
+        )
 
+    every = inputs.as_count(
+        "callback_every", max(1, budget // 100) if callback_every is None else callback_every
+    )
+    watchers = Watchers(progress, recipe.name, _as_stop_rule(callback, finish), every, saved)
+    if not problem.on_host:
+        return finish(*run_watched(Runner(job, Stepper(job)), watchers))
+    with problem.evaluator() as evaluator:
+        return finish(*run_watched(Runner(job, HostStepper(job, evaluator)), watchers))
+
+
+def _as_stop_rule(
+    callback: Any, finish: Callable[[Record, Status], Result]
+) -> Callable[[Record], bool] | None:
     def should_stop(record: Record) -> bool:
         try:
-            return bool(callback(finish(record, Status.RUNNING)))  # type: ignore[misc]
+            return bool(callback(finish(record, Status.RUNNING)))
         except StopIteration:
             return True
 
-    every = (
-        max(1, budget // 100) if callback_every is None else inputs.as_count("callback_every", callback_every)
-    )
-    watchers = Watchers(progress, recipe.name, None if callback is None else should_stop, every, saved)
-    with contextlib.ExitStack() as stack:
-        stepper: Stepper
-        if on_host:
-            evaluator = Evaluator(fun if isinstance(fun, Host) else Host(fun), args, box.layout, conditions)
-            stepper = HostSteps(job, stack.enter_context(evaluator))
-        else:
-            stepper = Programs(job)
-        runner = Runner(job, stepper)
-        ended = run_watched(runner, watchers)
-    return finish(runner.records(), ended)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far, but is {callback!r}.")
+    return None if callback is None else should_stop
 
 
 def _with_derivatives(job: Job, record: Record) -> Record:
@@ -197,36 +183,3 @@ def _finish(job: Job, algorithm: str, runs: int | None, record: Record, ended: S
         plan=job.plan,
     )
     return jax.device_put(result)
-
-
-def _name_of(fun: Any) -> str:
-    if isinstance(fun, Host) and not hasattr(fun, "name"):
-        fun = fun.fn
-    return str(getattr(fun, "name", None) or getattr(fun, "__name__", type(fun).__name__))
-
-
-def _describe_call(
-    recipe: Algorithm, task: Task, start: Start, runs: int | None, integers: Any, data: list[Any]
-) -> dict[str, Any]:
-    """What a checkpoint must share with a call that resumes it."""
-
-    def fingerprint(tree: Any) -> str | None:
-        return digest(*jax.tree.leaves(tree)) if jax.tree.leaves(tree) else None
-
-    return {
-        "dimension": task.box.dim,
-        "algorithm": recipe.name,
-        "setting": {name: describe(value) for name, value in recipe.settings().items()},
-        "budget (max_evals)": int(task.max_evals),
-        "number of runs": runs,
-        "dtype": str(task.box.dtype),
-        "seed": np.asarray(start.seed).tolist(),
-        "target": None if task.target is None else float(task.target),
-        "tol": task.tolerances and [float(tolerance) for tolerance in task.tolerances],
-        "return_population": task.kept_rows is not None,
-        "integrality": fingerprint(integers and integers.mask),
-        "box (bounds)": fingerprint(task.box),
-        "x0": fingerprint(start.x0),
-        "history": fingerprint(task.milestones),
-        "set of data in args and constraints": fingerprint(data),
-    }

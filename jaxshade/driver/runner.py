@@ -5,28 +5,16 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import Any, Protocol
 
 import jax
 import numpy as np
 
 from jaxshade.driver.job import Job
+from jaxshade.driver.stepper import Stepper
 from jaxshade.engine.record import Record
 from jaxshade.engine.search import Run
 
 _SEGMENT_SECONDS = 0.15
-
-
-class Stepper(Protocol):
-    """What moves a chunk of runs on: compiled loops, or ask and tell around a host objective."""
-
-    chunk_runs: int
-    shapes: list[Run]
-
-    def begin(self, indices: np.ndarray) -> Run: ...
-    def enter(self, leg: int, runs: Run) -> Run: ...
-    def advance(self, leg: int, runs: Run, until: int) -> tuple[Run, Any]: ...
-    def place(self, runs: Any) -> Any: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,9 +93,9 @@ class Runner:
 
     def _begin(self, index: int) -> Run:
         size = self.stepper.chunk_runs
-        # All chunks share one program, so the last is filled up with copies of its first run.
+        # All chunks share one program, so the last is filled up.
         indices = np.arange(index * size, (index + 1) * size, dtype=np.int32)
-        return self.stepper.begin(np.where(indices < self.job.runs, indices, indices[0]))
+        return self.stepper.begin(np.where(indices < self.job.runs, indices, -1))
 
     def _after_segment(self, leg: int, runs: Run, finished: np.ndarray) -> Chunk:
         nfev = np.asarray(runs.record.nfev)

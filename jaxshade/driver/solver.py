@@ -14,7 +14,8 @@ from jaxshade.bounds import as_box
 from jaxshade.driver import inputs
 from jaxshade.driver.job import Leg, Start, begin
 from jaxshade.driver.result import Result, make_result
-from jaxshade.engine.objective import Objective, freeze
+from jaxshade.engine.freezing import freeze
+from jaxshade.engine.objective import Objective
 from jaxshade.engine.record import Status
 from jaxshade.engine.search import Algorithm, Proposal, Run
 from jaxshade.host import Host

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from jaxshade.driver.checkpoint import Checkpoint
-from jaxshade.driver.host_steps import HostSteps
+from jaxshade.driver.host_steps import HostStepper
 from jaxshade.driver.runner import Runner
 from jaxshade.engine.record import Record, Status
 
@@ -23,8 +23,8 @@ class Watchers:
     checkpoint: Checkpoint | None
 
 
-def run_watched(runner: Runner, watchers: Watchers) -> Status:
-    """Run to the end, or until the callback objects. Returns the status of the runs that have none yet."""
+def run_watched(runner: Runner, watchers: Watchers) -> tuple[Record, Status]:
+    """Run to the end, or until the callback objects. Returns the records, and the status of runs that have none."""
     stepper, checkpoint = runner.stepper, watchers.checkpoint
     known: dict[str, np.ndarray] = checkpoint.restore(runner) if checkpoint else {}
     budget = int(runner.job.task.max_evals)
@@ -37,7 +37,7 @@ def run_watched(runner: Runner, watchers: Watchers) -> Status:
                 checkpoint.save_if_due(runner, known)
 
         run = runner.run_in_threads
-        if isinstance(stepper, HostSteps):
+        if isinstance(stepper, HostStepper):
             stepper.known, stepper.observe, run = known, observe, runner.run_here
         observe()
         try:
@@ -46,11 +46,11 @@ def run_watched(runner: Runner, watchers: Watchers) -> Status:
                 spent = min(chunk.spent if chunk else 0 for chunk in runner.chunks)
                 run(min((spent // every + 1) * every, budget), observe)
                 if watchers.callback and watchers.callback(runner.records()) and not runner.is_finished:
-                    return Status.STOPPED_BY_CALLBACK
+                    return runner.records(), Status.STOPPED_BY_CALLBACK
         finally:
             if checkpoint:
                 checkpoint.save(runner, known)
-    return Status.BUDGET_SPENT
+    return runner.records(), Status.BUDGET_SPENT
 
 
 @contextlib.contextmanager

@@ -1,6 +1,5 @@
 """The user's function, arguments and constraints as one pytree that maps flat points to fitness."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -9,51 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxshade.bounds import Layout, is_traced
+from jaxshade.engine.freezing import thaw
 from jaxshade.parts.fitness import Fitness
 from jaxshade.pytree import module, static
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Constant:
-    """A leaf that is part of the compiled program. One that cannot be hashed is known by its identity."""
-
-    value: Any
-
-    def _key(self) -> Any:
-        try:
-            hash(self.value)
-        except TypeError:
-            return id(self.value)
-        return type(self.value), self.value
-
-    def __hash__(self) -> int:
-        return hash(self._key())
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Constant) and self._key() == other._key()
-
-
-jax.tree_util.register_static(_Constant)
-
-
-def _is_data(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind in "biufc"
-    return isinstance(leaf, jax.Array | float | complex)
-
-
-def freeze(tree: Any) -> Any:
-    """Make any object fit to be an argument of `jit`: arrays and floats are traced, all else is static."""
-    return jax.tree.map(lambda leaf: leaf if _is_data(leaf) else _Constant(leaf), tree)
-
-
-def thaw(tree: Any) -> Any:
-    """The inverse of `freeze`."""
-
-    def is_constant(node: Any) -> bool:
-        return isinstance(node, _Constant)
-
-    return jax.tree.map(lambda leaf: leaf.value if is_constant(leaf) else leaf, tree, is_leaf=is_constant)
 
 
 @module

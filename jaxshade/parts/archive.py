@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshade.parts.rows import choose_rows, count, count_before, last_with, take
+from jaxshade.parts.rows import count, count_before, overwrite
 from jaxshade.pytree import state
 
 
@@ -18,12 +18,8 @@ class Archive:
         """Add the wanted rows as if one at a time: at the end while there is room, then in their random slot."""
         at_end = self.filled + count_before(wanted)
         slots = jnp.where(wanted, jnp.where(at_end < limit, at_end, random_slots), len(self.points))
-        # Of several rows bound for one slot the last must win; a GPU's scatter would pick at random.
-        newcomer = last_with(slots, len(self.points))
-        return Archive(
-            points=choose_rows(newcomer >= 0, take(points, newcomer), self.points),
-            filled=jnp.minimum(self.filled + count(wanted), limit),
-        )
+        filled = jnp.minimum(self.filled + count(wanted), limit)
+        return Archive(points=overwrite(self.points, slots, points), filled=filled)
 
     def limited_to(self, limit: Array) -> "Archive":
         """Drop the last rows. Random overwriting has by then left the rows in no particular order."""

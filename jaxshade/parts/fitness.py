@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxshade.parts.rows import argsort, choose_rows
+from jaxshade.parts.rows import choose_rows, sort_by
 from jaxshade.pytree import state
 
 
@@ -68,7 +68,12 @@ class Fitness:
 
     def order(self) -> Array:
         """The rows from best to worst. Equal rows keep their order."""
-        return argsort(self.value) if self.violation is None else argsort(self.violation, self.value)
+        return self.sorted()[0]
+
+    def sorted(self, slack: Array | None = None) -> tuple[Array, "Fitness"]:
+        """The order, with violations up to `slack` counting as none, and this fitness in that order."""
+        violation = self.relaxed(slack).violation
+        return sort_by((self.value,) if violation is None else (violation, self.value), self)
 
     def best_row(self) -> Array:
         """The first of the best rows along the last axis."""

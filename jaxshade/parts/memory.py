@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
 from jaxshade.parts.rows import look_up, materialize, row_numbers, sums
@@ -43,7 +43,15 @@ def positive_cauchy(uniform: Array, locations: Array, slot: Array) -> Array:
 
     Inverting the distribution over its positive part alone gives the same law with no redrawing.
     """
-    lowest = look_up(materialize(-jnp.arctan(locations / _CAUCHY_SCALE)), slot)
+
+    def angle_of_zero(location: Array) -> Array:
+        return -jnp.arctan(location / _CAUCHY_SCALE)
+
+    # A CPU's arctan is slow, so there it is taken once a slot. On a GPU that would be one more kernel.
+    lowest = lax.platform_dependent(
+        cpu=lambda: look_up(materialize(angle_of_zero(locations)), slot),
+        default=lambda: angle_of_zero(look_up(locations, slot)),
+    )
     angle = lowest + uniform * (math.pi / 2 - lowest)
     return jnp.clip(look_up(locations, slot) + _CAUCHY_SCALE * _tan(angle), jnp.finfo(angle.dtype).eps, 1)
 
@@ -62,14 +70,17 @@ def _tan(x: Array) -> Array:
 
 @state
 class Ring:
-    """Remembered values, of shape (slots,), and the slot that the next update writes."""
+    """Remembered values, of shape (slots,), and the slot that the next update writes.
+
+    Each slot has its own copy of that pointer, so that a GPU updates both arrays in one kernel.
+    """
 
     values: Array
     pointer: Array
 
     @staticmethod
     def filled(generation: Generation, slots: int, value: float) -> "Ring":
-        return Ring(values=jnp.full(slots, value, generation.box.dtype), pointer=jnp.int32(0))
+        return Ring(values=jnp.full(slots, value, generation.box.dtype), pointer=jnp.zeros(slots, jnp.int32))
 
     def write(self, values: Array, wanted: Array) -> "Ring":
         """If wanted, take the pointer's slot from `values` (one value, or one for each slot) and move on."""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxshade.parts.part import Generation, Part, Trials
 from jaxshade.parts.rows import choose_rows, take
@@ -13,7 +13,8 @@ from jaxshade.parts.settings import check_choice, check_number, check_schedule
 
 def toward_pbest(x: Array, pbest: Array, r1: Array, r2: Array, f: Array, pull: Array | float = 1.0) -> Array:
     """x + pull F (pbest - x) + F (r1 - r2), row by row."""
-    return x + (pull * f)[:, None] * (pbest - x) + f[:, None] * (r1 - r2)
+    # Left to itself, a GPU would spend a kernel on the one number `pull`.
+    return x + lax.optimization_barrier(pull * f)[:, None] * (pbest - x) + f[:, None] * (r1 - r2)
 
 
 @dataclass(frozen=True)

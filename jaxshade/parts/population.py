@@ -116,7 +116,7 @@ class Population(Configurable):
         evals = clock.evals + trials
         t = evals.astype(dtype) / max_evals.astype(dtype)
         size = round_half_up(jnp.asarray(self.population_schedule(t, initial), dtype))
-        generation = clock.generation + (trials > 0).astype(jnp.int32)
-        return Clock(
-            generation=generation, evals=evals, size=jnp.clip(size, SMALLEST_POPULATION, clock.size), t=t
-        )
+        size = jnp.clip(size, SMALLEST_POPULATION, clock.size)
+        # This adds 1, in a way that lets a GPU move the whole clock in one kernel.
+        generation = clock.generation + jnp.minimum(size, 1)
+        return Clock(generation=generation, evals=evals, size=size, t=t)

@@ -97,12 +97,21 @@ class Random:
     def below(self, probability: Array, columns: int) -> Array:
         """A (rows, columns) mask that is true with each row's own probability, to 16 bits.
 
-        This is the step's largest draw, so two rows share each word.
+        This is the step's largest draw, so two rows share each word. A GPU computes it twice, to save a kernel.
         """
-        words = self._table(-(-self.rows // 2), columns)[:, None]
-        halves = (words >> (16 * lax.broadcasted_iota(jnp.uint32, (1, 2, 1), 1))) & 0xFFFF
+
+        def for_each_row(table: Array) -> Array:
+            return jnp.repeat(table.reshape(-1, columns), 2, axis=0)[: self.rows]
+
+        self._streams += 1
+        positions = lax.iota(jnp.uint32, -(-self.rows // 2) * columns)
+        words = lax.platform_dependent(
+            cpu=lambda: for_each_row(lax.optimization_barrier(self._words(positions))),
+            default=lambda: self._words(for_each_row(positions)),
+        )
+        halves = (words >> (16 * (lax.iota(jnp.uint32, self.rows) % 2))[:, None]) & 0xFFFF
         threshold = materialize((jnp.clip(probability, 0, 1) * 2**16).astype(jnp.int32))
-        return halves.reshape(-1, columns)[: self.rows].astype(jnp.int32) < threshold[:, None]
+        return halves.astype(jnp.int32) < threshold[:, None]
 
     def index(self, count: ArrayLike, *excluded: Array) -> Array:
         """Uniform among 0 .. count - 1 but for `excluded`, which must differ from each other.
@@ -121,18 +130,26 @@ class Random:
         if columns is not None:
             return self._table(self.rows, columns)
         if not self._spare:
-            shape = (self._at_once, self.rows)
-            draw, row = (lax.broadcasted_iota(jnp.uint32, shape, axis) for axis in (0, 1))
-            self._spare = list(self._new_stream(row * self._at_once + draw))
+            self._streams += 1
+            self._spare = lax.platform_dependent(cpu=self._draws_as_one_block, default=self._draws_one_by_one)
         return self._spare.pop()
 
-    def _table(self, rows: int, columns: int) -> Array:
-        # As one long vector, since short rows leave much of each to scalar code.
-        return self._new_stream(lax.iota(jnp.uint32, rows * columns)).reshape(rows, columns)
+    def _draws_as_one_block(self) -> list[Array]:
+        draw, row = (lax.broadcasted_iota(jnp.uint32, (self._at_once, self.rows), axis) for axis in (0, 1))
+        return list(lax.optimization_barrier(self._words(row * self._at_once + draw)))
 
-    def _new_stream(self, position: Array) -> Array:
+    def _draws_one_by_one(self) -> list[Array]:
+        """The same words, in a form that a GPU fuses into the kernel that uses them."""
+        positions = lax.iota(jnp.uint32, self.rows * self._at_once).reshape(self.rows, self._at_once)
+        return [self._words(positions[:, draw]) for draw in range(self._at_once)]
+
+    def _table(self, rows: int, columns: int) -> Array:
         self._streams += 1
-        return materialize(_encrypt(self._streams, self._key, self._generation, position))
+        # As one long vector, since short rows leave much of each to scalar code.
+        return materialize(self._words(lax.iota(jnp.uint32, rows * columns))).reshape(rows, columns)
+
+    def _words(self, position: Array) -> Array:
+        return _encrypt(self._streams, self._key, self._generation, position)
 
 
 def _to_unit(bits: Array, dtype: np.dtype) -> Array:

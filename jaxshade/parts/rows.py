@@ -71,17 +71,24 @@ def count_before(flags: Array) -> Array:
     return _by_device(by_scan, by_pairs, flags)
 
 
-def last_with(slots: Array, capacity: int) -> Array:
-    """For each slot below `capacity`, the last row that names it, or -1."""
+def overwrite(table: Array, slots: Array, new: Array) -> Array:
+    """`table[slots] = new`, where the last row that names a slot wins and slots past the end are ignored.
 
-    def by_scatter(slots: Array) -> Array:
-        return jnp.full(capacity, -1, jnp.int32).at[slots].max(row_numbers(len(slots)), mode="drop")
+    A plain scatter would let a GPU pick the winner at random.
+    """
+    capacity, rows = len(table), row_numbers(len(slots))
+
+    def by_gather(slots: Array) -> Array:
+        last = jnp.full(capacity, -1, jnp.int32).at[slots].max(rows, mode="drop")
+        return choose_rows(last >= 0, take(new, last), table)
 
     def by_pairs(slots: Array) -> Array:
-        names_it = slots[None] == row_numbers(capacity)[:, None]
-        return jnp.max(jnp.where(names_it, row_numbers(len(slots))[None], -1), axis=1)
+        winner = jnp.max(jnp.where(slots[None] == slots[:, None], rows[None], 0), axis=1)
+        # Fused into the scatter, all pairs would be compared again for each column.
+        wins = lax.optimization_barrier(winner) == rows
+        return table.at[jnp.where(wins, slots, capacity)].set(new, mode="drop")
 
-    return _by_device(by_scatter, by_pairs, slots)
+    return _by_device(by_gather, by_pairs, slots)
 
 
 def _by_device(linear: Callable[[Array], Array], by_pairs: Callable[[Array], Array], rows: Array) -> Array:
@@ -96,8 +103,26 @@ def matmul(a: Array, b: Array) -> Array:
 
 def argsort(*keys: Array) -> Array:
     """The stable ascending order by the first key, then the second. NaN comes last."""
+    return sort_by(keys, ())[0]
+
+
+def sort_by(keys: tuple[Array, ...], vectors: T) -> tuple[Array, T]:
+    """`argsort(*keys)`, and a pytree of vectors in that order."""
+
+    def by_radix() -> tuple[Array, T]:
+        order = _radix_argsort(*integers)
+        return order, take(vectors, order)
+
+    def by_comparison() -> tuple[Array, T]:
+        leaves, structure = jax.tree.flatten(vectors)
+        operands = (*integers, row_numbers(len(keys[0])), *leaves)
+        order, *moved = lax.sort(operands, num_keys=len(keys) + 1, is_stable=False)[len(keys) :]
+        return order, jax.tree.unflatten(structure, moved)
+
     integers = [_ordered_bits(key) for key in keys]
-    return lax.platform_dependent(*integers, cpu=_radix_argsort, default=_comparison_argsort)
+    if len(keys[0]) > 2 ** (4 * keys[0].dtype.itemsize - 1):
+        return by_comparison()
+    return lax.platform_dependent(cpu=by_radix, default=by_comparison)
 
 
 def _ordered_bits(values: Array) -> Array:
@@ -108,20 +133,13 @@ def _ordered_bits(values: Array) -> Array:
     return jnp.where(jnp.isnan(values), largest, jnp.where(bits < 0, -(bits & largest), bits))
 
 
-def _comparison_argsort(*keys: Array) -> Array:
-    rows = row_numbers(len(keys[0]))
-    return lax.sort((*keys, rows), num_keys=len(keys) + 1, is_stable=False)[-1]
-
-
 def _radix_argsort(*keys: Array) -> Array:
     """Sort by digits, the least significant first, with each row's position in the digit's spare bits.
 
     On a CPU, XLA sorts one array of integers about five times as fast as it sorts keys with a payload,
-    so two such passes win, and no bit of the key is lost.
+    so two such passes win, and no bit of the key is lost. A position must fit in half a key.
     """
     rows, half = len(keys[0]), 4 * keys[0].dtype.itemsize
-    if rows > 2 ** (half - 1):
-        return _comparison_argsort(*keys)
     position, low_half = lax.iota(keys[0].dtype, rows), (1 << half) - 1
     order = None
     for key in reversed(keys):

@@ -14,8 +14,8 @@ from jaxshade.parts.settings import Configurable, check_choice, check_number
 
 def best_first(members: Members, live: Array, slack: Array | None) -> Members:
     """Sort, with the rows that are not live last. Shrinking a sorted population is only a smaller count."""
-    members = Members(points=members.points, fitness=members.fitness.only(live))
-    return take(members, members.fitness.relaxed(slack).order())
+    order, fitness = members.fitness.only(live).sorted(slack)
+    return Members(points=take(members.points, order), fitness=fitness)
 
 
 class Selection(Configurable):

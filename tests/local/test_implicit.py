@@ -6,7 +6,8 @@ from scipy.optimize import NonlinearConstraint
 
 import jaxshade as js
 from jaxshade.bounds import as_box
-from jaxshade.engine.objective import Objective, freeze
+from jaxshade.engine.freezing import freeze
+from jaxshade.engine.objective import Objective
 from jaxshade.local import implicit
 
 MATRIX = np.array([[3.0, 1, 0.5], [1, 2, 0.3], [0.5, 0.3, 1]])

@@ -9,12 +9,6 @@ from jaxshade.parts.fitness import Fitness
 NAN, INF = np.nan, np.inf
 
 
-@pytest.fixture(params=["cpu", "default"])
-def branch(request, monkeypatch):
-    """Run the code for a GPU here too."""
-    monkeypatch.setattr(rows.lax, "platform_dependent", lambda *args, **ways: ways[request.param](*args))
-
-
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_argsort_is_exact_and_stable(dtype, branch):
     rng = np.random.default_rng(0)
@@ -36,7 +30,7 @@ def test_argsort_of_more_rows_than_fit_beside_a_digit():
 
 def test_counting_and_last_writers(branch):
     assert list(rows.count_before(jnp.array([True, False, True, True, False]))) == [0, 1, 1, 2, 3]
-    assert list(rows.last_with(jnp.array([2, 0, 2, 4, 0]), 4)) == [4, -1, 2, -1]
+    assert list(rows.overwrite(-jnp.ones(4), jnp.array([2, 0, 2, 4, 0]), jnp.arange(5.0))) == [4, -1, 2, -1]
 
 
 def test_nan_loses_to_everything():

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -79,3 +80,10 @@ def test_an_index_is_uniform_over_what_is_not_excluded():
     counts = np.bincount(Random(KEY, 0, 6000, np.float64).index(6, *excluded))
     assert list(np.flatnonzero(counts)) == [1, 2, 3, 5]
     assert stats.chisquare(counts[counts > 0]).pvalue > 1e-3
+
+
+def test_the_code_for_a_gpu_makes_the_same_draws(monkeypatch):
+    on_cpu = draws(5)
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, **ways: ways["default"](*args))
+    for expected, found in zip(on_cpu, draws(5), strict=True):
+        np.testing.assert_array_equal(found, expected)

@@ -81,7 +81,7 @@ def over_generations(draw, count=3000):
 
 
 @pytest.mark.parametrize("location", [0.01, 0.5, 1.0])
-def test_f_is_cauchy_redrawn_while_not_positive_and_capped(location):
+def test_f_is_cauchy_redrawn_while_not_positive_and_capped(location, branch):
     uniform = np.linspace(1e-6, 1 - 1e-9, 500)
     law = stats.cauchy(location, 0.1)
     expected = np.minimum(law.ppf(law.cdf(0) + uniform * law.sf(0)), 1)
@@ -106,12 +106,12 @@ def remember(part, state=None, f=(0.2, 0.8, 0.9, 0.9), cr=(0.4, 0.1, 1, 1), gain
 def test_a_memory_slot_takes_the_mean_of_the_successes(settings, f, cr):
     state = remember(SuccessHistory(memory_size=2, **settings))
     np.testing.assert_allclose([state.f.values, state.cr.values], [[f, 0.5], [cr, 0.5]])
-    assert state.f.pointer == 1
+    assert state.f.pointer[0] == 1
 
 
 def test_without_a_success_the_memory_stays():
     state = remember(SuccessHistory(memory_size=2), gain=(0, 0, 0, 0))
-    assert (list(state.f.values), state.f.pointer) == ([0.5, 0.5], 0)
+    assert (list(state.f.values), state.f.pointer[0]) == ([0.5, 0.5], 0)
 
 
 @pytest.mark.parametrize(
@@ -130,7 +130,7 @@ def test_the_terminal_value(terminal, then, later):
 def test_the_last_slot_of_ilshade_loses_its_update():
     part = SuccessHistory(memory_size=2, last_slot=0.9)
     state = remember(part, remember(part))
-    assert (state.f.values[1], state.cr.values[1], state.f.pointer) == (0.9, 0.9, 0)
+    assert (state.f.values[1], state.cr.values[1], state.f.pointer[0]) == (0.9, 0.9, 0)
 
 
 @pytest.mark.parametrize(
@@ -234,7 +234,7 @@ def test_repairs():
     assert (np.abs(redrawn) <= 1).all()
 
 
-def test_the_archive_takes_points_as_if_one_at_a_time():
+def test_the_archive_takes_points_as_if_one_at_a_time(branch):
     rng = np.random.default_rng(0)
     archive, expected = Archive(points=jnp.zeros((9, 2)), filled=jnp.int32(0)), []
     for limit in (8, 8, 8, 7, 5):
