@@ -4,7 +4,7 @@ import dataclasses
 import numbers
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
 from typing import Any, Self
 
 import numpy as np
@@ -113,9 +113,16 @@ class Evaluator:
             yield from ((rows, *self._call(points[rows])) for rows in pieces)
             return
         futures = {self._executor.submit(self._call, points[rows]): rows for rows in pieces}
+        failed: list[Future[Any]] = []
         try:
             for future in as_completed(futures):
-                yield (futures[future], *future.result())
+                if future.exception() is not None:
+                    failed.append(future)
+                    break
+                yield (futures.pop(future), *future.result())
         finally:
-            for future in futures:
-                future.cancel()
+            begun = [future for future in futures if not future.cancel()]
+        # What the other workers had begun may have taken minutes, so it is handed in before the error.
+        yield from ((futures[future], *future.result()) for future in begun if future.exception() is None)
+        for future in failed:
+            future.result()

@@ -1,6 +1,7 @@
 """The `jaxshade` command."""
 
 import logging
+import os
 import sys
 from collections.abc import Sequence
 
@@ -26,6 +27,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         kept = " The finished cells are kept." if hasattr(arguments, "scheduler") and arguments.out else ""
         print(f"\nInterrupted.{kept}", file=sys.stderr)
+        if argv is None:
+            # An ordinary exit would wait for the compilations under way, which can take many seconds.
+            sys.stdout.flush()
+            os._exit(_INTERRUPTED)
         return _INTERRUPTED
     except (ValueError, TypeError, OSError, ImportError) as error:
         if arguments.debug:

@@ -83,9 +83,8 @@ class Result:
         else:
             title = f"{self.algorithm}, {' x '.join(map(str, fun.shape))} runs"
             ranked = np.sort(fun, axis=None)
-            lines = {
-                "fun": f"best {ranked[0]:.8g}, median {ranked[len(ranked) // 2]:.8g}, worst {ranked[-1]:.8g}"
-            }
+            median = float(ranked[(fun.size - 1) // 2]) / 2 + float(ranked[fun.size // 2]) / 2
+            lines = {"fun": f"best {ranked[0]:.8g}, median {median:.8g}, worst {ranked[-1]:.8g}"}
             if fun.ndim == 1 and self.runs is not None:
                 lines["best x"] = _show(self.best().x)
             lines["status"] = ", ".join(f"{reason} ({n})" for reason, n in zip(reasons, counts, strict=True))

@@ -85,7 +85,7 @@ class Runner:
         while chunk.leg < len(self.job.legs) and chunk.spent < until + (until >= self._budget):
             started = time.perf_counter()
             runs, finished = self.stepper.advance(chunk.leg, chunk.runs, min(chunk.spent + stride, until))
-            before, chunk = chunk.spent, self._after_segment(chunk.leg, runs, np.asarray(finished))
+            before, chunk = chunk.spent, self._after_segment(chunk, runs, np.asarray(finished))
             self.chunks[index] = chunk
             speedup = min(seconds / (time.perf_counter() - started), 8)
             stride = max(1, int(max(chunk.spent - before, stride) * speedup))
@@ -97,10 +97,10 @@ class Runner:
         indices = np.arange(index * size, (index + 1) * size, dtype=np.int32)
         return self.stepper.begin(np.where(indices < self.job.runs, indices, -1))
 
-    def _after_segment(self, leg: int, runs: Run, finished: np.ndarray) -> Chunk:
-        nfev = np.asarray(runs.record.nfev)
+    def _after_segment(self, before: Chunk, runs: Run, finished: np.ndarray) -> Chunk:
+        leg, nfev = before.leg, np.asarray(runs.record.nfev)
         if not finished.all():
             return Chunk(leg, runs, int(nfev[~finished].min()))
         if leg + 1 < len(self.job.legs):
-            return Chunk(leg + 1, self.stepper.enter(leg + 1, runs), int(nfev.min()))
+            return Chunk(leg + 1, self.stepper.enter(leg + 1, runs), max(before.spent, int(nfev.min())))
         return Chunk(leg + 1, Run(search=None, record=jax.device_get(runs.record)), self._budget)

@@ -174,6 +174,8 @@ class Evolution(Search):
 
     def stages(self, count: int) -> tuple[Search, ...]:
         """Halve the capacity as the population allows, so that few rows are dead."""
+        if count == 1:
+            return (self,)
         with jax.ensure_compile_time_eval():
             last_size = float(self.sizes.population_schedule(jnp.ones(()), self.initial_size))  # type: ignore[arg-type]
         capacities = [self.rows]

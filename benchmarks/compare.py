@@ -1,0 +1,70 @@
+"""Run the whole comparison on this machine's device, and write its tables and plot into the docs.
+
+    make benchmark
+
+It takes about an hour on two cores, and nothing else should run meanwhile. Name parts to run only those;
+`--write-only` rewrites the docs from the figures stored in benchmarks/results/.
+"""
+
+import argparse
+import re
+from pathlib import Path
+
+import cec2017
+import practical
+import scaling
+import throughput
+import timing
+
+from jaxshade.files import atomic_write
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def measure_compiled():
+    for dim in cec2017.SIZES:
+        for algorithm in cec2017.MINIONPY_NAMES if dim == 30 else ("lshade", "jso"):
+            cec2017.measure(algorithm, dim, repeats=2 if dim == 10 else 1)
+
+
+def measure_cold():
+    for dim in (10, 30):
+        for algorithm in ("lshade:version=1.0.0", "jso"):
+            cec2017.measure(algorithm, dim, from_cold=True)
+
+
+#: By the name of its stored figures: how a part is measured, its table, and the page that shows it.
+PARTS = {
+    "throughput": (throughput.measure, throughput.table, "performance.md"),
+    "scaling": (scaling.measure, scaling.table, "performance.md"),
+    "cec2017_compiled": (measure_compiled, cec2017.compiled_table, "performance.md"),
+    "cec2017_cold": (measure_cold, cec2017.cold_table, "performance.md"),
+    "practical": (practical.measure, practical.table, "scipy.md"),
+}
+
+
+def write(part):
+    _, table, page = PARTS[part]
+    text = f"{table()}\n\n{timing.machines(part)}"
+    marked = re.compile(rf"(<!-- {part} -->\n).*?(<!-- end -->)", re.DOTALL)
+    rewritten = marked.sub(lambda found: f"{found[1]}{text}\n{found[2]}", (DOCS / page).read_text("utf-8"))
+    with atomic_write(DOCS / page) as file:
+        file.write(rewritten.encode())
+    if part == "throughput":
+        throughput.plot(DOCS / "throughput.png")
+    print(f"\n{text}", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+    parser.add_argument("--write-only", action="store_true")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - PARTS.keys():
+        parser.error(f"there is no part {unknown.pop()}")
+    for part in options.parts or PARTS:
+        if not options.write_only:
+            PARTS[part][0]()
+        write(part)

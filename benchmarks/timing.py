@@ -1,0 +1,96 @@
+"""What the speed benchmarks share: a stopwatch, a description of the machine, and their stored figures."""
+
+import contextlib
+import importlib.metadata
+import json
+import os
+import platform
+import re
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+
+from jaxshade.driver.plan import cores
+from jaxshade.files import atomic_write
+
+RESULTS = Path(__file__).with_name("results")
+
+
+def seconds(call):
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - start
+
+
+def in_fresh_process(program, *arguments):
+    """The JSON on the last line that a Python program prints. It gets no compilation cache."""
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false", "JAX_ENABLE_X64": "true"}
+    command = [sys.executable, "-c", program, *map(str, arguments)]
+    return json.loads(
+        subprocess.check_output(command, env=environment, cwd=Path(__file__).parent).splitlines()[-1]
+    )
+
+
+@contextlib.contextmanager
+def silenced():
+    """Drop what compiled code prints."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    with open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), 1)
+    try:
+        yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
+
+
+def machine():
+    cpu = platform.processor() or platform.machine()
+    with contextlib.suppress(OSError, TypeError):
+        cpu = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[1]
+    versions = []
+    for package in ("jax", "minionpy", "scipy", "evosax"):
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions.append(f"{package} {importlib.metadata.version(package)}")
+    device = jax.devices()[0].device_kind
+    return (
+        f"{cpu}, {cores()} cores; JAX on {device}; Python {platform.python_version()}, {', '.join(versions)}"
+    )
+
+
+def spread(values, digits=3):
+    """The median, and the range if there are several."""
+    middle = f"{statistics.median(values):.{digits}g}"
+    return middle if len(values) == 1 else f"{middle} ({min(values):.{digits}g} to {max(values):.{digits}g})"
+
+
+def markdown(header, rows):
+    return "\n".join(
+        "| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows]
+    )
+
+
+def load(name):
+    path = RESULTS / f"{name}.json"
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
+def store(name, key, figures):
+    """Keep each measurement as it finishes, with the machine that made it."""
+    RESULTS.mkdir(exist_ok=True)
+    everything = load(name) | {key: figures | {"machine": machine()}}
+    with atomic_write(RESULTS / f"{name}.json") as file:
+        file.write(json.dumps(everything, indent=1).encode() + b"\n")
+
+
+def machines(name):
+    return (
+        "Measured on: "
+        + " and on ".join(sorted({figures["machine"] for figures in load(name).values()}))
+        + "."
+    )

@@ -1,0 +1,155 @@
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import chex
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxshade as js
+
+SAMPLES = Path(__file__).with_name("checkpoints_v1")
+PLAN = js.Plan("cpu", chunk_size=2, stages=2, quick_compile=True)
+
+
+def rastrigin(x, centre):
+    return jnp.sum((x - centre) ** 2 - 10 * jnp.cos(2 * jnp.pi * (x - centre)) + 10)
+
+
+def solve(**options):
+    defaults = {
+        "bounds": [(-5, 5)] * 3,
+        "args": (1.0,),
+        "max_evals": 1500,
+        "runs": 3,
+        "history": 5,
+        "plan": PLAN,
+    }
+    return js.minimize(rastrigin, **defaults | options)
+
+
+def stop_after(evaluations):
+    return {"callback": lambda result: result.nfev.min() >= evaluations}
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"algorithm": "lshade-spacma", "polish": True}, {"algorithm": "shade-ils"}], ids=str
+)
+def test_a_run_resumed_many_times_ends_as_the_uninterrupted_one(options, tmp_path):
+    path = tmp_path / "new folder" / "run"
+    for evaluations in (100, 700, 1200):
+        assert solve(checkpoint=path, **stop_after(evaluations), **options).nfev.min() < 1500
+    # The stored plan wins over the one that this call would choose.
+    resumed, whole = solve(checkpoint=path, plan=None, **options), solve(**options)
+    chex.assert_trees_all_equal(
+        (resumed.x, resumed.history, resumed.nit), (whole.x, whole.history, whole.nit)
+    )
+    fractions = []
+    np.testing.assert_array_equal(solve(checkpoint=path, progress=fractions.append, **options).x, whole.x)
+    assert fractions == [1]
+
+
+def test_a_killed_process_is_resumed_in_another(tmp_path):
+    program = f"""
+import os, sys, jax
+jax.config.update("jax_enable_x64", True)
+sys.path.insert(0, {str(Path(__file__).parent)!r})
+from test_checkpoint import solve
+die = lambda done: 0.1 < done < 1 and os.path.getsize(sys.argv[1]) > 5000 and os._exit(9)
+solve(checkpoint=sys.argv[1], checkpoint_seconds=0, max_evals=3_000_000, progress=die)
+"""
+    assert subprocess.run([sys.executable, "-c", program, tmp_path / "run.npz"]).returncode == 9
+    fractions = []
+    resumed = solve(checkpoint=tmp_path / "run.npz", max_evals=3_000_000, progress=fractions.append)
+    assert 0 < fractions[0] < 1
+    whole = solve(max_evals=3_000_000)
+    chex.assert_trees_all_equal((resumed.x, resumed.history), (whole.x, whole.history))
+
+
+@pytest.fixture
+def saved(tmp_path):
+    solve(checkpoint=tmp_path / "run.npz", **stop_after(100))
+    return tmp_path / "run.npz"
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"bounds": [(-5, 5)] * 4}, "dimension: 3, and this call has 4"),
+        ({"algorithm": "lshade"}, "algorithm: jso, and this call has lshade"),
+        ({"algorithm": "jso:memory_size=8"}, "memory_size"),
+        ({"max_evals": 2000}, "budget"),
+        ({"seed": 1}, "seed"),
+        ({"runs": 4}, "runs"),
+        ({"bounds": [(-5, 6)] * 3}, "bounds"),
+        ({"args": (2.0,)}, "args"),
+    ],
+)
+def test_a_checkpoint_of_another_call_is_refused_and_kept(saved, options, message):
+    before = saved.read_bytes()
+    with pytest.raises(ValueError, match=message):
+        solve(checkpoint=saved, **options)
+    assert saved.read_bytes() == before
+
+
+def test_a_damaged_file_is_refused_and_kept(saved):
+    whole = saved.read_bytes()
+    np.save(saved.with_suffix(".npy"), np.zeros(3))
+    flipped = whole[:3000] + bytes([whole[3000] ^ 1]) + whole[3001:]
+    for content in (
+        whole[: len(whole) // 2],
+        b"",
+        b"my notes",
+        flipped,
+        saved.with_suffix(".npy").read_bytes(),
+    ):
+        saved.write_bytes(content)
+        with pytest.raises(ValueError, match="cut off, damaged or not a checkpoint"):
+            solve(checkpoint=saved)
+        assert saved.read_bytes() == content
+
+
+def test_a_newer_format_is_refused(saved):
+    arrays = dict(np.load(saved))
+    np.savez(saved, **arrays | {"header": json.dumps(json.loads(str(arrays["header"])) | {"version": 99})})
+    with pytest.raises(ValueError, match="version 99"):
+        solve(checkpoint=saved)
+
+
+# Between them, these hold every kind of state. They were saved after 100 evaluations.
+SAMPLE_CALLS = {
+    "jso": {"algorithm": "jso"},
+    "lshade44": {"algorithm": "lshade44-pwi"},
+    "cnepsin": {"algorithm": "lshade-cnepsin"},
+    "spacma": {"algorithm": "lshade-spacma"},
+    "lsrtde": {"algorithm": "lsrtde"},
+    "shade-ils": {"algorithm": "shade-ils"},
+}
+
+
+def solve_sample(name, path, **options):
+    objective = js.host(lambda x: np.sum(x**2, axis=1), vectorized=True)
+    return js.minimize(
+        objective,
+        [(-5, 5)] * 2,
+        max_evals=400,
+        history=[50, 400],
+        checkpoint=path,
+        **SAMPLE_CALLS[name],
+        **options,
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*was made with")
+@pytest.mark.parametrize("name", SAMPLE_CALLS)
+def test_checkpoints_of_version_1_still_resume(name, tmp_path):
+    path = shutil.copy(SAMPLES / f"{name}.npz", tmp_path)
+    stored, fractions = dict(np.load(path)), []
+    result = solve_sample(name, path, progress=fractions.append)
+    assert fractions[0] >= 0.25
+    assert result.nfev == 400
+    assert result.history.fun[0] == stored["0/record/history"][0, 0]
+    assert result.fun <= stored["0/record/best/fitness/value"][0]

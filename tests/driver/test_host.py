@@ -1,0 +1,106 @@
+import multiprocessing
+import threading
+import traceback
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxshade as js
+
+BOX = [(-5, 5)] * 3
+
+
+def sphere(x):
+    return np.sum(x**2, axis=-1)
+
+
+def solve(objective, **options):
+    return js.minimize(objective, BOX, **{"max_evals": 400, "runs": 3} | options)
+
+
+def test_every_way_to_evaluate_gives_the_compiled_result():
+    expected = solve(lambda x: jnp.sum(x**2)).x
+    with ThreadPoolExecutor(2) as threads:
+        for options in ({}, {"workers": 3}, {"workers": -1}, {"workers": threads}):
+            for vectorized in (False, True):
+                np.testing.assert_allclose(
+                    solve(js.host(sphere, vectorized=vectorized, **options)).x, expected, rtol=1e-9
+                )
+        assert threads.submit(abs, -1).result() == 1
+
+
+def test_worker_processes():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as processes:
+        result = solve(js.host(np.linalg.norm, workers=processes))
+    np.testing.assert_array_equal(result.x, solve(js.host(np.linalg.norm)).x)
+
+
+def test_workers_run_at_the_same_time():
+    meeting = threading.Barrier(4, timeout=60)
+    result = solve(js.host(lambda x: meeting.wait() * 0 + sphere(x), workers=4), max_evals=48)
+    assert result.success.all()
+
+
+def test_stopped_runs_and_the_padding_of_a_chunk_cost_no_evaluation():
+    calls = []
+    objective = js.host(lambda x, tag: calls.append(tag) or sphere(x))
+    result = solve(objective, args=("text",), target=1e-3, max_evals=2000, plan=js.Plan(chunk_size=2))
+    assert list(result.status) == [js.Status.TARGET_REACHED] * 3
+    assert calls == ["text"] * int(result.nfev.sum())
+
+
+def test_a_function_may_write_to_its_argument():
+    def vandal(x):
+        value = sphere(x)
+        x[:] = 99
+        return value
+
+    np.testing.assert_array_equal(solve(js.host(vandal)).x, solve(js.host(sphere)).x)
+
+
+def test_pytrees_reach_the_host_as_numpy_arrays():
+    def objective(p):
+        assert isinstance(p["a"], np.ndarray)
+        return sphere(p["a"]) + p["b"] ** 2
+
+    bounds = js.Bounds({"a": [-5, -5], "b": -5}, 5)
+    for vectorized in (False, True):
+        result = js.minimize(js.host(objective, vectorized=vectorized), bounds, max_evals=400, runs=3)
+        np.testing.assert_allclose(result.x["b"], solve(js.host(sphere)).x[:, 2], rtol=1e-9)
+
+
+class SimulatorCrash(Exception):
+    pass
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_an_exception_arrives_as_itself_and_a_checkpoint_keeps_the_work(workers, tmp_path):
+    calls, crash = [], SimulatorCrash()
+
+    def simulator(x):
+        calls.append(x)
+        if len(calls) == 500:
+            raise crash
+        return sphere(x)
+
+    with pytest.raises(SimulatorCrash) as caught:
+        solve(js.host(simulator, workers=workers), checkpoint=tmp_path / "run.npz")
+    assert caught.value is crash
+    assert traceback.extract_tb(crash.__traceback__)[-1].name == "simulator"
+    resumed = solve(js.host(simulator, workers=workers), checkpoint=tmp_path / "run.npz")
+    np.testing.assert_array_equal(resumed.x, solve(js.host(sphere)).x)
+    assert len(calls) == 1200 + 1
+
+
+def test_a_vectorized_objective_must_return_a_value_for_each_row():
+    with pytest.raises(ValueError, match=r"shape \(144,\), but returned float64 of shape \(3,\)"):
+        solve(js.host(lambda x: x.sum(axis=0), vectorized=True))
+
+
+def test_bad_workers():
+    with pytest.raises(ValueError, match="workers must be"):
+        js.host(sphere, workers=0)
+    with pytest.raises(TypeError, match="workers must be"):
+        js.host(sphere, workers=map)
