@@ -169,6 +169,7 @@ def _is_list_of_numbers(node: Any) -> bool:
 
 
 def _corners(bounds: Bounds) -> tuple[Any, Any, Layout]:
+    structure: Any
     (lows, structure), (highs, high_structure) = (
         jax.tree.flatten(side, is_leaf=_is_list_of_numbers) for side in (bounds.lower, bounds.upper)
     )

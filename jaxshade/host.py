@@ -89,11 +89,11 @@ class Evaluator:
         constraints: Sequence[Callable[[Any], Any]] = (),
     ) -> None:
         self._call = _Call(objective.fn, objective.vectorized, args, layout, constraints)
-        workers = objective.workers
+        workers: Any = objective.workers
         self._owns_executor = isinstance(workers, numbers.Integral)
-        self._pieces = (
-            int(workers) if isinstance(workers, numbers.Integral) and workers > 0 else os.cpu_count() or 1
-        )
+        self._pieces = os.cpu_count() or 1
+        if self._owns_executor and workers != -1:
+            self._pieces = int(workers)
         self._executor: Any = workers
         if self._owns_executor:
             self._executor = ThreadPoolExecutor(self._pieces, "jaxshade-host") if self._pieces > 1 else None
@@ -112,7 +112,9 @@ class Evaluator:
         if self._executor is None:
             yield from ((rows, *self._call(points[rows])) for rows in pieces)
             return
-        futures = {self._executor.submit(self._call, points[rows]): rows for rows in pieces}
+        futures: dict[Future[tuple[np.ndarray, np.ndarray]], slice] = {
+            self._executor.submit(self._call, points[rows]): rows for rows in pieces
+        }
         failed: list[Future[Any]] = []
         try:
             for future in as_completed(futures):

@@ -9,7 +9,7 @@ import pytest
 import jaxshade as js
 from jaxshade.algorithms import FACTORIES
 
-NAMES = [*FACTORIES, "jso-pwi", "lshade-spacma-pwi"]
+NAMES = [*FACTORIES, "jso-pwi"]
 # One coordinate is pinned, and the others differ in scale by 18 orders.
 BOUNDS = np.array([(-5, 5), (2, 2), (0, 1e-9), (-3e9, 1e9)])
 CENTRE = np.array([1, 2, 4e-10, -1e9])

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from jaxshade.driver.plan import Plan, cores, local_devices
 
@@ -71,7 +71,8 @@ class Compiler:
         self.shared: Sharding = NamedSharding(self._mesh, PartitionSpec())
         self.by_run: Sharding = NamedSharding(self._mesh, PartitionSpec("runs"))
         if len(devices) == 1:
-            self.shared = self.by_run = SingleDeviceSharding(devices[0])
+            # Versions of JAX differ in how a single device's sharding is made.
+            self.shared = self.by_run = jax.device_put(0, devices[0]).sharding
 
     def compile(self, function: Callable[..., Any], *args: Any, **static: Any) -> Program:
         """For arguments like these, of which only the last has a runs axis. So has all that is returned."""

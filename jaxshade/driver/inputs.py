@@ -31,7 +31,7 @@ def as_count(name: str, value: Any, most: int = MOST_EVALUATIONS) -> int:
         raise TypeError(expected)
     if not 1 <= value <= most or value != math.floor(value):  # type: ignore[operator]
         raise ValueError(expected)
-    return math.floor(value)
+    return int(float(value))
 
 
 def as_budget(max_evals: Any, dim: int, fun: Any = None) -> int:
@@ -46,7 +46,7 @@ def as_seed(seed: Any) -> Any:
         seed = jax.random.key_data(seed)
     if isinstance(seed, jax.Array | np.ndarray):
         if seed.dtype == np.uint32 and seed.shape in ((2,), (4,)):
-            return seed if len(seed) == 2 else derive_key(seed[:2], seed[3]) ^ seed[2]
+            return seed if len(seed) == 2 else derive_key(jnp.asarray(seed[:2]), seed[3]) ^ seed[2]
         if seed.shape == () and seed.dtype.kind in "iu":
             if is_traced(seed):
                 return jnp.stack([seed >> 16 >> 16, seed]).astype(jnp.uint32)

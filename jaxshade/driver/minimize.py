@@ -119,7 +119,7 @@ def minimize(
         plan = saved.plan(plan)
     plan = complete(plan, search, task, run_count, budget, problem.footprint)
 
-    before_polish = dataclasses.replace(task, max_evals=np.int32(budget - polish_evals))
+    before_polish = dataclasses.replace(task, max_evals=task.max_evals - polish_evals)
     legs = tuple(Leg(stage, before_polish) for stage in search.stages(plan.stages or 1))
     if polish_evals:
         legs += (

@@ -142,7 +142,7 @@ def make_result(
         success=status < Status.NO_FINITE_VALUE.value,
         history=None if record.history is None else History(task.milestones, record.history),  # type: ignore[arg-type]
         population=record.population and as_given(record.population.points),
-        population_fun=record.population and record.population.fitness.value,
+        population_fun=None if record.population is None else record.population.fitness.value,
         algorithm=algorithm,
         runs=runs,
         plan=plan,

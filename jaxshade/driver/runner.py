@@ -81,13 +81,16 @@ class Runner:
     def _segments(self, index: int, until: int, seconds: float) -> Iterator[None]:
         """Advance one chunk by segments of about `seconds`, yielding after each."""
         chunk, stride = self.chunks[index] or Chunk(0, self._begin(index)), 1
-        self.chunks[index] = chunk
+        self.chunks[index], quickest = chunk, float("inf")
         while chunk.leg < len(self.job.legs) and chunk.spent < until + (until >= self._budget):
             started = time.perf_counter()
             runs, finished = self.stepper.advance(chunk.leg, chunk.runs, min(chunk.spent + stride, until))
             before, chunk = chunk.spent, self._after_segment(chunk, runs, np.asarray(finished))
             self.chunks[index] = chunk
-            speedup = min(seconds / (time.perf_counter() - started), 8)
+            # Where merely starting a segment takes that long, short ones would make no headway.
+            took = time.perf_counter() - started
+            quickest = min(quickest, took)
+            speedup = min((seconds and max(seconds, 4 * quickest)) / took, 8)
             stride = max(1, int(max(chunk.spent - before, stride) * speedup))
             yield
 

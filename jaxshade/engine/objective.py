@@ -17,11 +17,12 @@ from jaxshade.pytree import module, static
 class WholeNumbers:
     """Which coordinates are integers, and the lowest and highest value of each."""
 
-    mask: Array
-    lowest: Array
-    highest: Array
+    mask: Any
+    lowest: Any
+    highest: Any
 
-    def round(self, points: Array) -> Array:
+    def round(self, points: Any) -> Any:
+        """NumPy arrays stay NumPy arrays."""
         xp = jnp if is_traced(self, points) else np
         # Adding zero turns -0.0 into 0.0.
         return xp.where(self.mask, xp.clip(xp.round(points), self.lowest, self.highest) + 0.0, points)
@@ -51,7 +52,7 @@ class Objective:
 
     def violation(self, point: Array) -> Array:
         x = self.layout.unflatten(self.decode(point))
-        return sum(constraint(x) for constraint in thaw(self.constraints)).astype(point.dtype)
+        return jnp.asarray(sum(constraint(x) for constraint in thaw(self.constraints)), point.dtype)
 
     def evaluate(self, points: Array) -> Fitness:
         """The fitness of (n, D) points. The search is never differentiated, so no gradient passes."""

@@ -83,7 +83,7 @@ class Record:
         """The same for a search that knows its best point so far."""
         fitness = fitness.only(row_numbers(len(fitness.value)) < count)
         history = self.history
-        if task.milestones is not None:
+        if task.milestones is not None and history is not None:
             so_far = take(lax.cummin(fitness.feasible_value()), task.milestones - self.nfev - 1)
             history = jnp.where(task.milestones > self.nfev, jnp.minimum(history, so_far), history)
         record = dataclasses.replace(self, best=best, nfev=self.nfev + count, history=history)

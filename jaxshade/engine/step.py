@@ -45,22 +45,21 @@ class Evolution(Search):
     next_rows: int = 0
 
     def init(self, task: Task, key: Array, x0: Array | None) -> EvolutionState:
-        box = task.box
-        unset = EvolutionState(
-            key=key, clock=self._first_clock(task), population=None, archive=None, parts=(), slack=None
-        )  # type: ignore[arg-type]
-        generation = self._generation(task, unset, Purpose.START)
-        points = box.at(generation.random.uniform(box.dim))
+        box, clock = task.box, self._first_clock(task)
+        random = Random(key, 0, self.rows, box.dtype, Purpose.START)
+        points = box.at(random.uniform(box.dim))
         if x0 is not None:
             points = x0 if x0.ndim == 2 else points.at[0].set(x0)
         population = Members(points=points, fitness=Fitness.worst((self.rows,), box.dtype, task.constrained))
-        return dataclasses.replace(
-            unset,
-            population=population,
-            archive=self.selection.init(population),
-            parts=tuple(part.init(generation) for part in self.parts),
-            slack=jnp.zeros((), box.dtype) if task.constrained else None,
+        archive, slack = (
+            self.selection.init(population),
+            jnp.zeros((), box.dtype) if task.constrained else None,
         )
+        state = EvolutionState(
+            key=key, clock=clock, population=population, archive=archive, parts=(), slack=slack
+        )
+        generation = dataclasses.replace(self._generation(task, state, Purpose.START), random=random)
+        return dataclasses.replace(state, parts=tuple(part.init(generation) for part in self.parts))
 
     def make_trials(self, task: Task, state: EvolutionState) -> Trials:
         """The first half of a generation. In generation 0 the trials are the initial population."""
@@ -77,7 +76,7 @@ class Evolution(Search):
         """The second half: select among the first `count` trials, shrink, and let the parts learn."""
         live = row_numbers(self.rows) < count
         fitness = fitness.only(live)
-        if fitness.violation is not None:
+        if fitness.violation is not None and state.slack is not None:
             slack = jnp.where(
                 state.clock.generation == 0, initial_slack(fitness.violation, count), state.slack
             )

@@ -50,7 +50,7 @@ class Competition(Part):
 
     def apply(self, state: Standings, generation: Generation, trials: Trials) -> Trials:
         edges, draw = jnp.cumsum(self.probabilities(state.wins)), generation.random.uniform()
-        strategy = sum((draw > edge).astype(jnp.int32) for edge in edges[:-1])
+        strategy = jnp.sum(draw[None] > edges[:-1, None], axis=0, dtype=jnp.int32)
         f, cr = state.memories.f.values, state.memories.cr.values
         slot = strategy * f.shape[1] + generation.random.index(f.shape[1])
         return self.memory.draw(f.ravel(), cr.ravel(), slot, generation, trials).with_(strategy=strategy)

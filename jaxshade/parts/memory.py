@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -175,10 +174,11 @@ class SuccessHistory(Part):
         )
 
     def _pin_last_slot(self, memories: Memories) -> Memories:
+        if (constant := self.last_slot) is None:
+            return memories
+
         def pin(ring: Ring) -> Ring:
             is_last = row_numbers(len(ring.values)) == len(ring.values) - 1
-            return Ring(values=jnp.where(is_last, self.last_slot, ring.values), pointer=ring.pointer)
+            return Ring(values=jnp.where(is_last, constant, ring.values), pointer=ring.pointer)
 
-        if self.last_slot is None:
-            return memories
-        return jax.tree.map(pin, memories, is_leaf=lambda node: isinstance(node, Ring))
+        return Memories(f=pin(memories.f), cr=pin(memories.cr))

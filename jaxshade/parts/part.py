@@ -85,7 +85,9 @@ class Trials:
 
     def with_(self, **changes: Array) -> "Trials":
         """A copy with new `points`, `f` or `cr`. Any other name goes into the notes."""
-        fields = {name: changes.pop(name) for name in ("points", "f", "cr") if name in changes}
+        fields: dict[str, Any] = {
+            name: changes.pop(name) for name in ("points", "f", "cr") if name in changes
+        }
         return dataclasses.replace(self, **fields, notes=self.notes | changes)
 
 
