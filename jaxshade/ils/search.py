@@ -1,6 +1,7 @@
 """SHADE-ILS as a search: within a stage, one of three machines proposes points and is told their fitness."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -15,7 +16,7 @@ from jaxshade.engine.step import Evolution
 from jaxshade.engine.task import Task
 from jaxshade.ils.settings import Rules
 from jaxshade.ils.stages import EVOLUTION, POINT, STAGES, IlsState, Stages
-from jaxshade.local.recorded import CoordinateWalker, Walk, each_run, evaluate
+from jaxshade.local.recorded import CoordinateWalker, Walk, block_per_run, each_run, evaluate
 from jaxshade.parts.fitness import Fitness
 from jaxshade.parts.rows import choose_rows
 from jaxshade.parts.selection import best_first
@@ -28,7 +29,7 @@ class _Work:
     field: str
     propose: Callable[[Walk], Proposal]
     update: Callable[[Walk, Proposal, Fitness], Walk]
-    step: Callable[[Objective, Walk, int | None], Walk]
+    step: Callable[..., Walk]
     goes_on: Callable[[Walk], Array]
 
     def walk(self, run: Run) -> Walk:
@@ -82,25 +83,30 @@ class IteratedSearch(Search):
         def is_due(run: Run | Walk) -> Array:
             return (run.record.allows(task, 1) > 0) & (run.record.nfev < until)
 
-        def advance_one(run: Run, block_size: int | None) -> Run:
-            def work_on(run: Run, work: _Work, active: Array) -> tuple[Run, Array]:
+        def work_on(run: Run, turn: Array) -> tuple[Run, Array]:
+            """The run after its part in this turn, and whether its stage has ended."""
+            ended = jnp.array(False)
+            for method, work in enumerate(self._works(task, run.search)):
+                active = (run.search.stage == turn) & (run.search.method == method)
                 walk = lax.while_loop(
-                    lambda walk: active & is_due(walk) & work.goes_on(walk),
-                    lambda walk: work.step(objective, walk, block_size),
+                    lambda walk, work=work, active=active: active & is_due(walk) & work.goes_on(walk),
+                    functools.partial(work.step, objective, block_size=block_per_run(runs, block_size)),
                     work.walk(run),
                 )
-                return work.resumed(run, walk), active & ~work.goes_on(walk)
+                run, ended = work.resumed(run, walk), ended | (active & ~work.goes_on(walk))
+            return run, ended
 
-            def take_turn(carry: tuple[Run, Array]) -> tuple[Run, Array]:
-                (run, turn), ended = carry, jnp.array(False)
-                for method, work in enumerate(self._works(task, run.search)):
-                    run, done = work_on(run, work, (run.search.stage == turn) & (run.search.method == method))
-                    ended |= done
-                return self._next_stage_if(task, run, ended), (turn + 1) % len(STAGES)
+        def take_turn(carry: tuple[Run, Array]) -> tuple[Run, Array]:
+            runs, turn = carry
+            ahead = (runs.search.stage - turn) % len(STAGES)
+            turn = (turn + jnp.min(ahead, where=each_run(is_due, runs), initial=len(STAGES))) % len(STAGES)
+            runs, ended = each_run(lambda run: work_on(run, turn), runs)
+            move_on = functools.partial(each_run, functools.partial(self._next_stage_if, task))
+            return lax.cond(ended.any(), move_on, lambda runs, _: runs, runs, ended), turn + 1
 
-            return lax.while_loop(lambda carry: is_due(carry[0]), take_turn, (run, jnp.int32(0)))[0]
-
-        return each_run(advance_one, runs, block_size)
+        return lax.while_loop(
+            lambda carry: each_run(is_due, carry[0]).any(), take_turn, (runs, jnp.int32(0))
+        )[0]
 
     def check(self, task: Task, is_traceable: bool) -> None:
         if self.rules.gradient == "autodiff" and not is_traceable:

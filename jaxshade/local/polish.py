@@ -19,6 +19,7 @@ from jaxshade.local.recorded import (
     GRADIENT_COST,
     GradientWalker,
     Walk,
+    block_per_run,
     differences_in,
     each_run,
     fitness_and_gradient,
@@ -75,16 +76,16 @@ class Polish(Search):
     def advance(
         self, task: Task, objective: Objective, runs: Run, until: Array, block_size: int | None
     ) -> Run:
-        def advance_one(run: Run, block_size: int | None) -> Run:
+        def advance_one(run: Run) -> Run:
             walker = self._walker(task, run)
             walk = lax.while_loop(
                 lambda walk: walker.can_go_on(walk) & (walk.record.nfev < until),
-                lambda walk: walker.step(objective, walk, block_size),
+                lambda walk: walker.step(objective, walk, block_per_run(runs, block_size)),
                 _walk(run),
             )
             return _resumed(run, walk)
 
-        return each_run(advance_one, runs, block_size)
+        return each_run(advance_one, runs)
 
     def stored_rows(self, dim: int) -> int:
         return self.rows + 100

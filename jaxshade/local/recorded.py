@@ -127,10 +127,13 @@ def _noted(task: Task, walk: Walk, proposal: Proposal, fitness: Fitness, first_c
     return replace(walk, best=select(better, first, walk.best), record=record)
 
 
-def each_run(advance: Callable[[Run, int | None], Run], runs: Run, block_size: int | None) -> Run:
-    """Apply `advance(run, block size)` to a batch. A lone run skips `vmap`, so its conditionals stay real."""
-    size = len(runs.record.nfev)
-    if size > 1:
-        return jax.vmap(lambda run: advance(run, block_size and max(1, block_size // size)))(runs)
-    run = advance(jax.tree.map(lambda array: array[0], runs), block_size)
-    return jax.tree.map(lambda array: array[None], run)
+def each_run(function: Callable[..., Any], runs: Run, *others: Any) -> Any:
+    """Map over a batch of runs. A lone run skips `vmap`, so its conditionals stay real."""
+    if len(runs.record.nfev) > 1:
+        return jax.vmap(function)(runs, *others)
+    output = function(*jax.tree.map(lambda array: array[0], (runs, *others)))
+    return jax.tree.map(lambda array: array[None], output)
+
+
+def block_per_run(runs: Run, block_size: int | None) -> int | None:
+    return block_size and max(1, block_size // len(runs.record.nfev))
