@@ -16,14 +16,21 @@ from jaxshade.host import Evaluator
 from jaxshade.parts.fitness import Fitness
 
 
+def _for_each_run(leg: Leg, method: Callable[..., Any], *batches: Any) -> Any:
+    """Runs that are not in step go one at a time: under `vmap`, each would do the work of every phase."""
+    if leg.search.runs_in_step:
+        return jax.vmap(functools.partial(method, leg.task))(*batches)
+    return jax.lax.map(lambda inputs: method(leg.task, *inputs), batches)
+
+
 def _ask(leg: Leg, runs: Run) -> tuple[Proposal, Array]:
-    return jax.vmap(functools.partial(leg.search.propose, leg.task))(runs), are_finished(leg, runs)
+    return _for_each_run(leg, leg.search.propose, runs), are_finished(leg, runs)
 
 
 def _tell(leg: Leg, told: tuple[Run, Proposal, Array]) -> tuple[Run, Array]:
     runs, proposals, table = told
     fitness = Fitness.of(table[..., 0], table[..., 1] if leg.task.constrained else None)
-    runs = jax.vmap(functools.partial(leg.search.update, leg.task))(runs, proposals, fitness)
+    runs = _for_each_run(leg, leg.search.update, runs, proposals, fitness)
     return runs, are_finished(leg, runs)
 
 
