@@ -13,7 +13,7 @@ from jaxshade.parts.settings import check_choice, check_number
 
 # A CPU chunk holds about this many coordinates of population: enough to hide the cost of starting each
 # kernel, and few enough to stay in cache.
-_CHUNK_COORDINATES = 120_000
+_CHUNK_COORDINATES = 220_000
 _LARGEST_CHUNK = 32
 # Small blocks evaluate fewer dead rows, and large ones start fewer kernels.
 _BLOCKS_IN_POPULATION, _BLOCK_POINTS = 12, (64, 256)
