@@ -83,13 +83,16 @@ class IteratedSearch(Search):
         def is_due(run: Run | Walk) -> Array:
             return (run.record.allows(task, 1) > 0) & (run.record.nfev < until)
 
+        def is_at_work(work: _Work, active: Array, walk: Walk) -> Array:
+            return active & is_due(walk) & work.goes_on(walk)
+
         def work_on(run: Run, turn: Array) -> tuple[Run, Array]:
             """The run after its part in this turn, and whether its stage has ended."""
             ended = jnp.array(False)
             for method, work in enumerate(self._works(task, run.search)):
                 active = (run.search.stage == turn) & (run.search.method == method)
                 walk = lax.while_loop(
-                    lambda walk, work=work, active=active: active & is_due(walk) & work.goes_on(walk),
+                    functools.partial(is_at_work, work, active),
                     functools.partial(work.step, objective, block_size=block_per_run(runs, block_size)),
                     work.walk(run),
                 )
