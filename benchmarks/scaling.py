@@ -28,18 +28,21 @@ print(time.perf_counter() - start)
 """
 
 JOB = """
-import json, os, resource, sys
+import json, os, sys
 runs, max_evals, dim, cores, repeats = map(int, sys.argv[1:])
 if cores:
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-import jax.numpy as jnp, jaxshade as js, timing
+import jax.numpy as jnp, jaxshade as js, psutil, timing
 def fun(x):
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
-def call():
-    return js.minimize(fun, [(-5, 5)] * dim, "lshade", runs=runs, max_evals=max_evals)
+def call(**options):
+    return js.minimize(fun, [(-5, 5)] * dim, "lshade", runs=runs, max_evals=max_evals, **options)
 call()
 seconds = [timing.seconds(call) for _ in range(repeats)]
-print(json.dumps({"seconds": seconds, "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3}))
+# The peak that getrusage reports starts at the parent's, so memory is sampled during one more call.
+held = []
+call(progress=lambda _: held.append(psutil.Process().memory_info().rss))
+print(json.dumps({"seconds": seconds, "megabytes": max(held) / 1e6}))
 """
 
 #: Runs, budget and dimension.
@@ -91,7 +94,7 @@ def table():
     ]
     for count, label in (("one", "one core"), ("two", "two cores")) if "cores" in found else ():
         rows.append([f"51 runs at D = 30 on {label}", timing.spread(found["cores"][count]), ""])
-    return timing.markdown(["job", "seconds", "peak memory, MB"], rows)
+    return timing.markdown(["job", "seconds", "memory while running, MB"], rows)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import functools
+import re
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -17,7 +18,7 @@ from jaxshade.driver.plan import Plan, cores, local_devices
 _KEPT_PROGRAMS = 128
 
 _kept: "collections.OrderedDict[Any, Program]" = collections.OrderedDict()
-_lock = threading.RLock()
+_lock, _lapack_turn = threading.RLock(), threading.Lock()
 
 
 @functools.cache
@@ -54,9 +55,21 @@ class Program:
 
     compiled: Future[jax.stages.Compiled]
     returns: Any
+    runs_alone: bool
 
     def __call__(self, *args: Any) -> Any:
-        return self.compiled.result()(*args)
+        compiled = self.compiled.result()
+        if not self.runs_alone:
+            return compiled(*args)
+        with _lapack_turn:
+            return jax.block_until_ready(compiled(*args))
+
+
+def _has_batched_lapack(lowered: jax.stages.Lowered) -> bool:
+    """jaxlib splits such a call over XLA's threads and waits for them in one of those threads, so that as
+    many calls at once as there are cores wait for ever."""
+    calls = re.findall(r"custom_call @(?:lapack|blas)_.*", lowered.as_text())
+    return any('num_batch_dims = "0"' not in call for call in calls)
 
 
 class Compiler:
@@ -99,7 +112,9 @@ class Compiler:
         returns = jax.tree.map(
             lambda out: jax.ShapeDtypeStruct(out.shape, out.dtype, sharding=self.by_run), lowered.out_info
         )
-        return Program(_compilers().submit(_compile, lowered, self._options), returns)
+        return Program(
+            _compilers().submit(_compile, lowered, self._options), returns, _has_batched_lapack(lowered)
+        )
 
 
 def _jax_settings() -> tuple[Any, ...]:

@@ -10,7 +10,7 @@ from jax import Array
 from jaxshade.bounds import Box
 from jaxshade.parts.memory import Ring, weighted_means
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
-from jaxshade.parts.rows import choose_rows, matmul, row_numbers, take
+from jaxshade.parts.rows import choose_rows, eigh, matmul, row_numbers, take
 from jaxshade.parts.settings import check_number
 from jaxshade.pytree import select, state
 
@@ -76,7 +76,7 @@ def adapt(old: Gaussian, ranked: Array, size: Array, evals: Array, free: Array) 
     identity = jnp.eye(dim, dtype=step.dtype)
     covariance = (1 - c_1 - c_mu) * old.covariance + c_1 * rank_one + c_mu * rank_mu
     covariance = jnp.where(free[:, None] & free[None], covariance, identity)
-    eigenvalues, axes = jnp.linalg.eigh(jnp.where(jnp.all(jnp.isfinite(covariance)), covariance, identity))
+    eigenvalues, axes = eigh(jnp.where(jnp.all(jnp.isfinite(covariance)), covariance, identity))
     return dataclasses.replace(
         old,
         mean=old.mean + old.sigma * step,

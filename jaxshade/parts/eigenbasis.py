@@ -8,7 +8,7 @@ from jax import Array
 from jaxshade.parts.crossover import Binomial
 from jaxshade.parts.part import Generation, Part, Trials
 from jaxshade.parts.repair import Midpoint
-from jaxshade.parts.rows import argsort, matmul, take
+from jaxshade.parts.rows import argsort, eigh, matmul, take
 from jaxshade.parts.schedules import Schedule, round_half_up, value_at
 from jaxshade.parts.settings import check_choice, check_number, check_schedule
 
@@ -56,7 +56,7 @@ class EigenbasisCrossover(Part):
         rotates = generation.random.uniform()[0] < value_at(self.eigenbasis_probability, generation.t)
         # Under vmap a branch would decompose in every generation. The identity takes next to no time.
         matrix = jnp.where(rotates, self.scatter_matrix(generation), jnp.eye(box.dim, dtype=box.dtype))
-        basis = jnp.linalg.eigh(matrix).eigenvectors
+        basis = eigh(matrix)[1]
         mask = self.binomial.mask(generation, trials.cr)
         along_axes = matmul((trials.points - parents) / box.unit[None], basis)
         rotated = parents + matmul(jnp.where(mask, along_axes, 0), basis.T) * box.width[None]

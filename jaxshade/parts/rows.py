@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
 T = TypeVar("T")
 
@@ -99,6 +100,19 @@ def _by_device(linear: Callable[[Array], Array], by_pairs: Callable[[Array], Arr
 def matmul(a: Array, b: Array) -> Array:
     """A matrix product at full precision, which is not a GPU's default in float32."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors of a symmetric matrix.
+
+    A CPU takes the runs' matrices one at a time, since batched LAPACK calls cannot run in several threads.
+    """
+
+    def decompose(matrix: Array) -> tuple[Array, Array]:
+        values, vectors = jnp.linalg.eigh(matrix)
+        return values, vectors
+
+    return lax.platform_dependent(matrix, cpu=sequential_vmap(decompose), default=decompose)
 
 
 def argsort(*keys: Array) -> Array:

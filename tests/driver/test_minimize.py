@@ -260,3 +260,13 @@ def test_a_variable_that_the_objective_reads_may_change_between_calls():
         centre = np.full(3, value)
         np.testing.assert_allclose(js.minimize(objective, BOX, max_evals=3000).x, value, atol=1e-4)
     assert traces == 2
+
+
+def test_linear_algebra_in_the_objective_or_the_algorithm_does_not_deadlock_the_threads():
+    program = """
+        import jax.numpy as jnp, jaxshade as js
+        lowest = lambda x: jnp.linalg.eigvalsh(jnp.outer(x, x) + jnp.diag(x))[0]
+        for fun, algorithm in ((lowest, "jso"), (jnp.sum, "lshade-cnepsin")):
+            assert js.minimize(fun, [(0, 1)] * 30, algorithm, runs=10, max_evals=1500).success.all()
+    """
+    subprocess.run([sys.executable, "-c", textwrap.dedent(program)], check=True, timeout=300)
