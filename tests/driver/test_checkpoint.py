@@ -1,7 +1,9 @@
 import json
+import os
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import chex
@@ -52,20 +54,23 @@ def test_a_run_resumed_many_times_ends_as_the_uninterrupted_one(options, tmp_pat
     assert fractions == [1]
 
 
+def die_once_saved(path):
+    def callback(result):
+        with np.load(path) as saved:
+            if any(spent > 100 for _, spent in json.loads(str(saved["header"]))["chunks"].values()):
+                os._exit(9)
+        time.sleep(0.5)  # so that the next save falls due
+
+    solve(checkpoint=path, checkpoint_seconds=0, callback=callback, callback_every=1)
+
+
 def test_a_killed_process_is_resumed_in_another(tmp_path):
-    program = f"""
-import os, sys, jax
-jax.config.update("jax_enable_x64", True)
-sys.path.insert(0, {str(Path(__file__).parent)!r})
-from test_checkpoint import solve
-die = lambda done: 0.1 < done < 1 and os.path.getsize(sys.argv[1]) > 5000 and os._exit(9)
-solve(checkpoint=sys.argv[1], checkpoint_seconds=0, max_evals=3_000_000, progress=die)
-"""
-    assert subprocess.run([sys.executable, "-c", program, tmp_path / "run.npz"]).returncode == 9
+    program = "import sys, test_checkpoint; test_checkpoint.die_once_saved(sys.argv[1])"
+    place = {"cwd": Path(__file__).parent, "env": os.environ | {"JAX_ENABLE_X64": "true"}}
+    assert subprocess.run([sys.executable, "-c", program, tmp_path / "run.npz"], **place).returncode == 9
     fractions = []
-    resumed = solve(checkpoint=tmp_path / "run.npz", max_evals=3_000_000, progress=fractions.append)
+    resumed, whole = solve(checkpoint=tmp_path / "run.npz", progress=fractions.append), solve()
     assert 0 < fractions[0] < 1
-    whole = solve(max_evals=3_000_000)
     chex.assert_trees_all_equal((resumed.x, resumed.history), (whole.x, whole.history))
 
 
