@@ -2,7 +2,7 @@
 
     make benchmark
 
-It takes about an hour on two cores, and nothing else should run meanwhile. Name parts to run only those;
+It takes about 45 minutes on two cores, and nothing else should run meanwhile. Name parts to run only those;
 `--write-only` rewrites the docs from the figures stored in benchmarks/results/.
 """
 
