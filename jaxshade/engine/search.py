@@ -2,16 +2,14 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxshade.engine.objective import Objective
 from jaxshade.engine.record import Record
 from jaxshade.engine.task import Task
 from jaxshade.parts.fitness import Fitness
 from jaxshade.parts.settings import Configurable
-from jaxshade.pytree import select, state
+from jaxshade.pytree import state
 
 
 @state
@@ -66,19 +64,7 @@ class Search:
 
         Where the segments end must not change where the runs end up.
         """
-
-        def is_due(run: Run) -> Array:
-            return ~self.is_finished(task, run) & (run.record.nfev < until)
-
-        def update(run: Run, proposal: Proposal, fitness: Fitness) -> Run:
-            return select(is_due(run), self.update(task, run, proposal, fitness), run)
-
-        def step(runs: Run) -> Run:
-            proposals = jax.vmap(lambda run: self.propose(task, run))(runs)
-            fitness = objective.evaluate_runs(proposals.points, jnp.max(proposals.count), block_size)
-            return jax.vmap(update)(runs, proposals, fitness)
-
-        return lax.while_loop(lambda runs: jnp.any(jax.vmap(is_due)(runs)), step, runs)
+        raise NotImplementedError
 
     def stages(self, count: int) -> tuple["Search", ...]:
         """This search as at most `count` searches in a row, each with smaller arrays than the one before."""
