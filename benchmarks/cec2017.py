@@ -21,6 +21,7 @@ import timing
 
 import jaxshade as js
 from jaxshade.driver.plan import cores
+from jaxshade.suites.sharing import share_program
 
 MINIONPY_NAMES = {"lshade": "LSHADE", "jso": "jSO", "lshade-cnepsin": "LSHADE_cnEpSin", "lsrtde": "LSRTDE"}
 FUNCTIONS = range(1, 31)
@@ -37,7 +38,7 @@ def minionpy_seconds_a_run(algorithm, dim, max_evals):
 
 def compiled(algorithm, dim, repeats):
     runs, max_evals = SIZES[dim][0] * cores(), SIZES[dim][1]
-    problems = js.suites.share_program([js.suites.load("cec2017", f, dim=dim) for f in FUNCTIONS])
+    problems = share_program([js.suites.load("cec2017", f, dim=dim) for f in FUNCTIONS])
     # As many stages as the competition's 51 runs would compile.
     plan = js.Plan(repeats=len(problems) * 51 // runs)
 

@@ -14,6 +14,7 @@ import numpy as np
 import jaxshade as js
 from jaxshade.driver.compiler import cpu_options
 from jaxshade.host import Host
+from jaxshade.suites.sharing import share_program
 
 COORDINATES_A_TIMING = 1_000_000
 
@@ -42,7 +43,7 @@ def main():
     jax.config.update("jax_platforms", "cpu")
 
     functions = js.suites.get(options.suite).functions
-    problems = js.suites.share_program(js.suites.load(options.suite, f, options.dim) for f in functions)
+    problems = share_program(js.suites.load(options.suite, f, options.dim) for f in functions)
     program = jax.jit(evaluate_repeatedly, compiler_options=cpu_options(js.Plan()))
     costs, compilation = [], 0.0
     for problem in problems:

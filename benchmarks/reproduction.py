@@ -10,12 +10,14 @@ import argparse
 from pathlib import Path
 
 from jaxshade import study
-from jaxshade.study import criterion, protocols
+from jaxshade.names import squeezed
+from jaxshade.study import criterion
+from jaxshade.study.experiment import paper_results
 from jaxshade.study.published.figures import printed_results
 from jaxshade.study.published.papers import PAPERS
 from jaxshade.study.reporting.table import Table
 from jaxshade.study.reporting.tables import verdict_table
-from jaxshade.study.reproduction import Reproduction, paper_results
+from jaxshade.study.reproduction import Reproduction
 from jaxshade.study.results import STATISTICS, function_name
 
 
@@ -76,10 +78,8 @@ def main():
     for verdict in verdicts:
         against = "printed" if "Table" in verdict.reference else "entry"
         parts = verdict.algorithm, *verdict.title.replace(" at ", ", ").split(", "), against
-        name = "-".join(map(protocols.squeezed, parts))
-        tables[name if name not in tables else f"{name}-{protocols.squeezed(verdict.reference)}"] = summary(
-            verdict
-        )
+        name = "-".join(map(squeezed, parts))
+        tables[name if name not in tables else f"{name}-{squeezed(verdict.reference)}"] = summary(verdict)
     arguments.out.mkdir(parents=True, exist_ok=True)
     for name, table in tables.items():
         (arguments.out / f"{name}.csv").write_bytes(table.csv())

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxshade.pytree import module, static
+from jaxshade.pytree import is_traced, module, static
 
 _SUGGEST_BOUNDS = (
     " Two pairs are read as (low, high) for each of two coordinates; "
@@ -118,10 +118,6 @@ class Box:
                     f"outside [{lower[i]}, {upper[i]}]."
                 )
         return flat
-
-
-def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def as_box(bounds: Any, *, finite: bool = True) -> Box:

@@ -1,4 +1,4 @@
-"""The two kinds of pytree class used throughout, and a choice between two pytrees."""
+"""The two kinds of pytree class used throughout, and two functions over any pytree."""
 
 import dataclasses
 from typing import Any, TypeVar, dataclass_transform
@@ -30,3 +30,7 @@ def module(cls: type[T]) -> type[T]:
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))

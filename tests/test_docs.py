@@ -6,12 +6,15 @@ import shlex
 import sys
 from pathlib import Path
 
+import distributed
 import nbclient
 import nbformat
 import pytest
 
 import jaxshade as js
-from jaxshade.cli import build_parser
+from jaxshade.cli import commands as cli_commands
+from jaxshade.cli.parser import build_parser
+from jaxshade.suites.data import FETCHED
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,14 +36,48 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
         exec(compile(block, page.name, "exec"), namespace)
 
 
+def commands(page, program):
+    lines = (re.sub(r"^(\w+=\S+ )+", "", line) for line in "".join(blocks(page, "sh")).splitlines())
+    return [words[1:] for line in lines if (words := shlex.split(line, comments=True))[:1] == [program]]
+
+
 @every_page
-def test_commands_exist_and_parse(page):
-    for line in "".join(blocks(page, "sh")).splitlines():
-        words = shlex.split(re.sub(r"^(\w+=\S+ )+", "", line), comments=True)
-        if words[:1] == ["jaxshade"]:
-            build_parser().parse_args(words[1:])
-        if words[:1] == ["make"]:
-            assert f"\n{words[1]}:" in (ROOT / "Makefile").read_text()
+def test_make_targets_exist(page):
+    for target, *_ in commands(page, "make"):
+        assert f"\n{target}:" in (ROOT / "Makefile").read_text()
+
+
+@pytest.fixture
+def scheduler(tmp_path):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path / "dask")}
+    with distributed.LocalCluster(n_workers=1, processes=False, protocol="tcp://", **options) as cluster:
+        yield cluster.scheduler_address
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if commands(page, "jaxshade")], ids=lambda page: page.name
+)
+def test_commands_run_at_a_small_size(page, tmp_path, monkeypatch, request):
+    """Each keeps its first dimension, and gets one function and two runs. Downloads have tests of their own."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cli_commands, "_configure_jax", lambda cache: None)
+    (tmp_path / "rivals").mkdir()
+    for name in ("rivals.csv", "rivals/one.csv", "authors-runs.csv"):
+        (tmp_path / name).write_text("suite,algorithm,function,dim,error\n" + "cec2017,DES,1,10,0.5\n" * 2)
+    for words in commands(page, "jaxshade"):
+        arguments = build_parser().parse_args(words)
+        if words[0] == "data":
+            assert arguments.suite in FETCHED
+            continue
+        if words[0] in ("run", "reproduce", "complexity"):
+            arguments.dim = (arguments.dim or [])[:1] or None
+            arguments.functions, arguments.runs, arguments.quiet = [1], 2, True
+        if {"shade-ils", "lshade44", "cec2013lsgo"} & set(words):
+            arguments.data_dir = request.getfixturevalue("shared") / "data"
+        if "--scheduler" in words:
+            arguments.scheduler, arguments.dim = request.getfixturevalue("scheduler"), [10]
+            arguments.functions = [3]
+        assert arguments.command(arguments) == 0, words
 
 
 @every_page

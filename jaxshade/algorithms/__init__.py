@@ -1,7 +1,6 @@
 """A recipe for each paper, and the names by which they can be asked for."""
 
 import ast
-import difflib
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +13,7 @@ from jaxshade.algorithms.pwi import pwi
 from jaxshade.algorithms.shade import jade, lshade, shade
 from jaxshade.algorithms.shade_ils import shade_ils
 from jaxshade.engine.search import Algorithm
+from jaxshade.names import bare, suggestion
 from jaxshade.parts.inertia import Inertia
 
 FACTORIES: dict[str, Callable[..., Any]] = {
@@ -41,24 +41,17 @@ def resolve(algorithm: str | Algorithm) -> Algorithm:
         )
     name, *assignments = algorithm.split(":")
     settings = dict(map(_read_setting, assignments))
-    factories = {_bare(known): factory for known, factory in FACTORIES.items()}
-    base = _bare(name).removesuffix("pwi")
+    factories = {bare(known): factory for known, factory in FACTORIES.items()}
+    base = bare(name).removesuffix("pwi")
     if base not in factories:
-        close = "".join(
-            f" Did you mean {match!r}?" for match in difflib.get_close_matches(base, FACTORIES, 1)
-        )
         raise ValueError(
-            f"There is no algorithm {name!r}.{close} The names are {', '.join(FACTORIES)}; "
-            "that of a DE variant may end in -pwi."
+            f"There is no algorithm {name!r}.{suggestion(base, FACTORIES)} "
+            f"The names are {', '.join(FACTORIES)}; that of a DE variant may end in -pwi."
         )
-    if base == _bare(name):
+    if base == bare(name):
         return factories[base](**settings)
     inertia = {key: settings.pop(key) for key in Inertia().settings() if key in settings}
     return pwi(factories[base](**settings), **inertia)
-
-
-def _bare(name: str) -> str:
-    return name.strip().lower().replace("-", "").replace("_", "")
 
 
 def _read_setting(assignment: str) -> tuple[str, Any]:

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxshade.algorithms.shade import lshade
+from jaxshade.checks import check_number
 from jaxshade.engine.recipe import Recipe
 from jaxshade.parts.competition import Competition, Either
 from jaxshade.parts.crossover import Binomial, Exponential
 from jaxshade.parts.memory import SuccessHistory
 from jaxshade.parts.mutation import CurrentToPbest, RandomLocalized
 from jaxshade.parts.repair import Midpoint, Mirror
-from jaxshade.parts.settings import check_number
 
 # The strategies are 0: pbest/bin, 1: pbest/exp, 2: randrl/bin and 3: randrl/exp.
 _RANDRL, _EXPONENTIAL = (2, 3), (1, 3)

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
+from jaxshade.checks import check_choice, check_number
 from jaxshade.engine.search import Algorithm, Search
 from jaxshade.engine.step import Evolution
-from jaxshade.ils.explorers import ArchiveToPbest, InPlace, NormalHistory, SadeMutation, SadeParameters
+from jaxshade.ils.sade import SadeMutation, SadeParameters
 from jaxshade.ils.search import IteratedSearch
 from jaxshade.ils.settings import Rules
+from jaxshade.ils.shade import ArchiveToPbest, InPlace, NormalHistory
 from jaxshade.parts.crossover import Binomial
 from jaxshade.parts.memory import SuccessHistory
 from jaxshade.parts.mutation import CurrentToPbest
@@ -15,7 +17,7 @@ from jaxshade.parts.part import Part
 from jaxshade.parts.population import InAnyDimension, Population, constant_size
 from jaxshade.parts.repair import Midpoint
 from jaxshade.parts.selection import OneToOne, Selection
-from jaxshade.parts.settings import check_choice, check_number, choose_version
+from jaxshade.parts.settings import choose_version
 
 _SMALLEST_POPULATION = 5  # SaDE's rand/2 has five distinct donors
 

@@ -7,8 +7,6 @@ from collections.abc import Sequence
 
 from jaxshade.cli.parser import build_parser
 
-__all__ = ["build_parser", "main"]
-
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 
 

@@ -13,9 +13,10 @@ from jaxshade import study
 from jaxshade.extras import require
 from jaxshade.study import grid
 from jaxshade.study.complexity import complexity_table
+from jaxshade.study.experiment import Experiment
 from jaxshade.study.reporting import tables
 from jaxshade.study.reporting.table import Table
-from jaxshade.study.reproduction import Experiment, Reproduction
+from jaxshade.study.reproduction import Reproduction
 from jaxshade.suites.fetch import fetch as fetch_data
 
 

@@ -13,16 +13,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxshade.checks import check_number
 from jaxshade.driver.job import Start
 from jaxshade.driver.plan import Plan, local_devices
-from jaxshade.driver.problem import Problem
+from jaxshade.driver.problem import CheckedProblem
 from jaxshade.driver.runner import Chunk, Runner
 from jaxshade.engine.search import Algorithm, Run
 from jaxshade.engine.task import Task
 from jaxshade.files import atomic_write
 from jaxshade.fingerprint import describe, digest
 from jaxshade.host import Host
-from jaxshade.parts.settings import check_number
 
 FORMAT, VERSION = "jaxshade-checkpoint", 1
 # However large the state, saving takes at most this share of the time.
@@ -30,7 +30,7 @@ _SAVING_SHARE = 0.05
 
 
 def describe_call(
-    problem: Problem, recipe: Algorithm, task: Task, start: Start, runs: int | None, polish: Any
+    problem: CheckedProblem, recipe: Algorithm, task: Task, start: Start, runs: int | None, polish: Any
 ) -> dict[str, Any]:
     """What must be the same for a call to resume another, by the names that an error uses."""
 

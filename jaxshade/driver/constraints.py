@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxshade.bounds import Box, is_traced
+from jaxshade.bounds import Box
 from jaxshade.engine.objective import WholeNumbers
-from jaxshade.pytree import module
+from jaxshade.parts.rows import matmul
+from jaxshade.pytree import is_traced, module
 
 
 def _flat(tree: Any, xp: Any) -> Any:
@@ -23,7 +24,7 @@ class _Product:
 
     def __call__(self, x: Any) -> Any:
         if is_traced(x):
-            return jnp.matmul(self.matrix, _flat(x, jnp), precision="highest")
+            return matmul(self.matrix, _flat(x, jnp))
         return self.matrix @ _flat(x, np)
 
 

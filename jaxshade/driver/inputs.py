@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxshade.bounds import Box, is_traced
+from jaxshade.bounds import Box
 from jaxshade.engine.task import Task
 from jaxshade.parts.random import derive_key
+from jaxshade.pytree import is_traced
 
 #: Evaluations are counted in int32.
 MOST_EVALUATIONS = 2_000_000_000
@@ -32,6 +33,13 @@ def as_count(name: str, value: Any, most: int = MOST_EVALUATIONS) -> int:
     if not 1 <= value <= most or value != math.floor(value):  # type: ignore[operator]
         raise ValueError(expected)
     return int(float(value))
+
+
+def as_args(fun: Any, args: Any) -> tuple[Any, ...]:
+    """The further arguments of an objective. Anything but a plain tuple or list is the only one."""
+    if not callable(fun):
+        raise TypeError(f"The objective must be a function fun(x, *args), but is {fun!r:.100}.")
+    return tuple(args) if type(args) in (tuple, list) else (args,)
 
 
 def as_budget(max_evals: Any, dim: int, fun: Any = None) -> int:

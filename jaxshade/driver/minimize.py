@@ -11,13 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxshade.algorithms import resolve
-from jaxshade.bounds import is_traced
 from jaxshade.driver import inputs
 from jaxshade.driver.checkpoint import Checkpoint, describe_call
 from jaxshade.driver.host_steps import HostStepper
 from jaxshade.driver.job import Job, Leg, Start, run_in_one_piece
 from jaxshade.driver.plan import Plan, as_plan, check_size, complete
-from jaxshade.driver.problem import Problem
+from jaxshade.driver.problem import CheckedProblem
 from jaxshade.driver.result import Result, make_result
 from jaxshade.driver.runner import Runner
 from jaxshade.driver.stepper import Stepper
@@ -26,6 +25,7 @@ from jaxshade.engine.record import Record, Status
 from jaxshade.engine.search import Algorithm
 from jaxshade.local.implicit import differentiable
 from jaxshade.local.polish import make_polish, polish_allowance
+from jaxshade.pytree import is_traced
 
 
 def minimize(
@@ -87,7 +87,7 @@ def minimize(
         plan: "cpu", "gpu" or a `jaxshade.Plan`, to override how the runs are laid out on the hardware.
     """
     recipe = resolve(algorithm)
-    problem = Problem.of(fun, args, bounds, constraints, equality_tol, integrality)
+    problem = CheckedProblem.of(fun, args, bounds, constraints, equality_tol, integrality)
     budget = inputs.as_budget(max_evals, problem.box.dim, fun)
     run_count = 1 if runs is None else inputs.as_count("runs", runs)
     start = Start(inputs.as_seed(seed), None if x0 is None else problem.given_box.start(x0, rows=True))

@@ -7,9 +7,9 @@ import os
 import jax
 import psutil
 
+from jaxshade.checks import check_choice, check_number
 from jaxshade.engine.search import Search
 from jaxshade.engine.task import Task
-from jaxshade.parts.settings import check_choice, check_number
 
 # A CPU chunk holds about this many coordinates of population: enough to hide the cost of starting each
 # kernel, and few enough to stay in cache.

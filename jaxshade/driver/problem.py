@@ -6,18 +6,19 @@ from typing import Any
 
 import jax
 
-from jaxshade.bounds import Box, as_box, is_traced
+from jaxshade.bounds import Box, as_box
+from jaxshade.checks import check_number
 from jaxshade.driver.constraints import Constraint, as_constraints, with_integers
-from jaxshade.driver.inputs import explaining_untraceable
+from jaxshade.driver.inputs import as_args, explaining_untraceable
 from jaxshade.driver.plan import Footprint
 from jaxshade.engine.freezing import freeze
 from jaxshade.engine.objective import Objective
 from jaxshade.host import Evaluator, Host
-from jaxshade.parts.settings import check_number
+from jaxshade.pytree import is_traced
 
 
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class CheckedProblem:
     """`box` is what is searched: `given_box`, widened around integer coordinates.
 
     If anything in it must be called from Python, all is, and `objective` only knows how to round.
@@ -36,11 +37,11 @@ class Problem:
     @staticmethod
     def of(
         fun: Any, args: Any, bounds: Any, constraints: Any, equality_tol: float, integrality: Any
-    ) -> "Problem":
+    ) -> "CheckedProblem":
         given_box = as_box(bounds)
-        _check_function(fun, given_box)
+        _check_dimension(fun, given_box)
         check_number("equality_tol", equality_tol, 0)
-        args = tuple(args) if type(args) in (tuple, list) else (args,)
+        args = as_args(fun, args)
         constraints = as_constraints(constraints, given_box, equality_tol)
         box, integers = with_integers(given_box, integrality)
         on_host = any(isinstance(function, Host) for function in (fun, *(c.fun for c in constraints)))
@@ -54,16 +55,14 @@ class Problem:
             objective = Objective(freeze((fun, args)), box.layout, freeze(constraints), integers)
             footprint, closes_over_tracer = _inspect(objective, box)
         traced = closes_over_tracer or is_traced(objective, args, box)
-        return Problem(fun, args, constraints, given_box, box, objective, footprint, on_host, traced)
+        return CheckedProblem(fun, args, constraints, given_box, box, objective, footprint, on_host, traced)
 
     def evaluator(self) -> Evaluator:
         fun = self.fun if isinstance(self.fun, Host) else Host(self.fun)
         return Evaluator(fun, self.args, self.box.layout, self.constraints)
 
 
-def _check_function(fun: Any, box: Box) -> None:
-    if not callable(fun):
-        raise TypeError(f"The objective must be a function fun(x, *args), but is {fun!r}.")
+def _check_dimension(fun: Any, box: Box) -> None:
     if hasattr(fun, "optimum_value") and getattr(fun, "dim", box.dim) != box.dim:
         raise ValueError(
             f"The problem has {fun.dim} coordinates, but the bounds have {box.dim}. Pass problem.bounds."

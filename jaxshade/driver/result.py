@@ -9,13 +9,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxshade.bounds import is_traced
 from jaxshade.driver.plan import Plan
 from jaxshade.engine.objective import WholeNumbers
 from jaxshade.engine.record import Record, Status
 from jaxshade.engine.task import Task
 from jaxshade.parts.fitness import Fitness
-from jaxshade.pytree import module, static
+from jaxshade.pytree import is_traced, module, static
 
 
 @module

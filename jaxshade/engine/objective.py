@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxshade.bounds import Layout, is_traced
+from jaxshade.bounds import Layout
 from jaxshade.engine.freezing import thaw
 from jaxshade.parts.fitness import Fitness
-from jaxshade.pytree import module, static
+from jaxshade.pytree import is_traced, module, static
 
 
 @module

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
+from jaxshade.checks import check_choice, check_number
 from jaxshade.local.mts import FIRST_STEP
 from jaxshade.local.recorded import GRADIENT_COST
-from jaxshade.parts.settings import Configurable, check_choice, check_number
+from jaxshade.parts.settings import Configurable
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from jax import Array, lax
 from jaxshade.engine.record import Record
 from jaxshade.engine.step import Evolution, EvolutionState
 from jaxshade.engine.task import Task
-from jaxshade.ils.explorers import enter
 from jaxshade.ils.pool import LBFGSB, MTS, Pool, PoolRule
 from jaxshade.ils.settings import Rules
+from jaxshade.ils.shade import enter
 from jaxshade.local.descent import Descent, DescentState, even_rows
 from jaxshade.local.lbfgsb import Lbfgsb
 from jaxshade.local.mts import Mts, MtsState

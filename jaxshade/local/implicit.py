@@ -16,8 +16,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshade.bounds import Box, is_traced
+from jaxshade.bounds import Box
 from jaxshade.engine.objective import Objective
+from jaxshade.pytree import is_traced
 
 # Differential evolution approaches a bound without reaching it, so this share of the width counts as near.
 NEAR = 1e-3

@@ -11,8 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshade.local import line_search, quadratic_model
-from jaxshade.local.quadratic_model import dot
 from jaxshade.local.result import LocalStatus
+from jaxshade.parts.rows import matmul as dot
 from jaxshade.pytree import module, select, state, static
 
 # SciPy's defaults.

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxshade.checks import check_number
 from jaxshade.engine.objective import Objective
 from jaxshade.engine.record import Status
 from jaxshade.engine.search import Proposal, Run, Search
@@ -25,7 +26,6 @@ from jaxshade.local.recorded import (
     fitness_and_gradient,
 )
 from jaxshade.parts.fitness import Fitness
-from jaxshade.parts.settings import check_number
 from jaxshade.pytree import state
 
 #: Of the box's width. It is short because the start is already good.

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxshade.parts.rows import matmul as dot
 from jaxshade.pytree import state
 
 
@@ -127,7 +128,3 @@ def _solve(matrix: Array, right_sides: Array) -> Array:
         return jnp.where(jnp.arange(len(table))[:, None] == i, row, table - table[:, i, None] * row)
 
     return jax.lax.fori_loop(0, len(matrix), eliminate, jnp.hstack([matrix, right_sides]))[:, len(matrix) :]
-
-
-def dot(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision="highest")

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshade.bounds import Box
+from jaxshade.checks import check_number
 from jaxshade.parts.memory import Ring, weighted_means
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
 from jaxshade.parts.rows import choose_rows, eigh, matmul, row_numbers, take
-from jaxshade.parts.settings import check_number
 from jaxshade.pytree import select, state
 
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshade.checks import check_number
 from jaxshade.parts.memory import Memories, SuccessHistory
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
 from jaxshade.parts.rows import choose_rows, row_numbers
-from jaxshade.parts.settings import check_number
 from jaxshade.pytree import state
 
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxshade.checks import check_choice
 from jaxshade.parts.part import Generation, Part, Trials
 from jaxshade.parts.rows import row_numbers, take
-from jaxshade.parts.settings import check_choice
 
 
 @dataclass(frozen=True)

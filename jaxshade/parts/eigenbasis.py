@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshade.checks import check_choice, check_number
 from jaxshade.parts.crossover import Binomial
 from jaxshade.parts.part import Generation, Part, Trials
 from jaxshade.parts.repair import Midpoint
 from jaxshade.parts.rows import argsort, eigh, matmul, take
-from jaxshade.parts.schedules import Schedule, round_half_up, value_at
-from jaxshade.parts.settings import check_choice, check_number, check_schedule
+from jaxshade.parts.schedules import Schedule, check_schedule, round_half_up, value_at
 
 
 @dataclass(frozen=True)

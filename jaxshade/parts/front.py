@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshade.checks import check_number
 from jaxshade.parts.memory import Ring, weighted_means
 from jaxshade.parts.mutation import toward_pbest
 from jaxshade.parts.part import Generation, Members, Outcome, Part, Trials
 from jaxshade.parts.rows import choose_rows, count, count_before, row_numbers, take
 from jaxshade.parts.selection import Selection, best_first
-from jaxshade.parts.settings import check_number
 from jaxshade.pytree import state
 
 

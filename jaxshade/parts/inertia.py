@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshade.checks import check_number
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
 from jaxshade.parts.rows import count, matmul
-from jaxshade.parts.settings import check_number
 
 
 @dataclass(frozen=True)

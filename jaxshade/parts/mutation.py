@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxshade.checks import check_choice, check_number
 from jaxshade.parts.part import Generation, Part, Trials
 from jaxshade.parts.rows import choose_rows, take
-from jaxshade.parts.schedules import Schedule, round_half_up, value_at
-from jaxshade.parts.settings import check_choice, check_number, check_schedule
+from jaxshade.parts.schedules import Schedule, check_schedule, round_half_up, value_at
 
 
 def toward_pbest(x: Array, pbest: Array, r1: Array, r2: Array, f: Array, pull: Array | float = 1.0) -> Array:

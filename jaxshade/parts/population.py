@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxshade.checks import check_number
 from jaxshade.parts.schedules import round_half_up
-from jaxshade.parts.settings import Configurable, check_number
+from jaxshade.parts.settings import Configurable
 from jaxshade.pytree import state
 
 #: A target and three distinct donors.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
+from jax.typing import ArrayLike
 
 T = TypeVar("T")
 
@@ -97,7 +98,7 @@ def _by_device(linear: Callable[[Array], Array], by_pairs: Callable[[Array], Arr
     return linear(rows) if len(rows) > 2048 else lax.platform_dependent(rows, cpu=linear, default=by_pairs)
 
 
-def matmul(a: Array, b: Array) -> Array:
+def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     """A matrix product at full precision, which is not a GPU's default in float32."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshade.checks import check_number
 from jaxshade.parts.memory import Ring, positive_cauchy, weighted_means
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
 from jaxshade.parts.rows import count, row_numbers
-from jaxshade.parts.schedules import Schedule, value_at
-from jaxshade.parts.settings import check_number, check_schedule
+from jaxshade.parts.schedules import Schedule, check_schedule, value_at
 from jaxshade.pytree import state
 
 

@@ -3,14 +3,24 @@
 Any JAX function of t will do. The ones here compare by value, so equal recipes share a compilation.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxshade.checks import check_number
+
 Schedule = float | Callable[[Array], ArrayLike]
+
+
+def check_schedule(name: str, value: Any, low: float, high: float = math.inf) -> None:
+    """A number in range, or a function, which can be judged only by what it returns."""
+    if not callable(value):
+        check_number(name, value, low, high)
 
 
 def value_at(schedule: Schedule, t: Array) -> Array:

@@ -6,10 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshade.checks import check_choice, check_number
 from jaxshade.parts.archive import Archive
 from jaxshade.parts.part import Generation, Members
 from jaxshade.parts.rows import choose_rows, take
-from jaxshade.parts.settings import Configurable, check_choice, check_number
+from jaxshade.parts.settings import Configurable
 
 
 def best_first(members: Members, live: Array, slack: Array | None) -> Members:

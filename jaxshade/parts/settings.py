@@ -1,11 +1,11 @@
 """Flat, checked settings over nested parts: `recipe.replace(memory_size=8)` finds the part that has it."""
 
 import dataclasses
-import difflib
-import math
-import numbers
 from collections.abc import Iterator
 from typing import Any, Self
+
+from jaxshade.checks import check_choice
+from jaxshade.names import suggestion
 
 
 class Configurable:
@@ -28,11 +28,8 @@ class Configurable:
         """A copy with these settings changed, wherever they live."""
         known = self.settings().keys() | dict(self._fields()).keys()
         for name in sorted(settings.keys() - known):
-            close = "".join(
-                f" Did you mean {match!r}?" for match in difflib.get_close_matches(name, known, 1)
-            )
             raise ValueError(
-                f"{getattr(self, 'name', type(self).__name__)} has no setting {name!r}.{close} "
+                f"{getattr(self, 'name', type(self).__name__)} has no setting {name!r}.{suggestion(name, known)} "
                 f"Its settings are: {', '.join(sorted(self.settings().keys() - {'name'}))}."
             )
         own = {name: settings.pop(name) for name, _ in self._fields() if name in settings}
@@ -57,27 +54,6 @@ def _parts_in(value: Any) -> list[Configurable]:
     return [
         item for item in (value if isinstance(value, tuple) else [value]) if isinstance(item, Configurable)
     ]
-
-
-def check_number(name: str, value: Any, low: float, high: float = math.inf, *, whole: bool = False) -> None:
-    kind = numbers.Integral if whole else numbers.Real
-    span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
-    expected = f"{name} must be a {'whole ' if whole else ''}number {span}, but is {value!r}."
-    if isinstance(value, bool) or not isinstance(value, kind):
-        raise TypeError(expected)
-    if not (low <= value <= high and math.isfinite(value)):  # type: ignore[operator]
-        raise ValueError(expected)
-
-
-def check_schedule(name: str, value: Any, low: float, high: float = math.inf) -> None:
-    """A number in range, or a function, which can be judged only by what it returns."""
-    if not callable(value):
-        check_number(name, value, low, high)
-
-
-def check_choice(name: str, value: Any, *choices: Any) -> None:
-    if not any(value == choice and type(value) is type(choice) for choice in choices):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but is {value!r}.")
 
 
 def choose_version(version: Any, versions: dict[str, dict[str, Any]]) -> dict[str, Any]:

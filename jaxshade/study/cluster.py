@@ -8,10 +8,10 @@ import jax
 
 from jaxshade.extras import require
 from jaxshade.study.execution import Order, execute
-from jaxshade.study.store import Outcome
+from jaxshade.study.store import FinishedCell
 
 
-def _work(packed: bytes, float64: bool) -> Outcome:
+def _work(packed: bytes, float64: bool) -> FinishedCell:
     # The worker exists to run this study. Its precision is set before the order's arrays are rebuilt.
     jax.config.update("jax_enable_x64", float64)
     return execute(require("cloudpickle", "cluster").loads(packed))
@@ -34,8 +34,8 @@ def connect(client: Any) -> Iterator[Any]:
 
 def execute_all(
     client: Any, orders: Sequence[Order]
-) -> Generator[tuple[Order, Outcome | Exception], None, None]:
-    """Each order's outcome or error, as it comes. Dask gives a lost worker's cells to the others."""
+) -> Generator[tuple[Order, FinishedCell | Exception], None, None]:
+    """Each order's cell or error, as it comes. Dask gives a lost worker's cells to the others."""
     distributed, pickler = require("distributed", "cluster"), require("cloudpickle", "cluster")
     float64 = jax.dtypes.canonicalize_dtype(float) == "float64"
     waiting = {}
@@ -50,12 +50,12 @@ def execute_all(
             waiting[client.submit(_work, packed, float64, pure=False, priority=-place)] = order
         for future in distributed.as_completed(list(waiting), loop=client.loop):
             try:
-                outcome = future.result()
+                finished = future.result()
             except Exception as error:
-                outcome = error
+                finished = error
             order = waiting.pop(future)
             future.release()
-            yield order, outcome
+            yield order, finished
     finally:
         if waiting and client.status == "running":
             client.cancel(list(waiting))

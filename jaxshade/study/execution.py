@@ -15,8 +15,8 @@ import jaxshade
 from jaxshade.driver.minimize import minimize
 from jaxshade.driver.plan import Plan
 from jaxshade.study import protocols
-from jaxshade.study.grid import Task
-from jaxshade.study.store import Outcome
+from jaxshade.study.grid import Assignment
+from jaxshade.study.store import FinishedCell
 
 # A run stops this far inside the cut-off, so that rounding near a large optimum cannot leave it outside.
 _TARGET_SHARE = 0.99
@@ -24,15 +24,15 @@ _TARGET_SHARE = 0.99
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Order:
-    """A task with the way to run it.
+    """An assignment with the way to run it.
 
     Attributes:
         plan: the plan that was asked for.
-        stored_plans: for each kind of device, the plan that the task's group has used on it.
+        stored_plans: for each kind of device, the plan that the assignment's group has used on it.
         shared: the objective in the form that shares a compiled program with `repeats` cells.
     """
 
-    task: Task
+    assignment: Assignment
     plan: Plan
     stored_plans: dict[str, dict[str, Any]]
     shared: Any
@@ -51,8 +51,8 @@ def _environment() -> dict[str, Any]:
     }
 
 
-def execute(order: Order, progress: Callable[[float], None] | bool = False) -> Outcome:
-    task, case = order.task, order.task.case
+def execute(order: Order, progress: Callable[[float], None] | bool = False) -> FinishedCell:
+    assignment, case = order.assignment, order.assignment.case
     backend = jax.default_backend()
     plan = order.plan
     if backend in order.stored_plans:
@@ -75,10 +75,10 @@ def execute(order: Order, progress: Callable[[float], None] | bool = False) -> O
     result = minimize(
         fun,
         case.bounds,
-        task.entrant.recipe,
+        assignment.entrant.recipe,
         max_evals=case.budget,
         runs=case.runs,
-        seed=task.seed,
+        seed=assignment.seed,
         history=list(checkpoints),
         progress=progress,
         plan=plan,
@@ -90,9 +90,9 @@ def execute(order: Order, progress: Callable[[float], None] | bool = False) -> O
     # A run that found nothing finite or nothing feasible must not rank by its value.
     values[:, ~np.asarray(result.success)] = np.inf
     record = {
-        "algorithm_name": task.entrant.name,
-        "algorithm_settings": task.entrant.settings,
-        "seed": task.seed,
+        "algorithm_name": assignment.entrant.name,
+        "algorithm_settings": assignment.entrant.settings,
+        "seed": assignment.seed,
         "optimum_value": case.optimum,
         "dtype": str(result.fun.dtype),
         "plan": {**dataclasses.asdict(result.plan), "threads": None},
@@ -100,4 +100,6 @@ def execute(order: Order, progress: Callable[[float], None] | bool = False) -> O
         **_environment(),
     }
     x = np.concatenate([np.reshape(leaf, (case.runs, -1)) for leaf in jax.tree.leaves(result.x)], axis=1)
-    return Outcome(task.key, record, np.array(checkpoints), values - optimum, np.asarray(result.nfev), x)
+    return FinishedCell(
+        assignment.key, record, np.array(checkpoints), values - optimum, np.asarray(result.nfev), x
+    )

@@ -1,9 +1,8 @@
-"""What a study is made of: algorithms by problems, as a list of tasks."""
+"""What a study is made of: algorithms by problems, as a list of assignments."""
 
 import dataclasses
 import functools
 import hashlib
-import numbers
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -11,6 +10,8 @@ import numpy as np
 
 from jaxshade import algorithms, fingerprint, suites
 from jaxshade.bounds import as_box
+from jaxshade.checks import check_number
+from jaxshade.driver.inputs import as_budget, as_count
 from jaxshade.study import protocols
 from jaxshade.study.results import Function, Key, block_title, function_name
 from jaxshade.suites.data import DataDir
@@ -52,8 +53,8 @@ class Problem:
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        check_label(self.name, "A problem's name")
-        check_label(self.suite, "A suite's name")
+        _check_label(self.name, "A problem's name")
+        _check_label(self.suite, "A suite's name")
         if not callable(self.fun):
             raise TypeError(f"The objective of {self.name!r} must be callable, but got {self.fun!r}.")
         if protocols.find(protocols.canonical_name(self.suite)):
@@ -61,22 +62,20 @@ class Problem:
         if taken := sorted(_SET_BY_THE_STUDY & set(self.options)):
             raise ValueError(f"The study sets {', '.join(taken)} itself, so a problem's options cannot.")
         if self.max_evals is not None:
-            check_count(self.max_evals, "max_evals")
+            as_count("max_evals", self.max_evals)
 
 
-def check_label(label: object, what: str) -> None:
+def _check_label(label: object, what: str) -> None:
     if not isinstance(label, str):
         raise TypeError(f"{what} must be a string, but got {label!r}.")
     if not label or label != label.strip() or not label.isprintable():
         raise ValueError(f"{what} must be one line of text with no space around it, but got {label!r}.")
 
 
-def check_count(value: object, what: str, least: int = 1) -> int:
-    if not isinstance(value, numbers.Integral) or isinstance(value, bool):
-        raise TypeError(f"{what} must be an integer, but got {value!r}.")
-    if int(value) < least:
-        raise ValueError(f"{what} must be at least {least}, but got {value}.")
-    return int(value)
+def as_seed(seed: Any) -> int:
+    """A study stores its seed as a number, so a JAX key will not do."""
+    check_number("A study's seed", seed, 0, whole=True)
+    return int(seed)
 
 
 def settings_of(recipe: Any) -> dict[str, str]:
@@ -104,7 +103,7 @@ class Entrant:
         recipe = algorithms.resolve(algorithm)
         name = algorithm.strip() if isinstance(algorithm, str) else None
         text = (name or recipe.name) if label is None else label
-        check_label(text, "An algorithm's label")
+        _check_label(text, "An algorithm's label")
         return cls(text, recipe, settings_of(recipe), name, label is not None)
 
 
@@ -185,7 +184,7 @@ def suite_case(problem: suites.Problem, runs: int | None, max_evals: int | None)
 def _own_case(problem: Problem, runs: int | None, max_evals: int | None) -> Case:
     box = as_box(problem.bounds)
     dim = box.dim
-    budget = max_evals or problem.max_evals or getattr(problem.fun, "max_evals", None) or 10_000 * dim
+    budget = as_budget(max_evals or problem.max_evals, dim, problem.fun)
     options = {"args": problem.args, **problem.options}
     optimum = None if problem.optimum_value is None else float(problem.optimum_value)
     described = fingerprint.describe(
@@ -210,8 +209,8 @@ def cases(
     problems: Any, functions: Any, dims: Any, runs: int | None, max_evals: int | None, data_dir: DataDir
 ) -> list[Case]:
     """Cases from suites' names, their problems and users' own. All data is loaded now, to fail early."""
-    runs = None if runs is None else check_count(runs, "runs")
-    max_evals = None if max_evals is None else check_count(max_evals, "max_evals")
+    runs = None if runs is None else as_count("runs", runs)
+    max_evals = None if max_evals is None else as_count("max_evals", max_evals)
     problems = _listed(problems)
     if (functions is not None or dims is not None) and not any(isinstance(item, str) for item in problems):
         raise ValueError("functions and dims choose from a suite that is given by its name, and none is.")
@@ -239,7 +238,7 @@ def cases(
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Task:
+class Assignment:
     """One cell to run."""
 
     entrant: Entrant

@@ -1,17 +1,11 @@
 """What a study needs of a competition's rules, with neutral answers for users' own suites."""
 
-import re
-
 from jaxshade import suites
+from jaxshade.names import squeezed
 
 _LSGO = "cec2013lsgo"
 # The large-scale competition ranks at these three, although more counts are recorded.
 _LSGO_MILESTONES = (120_000, 600_000, 3_000_000)
-
-
-def squeezed(text: str) -> str:
-    """A name without its case and punctuation."""
-    return re.sub("[^a-z0-9]", "", text.lower())
 
 
 def canonical_name(suite: str) -> str:

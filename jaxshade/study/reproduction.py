@@ -1,176 +1,24 @@
-"""A paper's experiment, and its outcome beside what the paper prints."""
+"""The outcome of a paper's experiment, beside what the paper prints."""
 
-import functools
 import os
-from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxshade import suites as benchmark_suites
-from jaxshade.study import criterion, grid, protocols, statistics
+from jaxshade.study import criterion, protocols, statistics
+from jaxshade.study.experiment import has_official_budget
 from jaxshade.study.published import figures
-from jaxshade.study.published.papers import JSO_SCORES, THRESHOLD_SETTINGS, Paper, get_paper
+from jaxshade.study.published.papers import JSO_SCORES, Paper
 from jaxshade.study.reporting import tables
 from jaxshade.study.reporting.report import write_report
 from jaxshade.study.reporting.table import Table, Value
-from jaxshade.study.results import Block, Cell, Key, Results, block_title
-from jaxshade.study.running import Folder, Work
+from jaxshade.study.results import Block, Results, block_title
 from jaxshade.study.statistics import format_counts
-from jaxshade.study.store import Store
-from jaxshade.suites.data import DataDir
 
 Counts = tuple[int, int, int]
 _ABLATION_BASE, _MOS = "SHADE-ILS", "MOS"
-
-
-def _all_settings(paper: Paper) -> dict[str, str]:
-    return {**paper.settings, **(THRESHOLD_SETTINGS if paper.name == "pwi" else {})}
-
-
-class _Design:
-    """Which problems a paper used, and the settings of each of its algorithms on each."""
-
-    def __init__(self, paper: Paper):
-        self._settings = _all_settings(paper)
-        self._printed = {
-            entry.cell.key: entry.settings for entry in figures.printed_errors() if entry.paper is paper
-        }
-        self.problems = list(
-            dict.fromkeys((suite, function, dim) for suite, _, function, dim in self._printed)
-        )
-        self.problems.sort(key=lambda p: (list(paper.dims).index(p[0]), p[2] * bool(paper.dims[p[0]]), p[1]))
-
-    def settings(self, name: str, problem: tuple) -> tuple[str, ...]:
-        suite, function, dim = problem
-        return self._printed.get(Key(suite, name, function, dim)) or (self._settings[name],)
-
-
-def _choose(given: Iterable[str] | None, known: Iterable[str], what: str) -> list[str]:
-    known = list(known)
-    by_spelling = {protocols.squeezed(name): name for name in known}
-    for name in given or ():
-        if protocols.squeezed(name) not in by_spelling:
-            raise ValueError(f"The paper has no {what} {name!r}. It has {', '.join(known)}.")
-    return list(dict.fromkeys(by_spelling[protocols.squeezed(name)] for name in given or known))
-
-
-def _check_present(wanted: Iterable[int], present: set[int], what: str) -> None:
-    if unknown := [value for value in wanted if value not in present]:
-        choices = ", ".join(map(str, sorted(present)))
-        raise ValueError(f"The paper has no {what} {unknown[0]} here. It has {choices}.")
-
-
-def _cut_down(problems: list[tuple], suites: list[str], functions: Any, dims: Any) -> list[tuple]:
-    """The problems that are asked for. `dims` does not apply where each function has its own."""
-    problems = [problem for problem in problems if problem[0] in suites]
-    if functions is not None:
-        _check_present(functions, {function for _, function, _ in problems}, "function")
-        problems = [(suite, function, dim) for suite, function, dim in problems if function in functions]
-    if dims is not None:
-        shared = {dim for suite, _, dim in problems if protocols.shared_dims(suite)}
-        _check_present(dims, shared or {dim for *_, dim in problems}, "dimension")
-        problems = [
-            (s, function, dim) for s, function, dim in problems if dim in dims or not protocols.shared_dims(s)
-        ]
-    return problems
-
-
-class Experiment:
-    """A paper's runs, or a part of them.
-
-    Cells are stored under their settings' names, so `run` and `reproduce` can continue each other's studies.
-    """
-
-    def __init__(
-        self,
-        paper: str,
-        *,
-        algorithms: Sequence[str] | None = None,
-        suites: Sequence[str] | None = None,
-        functions: Sequence[int] | None = None,
-        dims: Sequence[int] | None = None,
-        runs: int | None = None,
-        max_evals: int | None = None,
-        seed: int = 0,
-        thresholds: bool = False,
-        out: Folder | None = None,
-        plan: Any = None,
-        data_dir: DataDir = None,
-    ):
-        self.paper = get_paper(paper)
-        if thresholds and self.paper.name != "pwi":
-            raise ValueError("Only the paper 'pwi' has a study of thresholds.")
-        seed = grid.check_count(seed, "A study's seed", least=0)
-        names = _choose(
-            algorithms, _all_settings(self.paper) if thresholds else self.paper.settings, "algorithm"
-        )
-        design = _Design(self.paper)
-        problems = _cut_down(design.problems, _choose(suites, self.paper.dims, "suite"), functions, dims)
-        cases = {
-            problem: grid.suite_case(
-                benchmark_suites.load(*problem, data_dir=data_dir), runs or self.paper.runs, max_evals
-            )
-            for problem in problems
-        }
-        entrant = functools.cache(grid.Entrant.of)
-        self._names, tasks = [], []
-        for name in names:
-            for problem, case in cases.items():
-                spellings = design.settings(name, problem)
-                if out is not None and len(spellings) > 1:
-                    # Where one setting can be named in several ways, a stored cell decides.
-                    stored = (s for s in spellings if Store(out).find(Key(case.suite, s, *problem[1:])))
-                    spellings = tuple(stored) or spellings
-                tasks.append(grid.Task(entrant(spellings[0]), case, seed))
-                self._names.append(name)
-        self._work = Work(tasks, out, plan)
-
-    def estimate(self) -> str:
-        tasks, missing = self._work.tasks, self._work.missing
-        evaluations = sum(task.evaluations for task in missing)
-        hours = evaluations / 1e6 / 3600
-        duration = f"{hours:,.1f} hours" if hours >= 1 else f"{60 * hours:.1f} minutes"
-        return (
-            f"{self.paper.citation}\n"
-            f"{len(tasks):,} cells of {tasks[0].case.runs} runs, of which {len(tasks) - len(missing):,} are done. "
-            f"To do: at most {evaluations:,} evaluations, which is {duration} at a million a second."
-        )
-
-    def run(self, client: Any = None, progress: bool = False) -> Results:
-        """The cells, under the names that the paper gives its algorithms."""
-        results = self._work.run(client, progress)
-        cells = (
-            (results.get(task.key), name) for task, name in zip(self._work.tasks, self._names, strict=True)
-        )
-        return Results((cell.labelled(name) for cell, name in cells if cell), results.failures)
-
-
-def _has_official_budget(cell: Cell) -> bool:
-    protocol = protocols.find(cell.key.suite)
-    return protocol is not None and cell.budget == protocol.budget(cell.key.dim)
-
-
-def paper_results(paper: Paper, results: Results) -> Results:
-    """The cells of studies that are part of a paper's experiment, under the paper's names.
-
-    Where several fit, the one with the most runs is taken.
-    """
-    candidates: dict[tuple, list[Cell]] = {}
-    for cell in results:
-        suite, _, function, dim = cell.key
-        if cell.record and _has_official_budget(cell):
-            candidates.setdefault((suite, function, dim), []).append(cell)
-    design, found = _Design(paper), []
-    for name in _all_settings(paper):
-        for problem in design.problems:
-            wanted = set(map(criterion.described, design.settings(name, problem)))
-            if fitting := [
-                cell for cell in candidates.get(problem, []) if criterion.identity(cell) in wanted
-            ]:
-                found.append(max(fitting, key=lambda cell: cell.final.runs or 0).labelled(name))
-    return Results(found)
 
 
 class Contest(NamedTuple):
@@ -246,7 +94,7 @@ class Reproduction:
         counts = np.array([contest.ours for contest in self.contests if contest.is_claim])
         if not counts.size:
             return "not tested"
-        if not all(map(_has_official_budget, self.results)):
+        if not all(map(has_official_budget, self.results)):
             return "not tested, since the budget is not the paper's"
         ahead, (wins, _, losses) = int((counts[:, 0] > counts[:, 2]).sum()), counts.sum(axis=0)
         in_sum = {1: "held in sum only", 0: "undecided", -1: "did not hold"}[np.sign(wins - losses)]

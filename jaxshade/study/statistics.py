@@ -28,7 +28,7 @@ def round_significant(values: ArrayLike, digits: int = TIE_DIGITS) -> np.ndarray
     return np.array([float(f"{value:.{digits - 1}e}") for value in values.flat]).reshape(values.shape)
 
 
-class Outcome(NamedTuple):
+class Significance(NamedTuple):
     """A two-sided test of one sample against another. Lower errors are better."""
 
     p: float
@@ -40,40 +40,40 @@ class Outcome(NamedTuple):
         return BETTER if self.first_is_lower else WORSE
 
 
-def rank_sum(first: ArrayLike, second: ArrayLike, digits: int = TIE_DIGITS) -> Outcome:
+def rank_sum(first: ArrayLike, second: ArrayLike, digits: int = TIE_DIGITS) -> Significance:
     """Wilcoxon's rank-sum (Mann-Whitney) test, corrected for ties."""
     a, b = round_significant(first, digits), round_significant(second, digits)
     if np.all(a == a[0]) and np.all(b == a[0]):
-        return Outcome(1.0, False)
+        return Significance(1.0, False)
     test = scipy.stats.mannwhitneyu(a, b)
-    return Outcome(float(test.pvalue), bool(test.statistic < a.size * b.size / 2))
+    return Significance(float(test.pvalue), bool(test.statistic < a.size * b.size / 2))
 
 
-def signed_rank(first: ArrayLike, second: ArrayLike) -> Outcome:
+def signed_rank(first: ArrayLike, second: ArrayLike) -> Significance:
     """Wilcoxon's signed-rank test of pairs. Tied pairs, and the longer sample's surplus, are dropped."""
     a, b = round_significant(first), round_significant(second)
     pairs = min(a.size, b.size)
     unequal = a[:pairs] != b[:pairs]
     differences = round_significant(a[:pairs][unequal] - b[:pairs][unequal])
     if differences.size < 2:
-        return Outcome(1.0, False)
+        return Significance(1.0, False)
     signed_ranks = np.sign(differences) * scipy.stats.rankdata(np.abs(differences))
-    return Outcome(float(scipy.stats.wilcoxon(signed_ranks).pvalue), bool(signed_ranks.sum() < 0))
+    return Significance(float(scipy.stats.wilcoxon(signed_ranks).pvalue), bool(signed_ranks.sum() < 0))
 
 
-def welch(first: Sample, second: Sample) -> Outcome | None:
+def welch(first: Sample, second: Sample) -> Significance | None:
     """Welch's test from means, deviations and run counts; None where one of them is unknown."""
     if first.std is None or second.std is None or min(first.runs or 0, second.runs or 0) < 2:
         return None
     lower = first.mean < second.mean
     if np.ptp(round_significant([first.mean, second.mean])) == 0:
-        return Outcome(1.0, lower)
+        return Significance(1.0, lower)
     # The test does not depend on scale, and its fourth powers would overflow or vanish.
     scale = max(first.std, second.std)
     if scale == 0:
-        return Outcome(0.0, lower)
+        return Significance(0.0, lower)
     a, b = ((s.mean / scale, (s.std or 0.0) / scale, s.runs) for s in (first, second))
-    return Outcome(float(scipy.stats.ttest_ind_from_stats(*a, *b, equal_var=False).pvalue), lower)
+    return Significance(float(scipy.stats.ttest_ind_from_stats(*a, *b, equal_var=False).pvalue), lower)
 
 
 def _step_down(p: ArrayLike, multipliers: Sequence[int]) -> np.ndarray:

@@ -25,7 +25,7 @@ MANIFEST = "study.json"
 logger = logging.getLogger("jaxshade.study")
 
 
-class Outcome(NamedTuple):
+class FinishedCell(NamedTuple):
     """A finished cell as it is stored: errors before the cut-off, of shape (checkpoints, runs)."""
 
     key: Key
@@ -42,7 +42,7 @@ class Outcome(NamedTuple):
         return Cell(self.key, samples, source, self.record, self.nfev, self.x)
 
 
-_ARRAYS = Outcome._fields[2:]
+_ARRAYS = FinishedCell._fields[2:]
 
 
 def _differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:
@@ -132,40 +132,42 @@ class Store:
         finally:
             lock.release()
 
-    def save(self, outcome: Outcome, needs: Mapping[str, Mapping[str, Any]], group: str) -> Cell:
+    def save(self, finished: FinishedCell, needs: Mapping[str, Mapping[str, Any]], group: str) -> Cell:
         """Store a cell, and return it, or the one that another process stored first."""
         try:
             with self._lock("study"):
                 manifest = self.manifest()
                 self.refuse_conflicts(manifest, needs)
-                if stored := self.find(outcome.key):
+                if stored := self.find(finished.key):
                     return stored
                 for part, values in needs.items():
                     manifest[part] |= {name: v for name, v in values.items() if name not in manifest[part]}
                 plans = manifest["plans"].setdefault(group, {})
-                plans.setdefault(outcome.record["backend"], outcome.record["plan"])
+                plans.setdefault(finished.record["backend"], finished.record["plan"])
                 with atomic_write(self.folder / MANIFEST) as file:
                     file.write(json.dumps(manifest, indent=1).encode())
                 header = json.dumps(
-                    {"version": VERSION, "key": outcome.key._asdict(), "record": outcome.record}
+                    {"version": VERSION, "key": finished.key._asdict(), "record": finished.record}
                 )
-                arrays = {name: getattr(outcome, name) for name in _ARRAYS}
-                with atomic_write(self._path(outcome.key)) as file:
+                arrays = {name: getattr(finished, name) for name in _ARRAYS}
+                with atomic_write(self._path(finished.key)) as file:
                     np.savez(file, header=np.frombuffer(header.encode(), np.uint8), **arrays)
         except OSError as error:
             raise OSError(
                 error.errno,
-                f"Could not save {outcome.key} in {self.folder}: {error.strerror or error}. "
+                f"Could not save {finished.key} in {self.folder}: {error.strerror or error}. "
                 "The finished cells are intact, and the same command goes on from them",
             ) from error
-        return outcome.cell(str(self.folder))
+        return finished.cell(str(self.folder))
 
     def _read(self, path: Path) -> Cell:
         try:
             with path.open("rb") as raw, np.load(raw, allow_pickle=False) as file:
                 header = json.loads(file["header"].tobytes())
-                outcome = Outcome(Key(**header["key"]), header["record"], *(file[name] for name in _ARRAYS))
-            return outcome.cell(str(self.folder))
+                finished = FinishedCell(
+                    Key(**header["key"]), header["record"], *(file[name] for name in _ARRAYS)
+                )
+            return finished.cell(str(self.folder))
         except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
             raise ValueError(f"{path} is damaged. Run the study again to replace it.") from error
 

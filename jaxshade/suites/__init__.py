@@ -4,7 +4,6 @@ from jaxshade.suites import cec, cec2011, lsgo
 from jaxshade.suites.data import DataDir
 from jaxshade.suites.problem import Problem, require_float64
 from jaxshade.suites.protocols import SUITES, Suite, get
-from jaxshade.suites.sharing import share_program as share_program
 
 __all__ = ["NAMES", "Problem", "Suite", "get", "load"]
 

@@ -3,28 +3,28 @@
 import numpy as np
 
 from jaxshade.bounds import Bounds
-from jaxshade.suites.constructions import Biased, Component, Composition, Recipe, Role, fold
+from jaxshade.suites.constructions import Biased, Component, Composition, Makeup, Role, fold
 from jaxshade.suites.data import DataDir, Folder, locate
 from jaxshade.suites.problem import JaxProblem, as_label
 from jaxshade.suites.tables import CEC2022_MINIMA, TABLES, Blend, Table
 
 
-def _recipe(entry: object, table: Table) -> Recipe:
+def _makeup(entry: object, table: Table) -> Makeup:
     entry = table[entry] if isinstance(entry, int) else entry
     if callable(entry):
-        return Recipe(((entry, 10),))
-    assert isinstance(entry, Recipe)
+        return Makeup(((entry, 10),))
+    assert isinstance(entry, Makeup)
     return entry
 
 
-def _components(recipes: list[Recipe], function: int, dim: int, folder: Folder) -> tuple[Component, ...]:
-    count = len(recipes)
+def _components(makeups: list[Makeup], function: int, dim: int, folder: Folder) -> tuple[Component, ...]:
+    count = len(makeups)
     shifts = folder.table(f"shift_data_{function}.txt", count, dim, wider=True)
     matrices = folder.table(f"M_{function}_D{dim}.txt", count * dim, dim).reshape(count, dim, dim)
     orders = np.tile(np.arange(dim), (count, 1))
-    if any(hybrids := [recipe.is_hybrid for recipe in recipes]):
+    if any(hybrids := [makeup.is_hybrid for makeup in makeups]):
         orders[hybrids] = folder.permutations(f"shuffle_data_{function}_D{dim}.txt", count, dim)[hybrids]
-    return tuple(map(Component, map(fold, recipes, shifts, matrices, orders), recipes))
+    return tuple(map(Component, map(fold, makeups, shifts, matrices, orders), makeups))
 
 
 def build(suite: str, function: int, dim: int, max_evals: int, data_dir: DataDir) -> JaxProblem:
@@ -32,12 +32,12 @@ def build(suite: str, function: int, dim: int, max_evals: int, data_dir: DataDir
     entry = table[function]
     construction: Component | Composition
     if isinstance(entry, Blend):
-        recipes = [_recipe(component, table) for component in entry.components]
-        bias = entry.bias or folder.numbers(f"bias_{function}.txt", len(recipes), longer=True)
+        makeups = [_makeup(component, table) for component in entry.components]
+        bias = entry.bias or folder.numbers(f"bias_{function}.txt", len(makeups), longer=True)
         roles = tuple(map(Role, *np.array([entry.sigma, entry.height, bias], float)))
-        construction = Composition(_components(recipes, function, dim, folder), roles)
+        construction = Composition(_components(makeups, function, dim, folder), roles)
     else:
-        (construction,) = _components([_recipe(entry, table)], function, dim, folder)
+        (construction,) = _components([_makeup(entry, table)], function, dim, folder)
     minimum = float(CEC2022_MINIMA[function] if suite == "cec2022" else 100 * function)
     bounds = Bounds(np.full(dim, -100.0), np.full(dim, 100.0))
     return JaxProblem(

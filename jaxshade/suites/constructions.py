@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxshade.parts.rows import matmul
 from jaxshade.pytree import module, static
 from jaxshade.suites import basic
-from jaxshade.suites.elementary import Data, divide, matmul, total
+from jaxshade.suites.elementary import Data, divide, total
 
 
 @dataclasses.dataclass(frozen=True)
-class Recipe:
+class Makeup:
     """Basic functions, each with the tenths of the coordinates that it takes. A hybrid has several."""
 
     parts: tuple[tuple[basic.Basic, int], ...]
@@ -56,17 +57,17 @@ class Transform:
     matrix: Data
 
 
-def fold(recipe: Recipe, shift: np.ndarray, matrix: np.ndarray, order: np.ndarray) -> Transform:
+def fold(makeup: Makeup, shift: np.ndarray, matrix: np.ndarray, order: np.ndarray) -> Transform:
     """Fold all that is linear into one map, including two quirks of the programs' hybrids."""
-    rows, scale = matrix[order] if recipe.rotated else np.eye(len(shift)), np.empty_like(shift)
-    for function, segment in recipe.segments(len(shift)):
+    rows, scale = matrix[order] if makeup.rotated else np.eye(len(shift)), np.empty_like(shift)
+    for function, segment in makeup.segments(len(shift)):
         length = segment.stop - segment.start
         scale[segment] = basic.SCALES.get(function, 1)
         if function is basic.schaffer7:  # Reads the head of the permuted vector, not its own segment.
             rows[segment] = rows[:length]
         if function is basic.lunacek:  # Takes its signs from the head of the shift, wherever its segment is.
             scale[segment] *= np.where(shift[:length] < 0, -1, 1)
-    return Transform(shift, scale, rows * (scale if recipe.rotates_ripples_only else scale[:, None]))
+    return Transform(shift, scale, rows * (scale if makeup.rotates_ripples_only else scale[:, None]))
 
 
 @module
@@ -74,12 +75,12 @@ class Component:
     """A simple or hybrid function, without its bias."""
 
     transform: Transform
-    recipe: Recipe = static()
+    makeup: Makeup = static()
 
     def __call__(self, x: Array) -> Array:
         offset, scale = x - self.transform.shift[:, None], self.transform.scale[:, None]
-        z = matmul(self.transform.matrix, offset) if self.recipe.rotated else offset * scale
-        return self.recipe.evaluate(z, offset, scale)
+        z = matmul(self.transform.matrix, offset) if self.makeup.rotated else offset * scale
+        return self.makeup.evaluate(z, offset, scale)
 
 
 @module

@@ -137,10 +137,6 @@ def divide(a: Array, b: Array) -> Array:
 divide.defjvps(lambda da, _, a, b: da / b, lambda db, quotient, a, b: -quotient * db / b)
 
 
-def matmul(a: Data, b: Data) -> Array:
-    return jnp.matmul(a, b, precision="highest")
-
-
 @jax.jit
 def total(terms: Data) -> Array:
     """The sum over the first axis."""

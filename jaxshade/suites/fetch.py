@@ -14,7 +14,7 @@ from jaxshade.suites.protocols import get
 
 
 @dataclasses.dataclass(frozen=True)
-class Source:
+class Origin:
     """A folder of the organizers' repository at one commit, and the SHA-256 of the files wanted from it."""
 
     url: str
@@ -27,12 +27,12 @@ def _checksums(name: str) -> dict[str, str]:
 
 
 SOURCES = {
-    "cec2015": Source(
+    "cec2015": Origin(
         "https://raw.githubusercontent.com/P-N-Suganthan/CEC2015-Learning-Based/"
         "244ce94f90a407fb928730d64734c3385670560c/",
         {"cec15-c-code.zip": "cc982e02b5804df0fe2cef3230680f29a2ae6338c904c61306212321ac8d62e1"},
     ),
-    "cec2013lsgo": Source(
+    "cec2013lsgo": Origin(
         "https://raw.githubusercontent.com/dmolina/cec2013lsgo/"
         "12ad8573947156458902e5dcde3a73cb10f4f14a/cec2013lsgo/cdatafiles/",
         _checksums("cec2013lsgo.sha256"),
@@ -40,7 +40,7 @@ SOURCES = {
 }
 
 
-def _download(source: Source, folder: Path) -> list[Path]:
+def _download(source: Origin, folder: Path) -> list[Path]:
     """Fetch each file that is not in `folder` with the right checksum. One that fails the check is not kept."""
     store = pooch.Pooch(folder, source.url, dict(source.checksums))
     paths = []

@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array
 
 from jaxshade.bounds import Bounds
+from jaxshade.parts.rows import matmul
 from jaxshade.pytree import module, static
 from jaxshade.suites.basic import ackley_of_means
 from jaxshade.suites.data import DataDir, Folder, locate
-from jaxshade.suites.elementary import Data, exp, log, matmul, sin, sinpi_squared, sqrt, times_exp
+from jaxshade.suites.elementary import Data, exp, log, sin, sinpi_squared, sqrt, times_exp
 from jaxshade.suites.problem import JaxProblem, as_label
 
 _SIZES = (25, 50, 100)

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxshade.bounds import Bounds, is_traced
+from jaxshade.bounds import Bounds
 from jaxshade.host import Host
-from jaxshade.pytree import module, static
+from jaxshade.pytree import is_traced, module, static
 
 
 def require_float64() -> None:

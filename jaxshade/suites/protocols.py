@@ -5,6 +5,8 @@ import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
 
+from jaxshade.names import bare
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Suite:
@@ -137,6 +139,6 @@ def get(name: str) -> Suite:
     if not isinstance(name, str):
         raise TypeError(f"A suite is given by its name, such as 'cec2017', but got {name!r}.")
     try:
-        return SUITES[name.lower().replace("-", "").replace("_", "")]
+        return SUITES[bare(name)]
     except KeyError:
         raise ValueError(f"There is no suite {name!r}. The suites are {', '.join(SUITES)}.") from None

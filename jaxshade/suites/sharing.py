@@ -1,7 +1,7 @@
 """One compiled program for many functions of a suite.
 
 A study would otherwise compile the whole search again for each function, which at small dimensions takes longer
-than the runs. Here the choice of function is data: a loop over the components, with a switch over the recipes.
+than the runs. Here the choice of function is data: a loop over the components, with a switch over the makeups.
 """
 
 import dataclasses
@@ -13,30 +13,31 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxshade.parts.rows import matmul
 from jaxshade.pytree import module, static
 from jaxshade.suites.constructions import (
     Biased,
     Component,
     Composition,
-    Recipe,
+    Makeup,
     Role,
     Transform,
     blend,
     no_sums,
 )
-from jaxshade.suites.elementary import Data, matmul
+from jaxshade.suites.elementary import Data
 from jaxshade.suites.problem import JaxProblem
 
 
 @module
 class Switched:
-    """Any simple, hybrid or composition function of `recipes`. The first `count` rows of its data are in use."""
+    """Any simple, hybrid or composition function of `makeups`. The first `count` rows of its data are in use."""
 
     count: Data
     choices: Data
     transforms: Transform
     roles: Role
-    recipes: tuple[Recipe, ...] = static()
+    makeups: tuple[Makeup, ...] = static()
 
     def __call__(self, x: Array) -> Array:
         return _evaluate(self, x)
@@ -47,7 +48,7 @@ class Switched:
             (self.choices, self.transforms, self.roles),
         )
         offset = x - transform.shift[:, None]
-        branches = [recipe.evaluate for recipe in self.recipes]
+        branches = [makeup.evaluate for makeup in self.makeups]
         value = lax.switch(
             choice, branches, matmul(transform.matrix, offset), offset, transform.scale[:, None]
         )
@@ -90,17 +91,17 @@ def _as_composition(construction: Any) -> Composition:
 def _share(objectives: list[Biased]) -> list[Biased]:
     compositions = [_as_composition(objective.construction) for objective in objectives]
     # The matrix of an unrotated component is diagonal, so it needs no branch of its own.
-    wanted = [[Recipe(component.recipe.parts) for component in each.components] for each in compositions]
-    recipes = tuple(dict.fromkeys(recipe for row in wanted for recipe in row))
+    wanted = [[Makeup(component.makeup.parts) for component in each.components] for each in compositions]
+    makeups = tuple(dict.fromkeys(makeup for row in wanted for makeup in row))
     capacity = max(map(len, wanted))
     shared = []
     for objective, composition, row in zip(objectives, compositions, wanted, strict=True):
         switched = Switched(
             count=np.array(len(row), np.int32),
-            choices=_stack((np.int32(recipes.index(recipe)) for recipe in row), capacity),
+            choices=_stack((np.int32(makeups.index(makeup)) for makeup in row), capacity),
             transforms=_stack((component.transform for component in composition.components), capacity),
             roles=_stack(composition.roles, capacity),
-            recipes=recipes,
+            makeups=makeups,
         )
         shared.append(Biased(switched, objective.bias))
     return shared
@@ -109,7 +110,7 @@ def _share(objectives: list[Biased]) -> list[Biased]:
 def share_program(problems: Iterable[Any]) -> list[Any]:
     """The same problems, those of one dimension and budget having one pytree structure and one set of shapes.
 
-    This is for jaxshade's studies, and is not public. It applies to CEC2014, CEC2015, CEC2017 and CEC2022; other
+    It applies to CEC2014, CEC2015, CEC2017 and CEC2022; other
     problems come back as they are. Values are the same up to rounding.
     """
     problems = list(problems)

@@ -29,28 +29,28 @@ from jaxshade.suites.basic import (
     weierstrass,
     zakharov,
 )
-from jaxshade.suites.constructions import Recipe
+from jaxshade.suites.constructions import Makeup
 
 
 @dataclasses.dataclass(frozen=True)
 class Blend:
-    """A composition. A number among its components is the recipe of that function of the same suite."""
+    """A composition. A number among its components is the makeup of that function of the same suite."""
 
-    components: list[Basic | Recipe | int]
+    components: list[Basic | Makeup | int]
     sigma: list[float]
     height: list[float]
     bias: list[float] | None = None  # CEC2015 keeps it in a file.
 
 
-def unrotated(function: Basic) -> Recipe:
-    return Recipe(((function, 10),), rotated=False)
+def unrotated(function: Basic) -> Makeup:
+    return Makeup(((function, 10),), rotated=False)
 
 
-def hybrid(*parts: tuple[Basic, int]) -> Recipe:
-    return Recipe(parts)
+def hybrid(*parts: tuple[Basic, int]) -> Makeup:
+    return Makeup(parts)
 
 
-Table = dict[int, Basic | Recipe | Blend]
+Table = dict[int, Basic | Makeup | Blend]
 
 CEC2014: Table = {
     1: elliptic,

@@ -10,8 +10,8 @@ from scipy.optimize import NonlinearConstraint
 import jaxshade as js
 from jaxshade.bounds import as_box
 from jaxshade.engine.task import Task
-from jaxshade.ils.explorers import enter
 from jaxshade.ils.pool import LBFGSB, MTS, Pool, PoolRule
+from jaxshade.ils.shade import enter
 from jaxshade.ils.stages import (
     EVOLUTION,
     POINT,

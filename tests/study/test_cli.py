@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 from jaxshade import study
-from jaxshade.cli import build_parser, commands, main
+from jaxshade.cli import commands, main
+from jaxshade.cli.parser import build_parser
 from jaxshade.study import complexity, grid, running
 
 RUN = "--dim 10 --functions 1,5 --runs 4 --out study --quiet"

@@ -7,10 +7,11 @@ from made_up import cell
 
 from jaxshade import algorithms, study
 from jaxshade.study import criterion
+from jaxshade.study.experiment import Experiment, paper_results
 from jaxshade.study.grid import Entrant
 from jaxshade.study.published.figures import printed_counts, printed_errors, printed_results
 from jaxshade.study.published.papers import PAPERS, THRESHOLD_SETTINGS
-from jaxshade.study.reproduction import Experiment, Reproduction, paper_results
+from jaxshade.study.reproduction import Reproduction
 from jaxshade.study.results import STATISTICS, Cell, Sample
 
 SPREAD = np.linspace(-1, 1, 51) / np.linspace(-1, 1, 51).std(ddof=1)

@@ -30,7 +30,7 @@ def executed(monkeypatch):
 
 
 def names(orders):
-    return [order.task.key.function for order in orders]
+    return [order.assignment.key.function for order in orders]
 
 
 def test_a_cell_holds_what_minimize_finds(tmp_path):
@@ -77,11 +77,11 @@ def test_conflicts_are_errors_before_any_work(tmp_path, executed, change, messag
 
 
 def test_a_conflict_that_arises_while_running_is_caught_at_saving(tmp_path):
-    tasks = [
-        running.Task(*study.grid.entrants("jso"), case, 1)
+    assignments = [
+        study.grid.Assignment(*study.grid.entrants("jso"), case, 1)
         for case in study.grid.cases(spheres(2), None, None, 3, 200, None)
     ]
-    slower = running.Work(tasks, tmp_path)
+    slower = running.Work(assignments, tmp_path)
     study.run("jso", spheres(1), seed=0, out=tmp_path, **SMALL)
     with pytest.raises(ValueError, match="the seed"):
         slower.run()
@@ -185,8 +185,8 @@ def test_names_stay_inside_the_folder_and_apart(tmp_path):
         ({"dims": 10}, "choose from a suite"),
         ({"problems": "cec2017", "dims": 11}, "dim=10 or 30"),
         ({"problems": "cec2013lsgo", "dims": 10}, "its own dimension"),
-        ({"runs": 0}, "at least 1"),
-        ({"seed": 0.5}, "an integer"),
+        ({"runs": 0}, "whole number from 1"),
+        ({"seed": 0.5}, "whole number"),
         ({"plan": "tpu"}, "kind"),
         ({"client": 8786}, "scheduler's address"),
     ],

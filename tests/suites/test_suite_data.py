@@ -136,7 +136,7 @@ def server(monkeypatch):
         }
         url = f"http://127.0.0.1:{server.server_port}/"
         monkeypatch.setattr(
-            fetch, "SOURCES", {name: fetch.Source(url, sums) for name, sums in checksums.items()}
+            fetch, "SOURCES", {name: fetch.Origin(url, sums) for name, sums in checksums.items()}
         )
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()

@@ -6,6 +6,7 @@ import pytest
 
 from jaxshade import suites
 from jaxshade.suites import basic
+from jaxshade.suites.sharing import share_program
 
 SMOOTH = """elliptic cigar discus powers zakharov rosenbrock ackley griewank rastrigin schwefel happycat hgbat
 grierosen schaffer6 schaffer7 levy2017 levy2022 lunacek""".split()  # noqa: SIM905
@@ -47,7 +48,7 @@ def test_compositions_alone_and_in_a_shared_program():
     problems = [suites.load("cec2017", function, 10) for function in (21, 5)]
     x = np.random.default_rng(0).uniform(-100, 100, 10)
     centres = [component.transform.shift for component in problems[0]._objective.construction.components]
-    for problem in (problems[0], *suites.share_program(problems)):
+    for problem in (problems[0], *share_program(problems)):
         check_problem(problem, x, 1e-5, *centres, 1e3 * x)
 
 

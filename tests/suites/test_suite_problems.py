@@ -11,6 +11,7 @@ import pytest
 import jaxshade as js
 from jaxshade import suites
 from jaxshade.host import Host
+from jaxshade.suites.sharing import share_program
 
 pytest.importorskip("minionpy")
 
@@ -72,11 +73,11 @@ def test_a_plain_problem_has_no_control_flow_on_a_gpu():
 def test_sharing_gives_each_dimension_one_signature_and_leaves_the_rest_alone():
     tens, thirties = ([suites.load("cec2017", function, dim) for function in (1, 12, 27)] for dim in (10, 30))
     others = [suites.load("cec2017", 3, 50), suites.load("cec2011", 1), suites.load("cec2011", 8)]
-    shared = suites.share_program(tens + thirties + others)
+    shared = share_program(tens + thirties + others)
     assert len(set(map(signature, shared[:3]))) == len(set(map(signature, shared[3:6]))) == 1
     assert shared[6:] == others
     assert list(map(repr, shared)) == list(map(repr, tens + thirties + others))
-    assert signature(pickle.loads(pickle.dumps(shared[0]))) == signature(suites.share_program(tens)[2])
+    assert signature(pickle.loads(pickle.dumps(shared[0]))) == signature(share_program(tens)[2])
 
 
 def test_a_host_problem():

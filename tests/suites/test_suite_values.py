@@ -8,6 +8,7 @@ import pytest
 
 import jaxshade as js
 from jaxshade import suites
+from jaxshade.suites.sharing import share_program
 
 SMALL = ("cec2014", "cec2015", "cec2017", "cec2022")
 BATCH = 96  # Every function's points are repeated up to this many, so that each program compiles once.
@@ -53,7 +54,7 @@ def check(shared, suite, function, problem, atol=1e-8):
 )
 def test_every_function_in_a_shared_program(shared, names, dim):
     cells = [(suite, function) for suite in names for function in suites.get(suite).functions]
-    problems = suites.share_program(load(shared, *cell, dim) for cell in cells)
+    problems = share_program(load(shared, *cell, dim) for cell in cells)
     for cell, problem in zip(cells, problems, strict=True):
         check(shared, *cell, problem)
 

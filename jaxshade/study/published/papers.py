@@ -3,6 +3,8 @@
 import dataclasses
 from collections.abc import Mapping
 
+from jaxshade.names import bare
+
 
 @dataclasses.dataclass(frozen=True)
 class Paper:
@@ -119,6 +121,6 @@ PAPERS = {
 def get_paper(name: str) -> Paper:
     """A paper by its algorithm's name. Case, hyphens and underscores are ignored."""
     for paper in PAPERS.values():
-        if paper.name.replace("-", "") == name.lower().replace("-", "").replace("_", ""):
+        if bare(paper.name) == bare(name):
             return paper
     raise ValueError(f"There is no paper {name!r}. The papers are {', '.join(PAPERS)}.")

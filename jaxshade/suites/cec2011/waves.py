@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxshade.suites.elementary import Data, cos, matmul, sin, sqrt, total
+from jaxshade.parts.rows import matmul
+from jaxshade.suites.elementary import Data, cos, sin, sqrt, total
 
 _TIMES = 2 * math.pi * np.arange(101)[:, None] / 100
 _TARGET = np.sin(5 * _TIMES - 1.5 * np.sin(4.8 * _TIMES + 2 * np.sin(4.9 * _TIMES)))

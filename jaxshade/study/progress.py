@@ -1,0 +1,49 @@
+"""The progress bar of a study."""
+
+import sys
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from jaxshade.study.grid import Assignment
+
+
+class StudyBar:
+    """One progress bar for all cells, each weighted by its evaluations and its dimension."""
+
+    def __init__(self, assignments: list[Assignment], shown: bool):
+        self._cells, self._finished, self._base = len(assignments), 0, 0
+        self._bar = tqdm(
+            total=sum(map(self._weight, assignments)),
+            disable=not shown,
+            bar_format="{percentage:3.0f}%|{bar}| {elapsed}<{remaining} {desc}",
+            smoothing=0,
+            miniters=0,
+            # A batch job's log should not fill up with bars.
+            mininterval=0.1 if sys.stderr.isatty() or "ipykernel" in sys.modules else 30,
+        )
+
+    @staticmethod
+    def _weight(assignment: Assignment) -> int:
+        return assignment.evaluations * assignment.case.dim
+
+    def follow(self, assignment: Assignment) -> Any:
+        """The `progress` argument for this assignment's call of `minimize`."""
+        if self._bar.disable:
+            return False
+        self._bar.set_description_str(
+            f"cell {self._finished + 1}/{self._cells}: {assignment.key}", refresh=False
+        )
+        return lambda share: self._bar.update(
+            self._base + int(share * self._weight(assignment)) - self._bar.n
+        )
+
+    def finish(self, assignment: Assignment) -> None:
+        self._finished += 1
+        self._base += self._weight(assignment)
+        if not self._bar.disable:
+            self._bar.set_description_str(f"{self._finished}/{self._cells} cells", refresh=False)
+            self._bar.update(self._base - self._bar.n)
+
+    def close(self) -> None:
+        self._bar.close()
