@@ -1,10 +1,13 @@
 """Every example in the docs and notebooks runs, and every link leads somewhere."""
 
+import importlib.metadata
 import json
 import re
 import shlex
+import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import distributed
 import nbclient
@@ -19,6 +22,9 @@ from jaxshade.suites.data import FETCHED
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+every_notebook = pytest.mark.parametrize(
+    "path", sorted((ROOT / "colab").glob("*.ipynb")), ids=lambda path: path.stem
+)
 
 
 def blocks(page, language):
@@ -91,7 +97,26 @@ def test_every_public_name_is_documented():
     assert [name for name in js.__all__ if f"`{name}" not in page] == []
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "colab").glob("*.ipynb")), ids=lambda path: path.stem)
+@every_notebook
+def test_notebooks_install_from_their_source_and_keep_jax(path, tmp_path, monkeypatch):
+    """As in Colab, a checkout in the working folder can be imported, as an empty namespace, before any install."""
+    (tmp_path / "jaxshade").mkdir()
+    setting, install = (cell.source for cell in nbformat.read(path, as_version=4).cells[1:3])
+    present = [SimpleNamespace(name=name, version="0.7.2") for name in ("jax", "jaxlib")]
+    monkeypatch.setattr(importlib.metadata, "distributions", lambda: present)
+    calls = []
+    monkeypatch.setattr(
+        subprocess, "run", lambda words, **_: calls.append(words) or SimpleNamespace(returncode=0)
+    )
+    assert setting.splitlines()[-1].startswith("SOURCE = ")
+    exec(install, {"SOURCE": str(tmp_path / "jaxshade")})
+    (pip,) = calls
+    assert pip[-3:] == [f"jaxshade[cec,report] @ {tmp_path.as_uri()}/jaxshade", "jax==0.7.2", "jaxlib==0.7.2"]
+    with pytest.raises(FileNotFoundError, match="set SOURCE"):
+        exec(install, {"SOURCE": str(tmp_path / "nothing")})
+
+
+@every_notebook
 def test_notebooks_run_at_a_small_size(path, tmp_path, monkeypatch):
     kernel = tmp_path / "kernels" / "tests"
     kernel.mkdir(parents=True)
