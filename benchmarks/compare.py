@@ -7,18 +7,12 @@ It takes about 45 minutes on two cores, and nothing else should run meanwhile. N
 """
 
 import argparse
-import re
-from pathlib import Path
 
 import cec2017
 import practical
 import scaling
 import throughput
 import timing
-
-from jaxshade.files import atomic_write
-
-DOCS = Path(__file__).parents[1] / "docs"
 
 
 def measure_compiled():
@@ -46,12 +40,9 @@ PARTS = {
 def write(part):
     _, table, page = PARTS[part]
     text = f"{table()}\n\n{timing.machines(part)}"
-    marked = re.compile(rf"(<!-- {part} -->\n).*?(<!-- end -->)", re.DOTALL)
-    rewritten = marked.sub(lambda found: f"{found[1]}{text}\n{found[2]}", (DOCS / page).read_text("utf-8"))
-    with atomic_write(DOCS / page) as file:
-        file.write(rewritten.encode())
+    timing.write_into(page, part, text)
     if part == "throughput":
-        throughput.plot(DOCS / "throughput.png")
+        throughput.plot(timing.DOCS / "throughput.png")
     print(f"\n{text}", flush=True)
 
 

@@ -1,88 +1,124 @@
-"""Judge finished studies against the five papers, and print the tables of the reproduction page.
+"""Judge finished studies against the five papers, and write the tables of docs/reproduction.md.
 
     python benchmarks/reproduction.py STUDY [STUDY ...] [--raw-runs FOLDER]
 
-It runs nothing. Each table's summary figures and the verdicts go to benchmarks/results/reproduction/.
-With the authors' raw runs, their algorithms are judged against those, and otherwise against the print.
+It runs nothing. Each table's summary figures go to benchmarks/results/reproduction/, where they replace earlier
+ones of that table and leave the others. With the authors' raw runs, their algorithms are judged against those,
+and otherwise against the print.
 """
 
 import argparse
-from pathlib import Path
+import csv
+
+import timing
 
 from jaxshade import study
+from jaxshade.files import atomic_write
 from jaxshade.names import squeezed
 from jaxshade.study import criterion
 from jaxshade.study.experiment import paper_results
-from jaxshade.study.published.figures import printed_results
+from jaxshade.study.formats.csv_files import csv_bytes
 from jaxshade.study.published.papers import PAPERS
-from jaxshade.study.reporting.table import Table
-from jaxshade.study.reporting.tables import verdict_table
+from jaxshade.study.reporting.tables import span
 from jaxshade.study.reproduction import Reproduction
 from jaxshade.study.results import STATISTICS, function_name
+from jaxshade.study.statistics import format_counts
+
+FOLDER = timing.RESULTS / "reproduction"
+VERDICTS = ["paper", "algorithm", "table", "against", "runs", "agree", "differ (our error is)", "verdict"]
+COMPARISONS = ["paper", "algorithm", "against", "on", "runs", "our +/≈/−", "printed +/≈/−"]
+# Entries of the competitions that none of the five papers prints.
+OTHERS = "others"
 
 
-def summary(verdict):
+def write_csv(name, rows):
+    with atomic_write(FOLDER / f"{name}.csv") as file:
+        file.write(csv_bytes(rows))
+
+
+def is_printed(verdict):
+    return ", Table " in verdict.reference
+
+
+def write_summary(verdict):
     """Our figures, and what became of each function. Raw runs are not ours to copy, nor are their means."""
+    header = ["function", "runs", *STATISTICS, "printed mean", "adjusted p", "outcome"]
     rows = [
         [
             function_name(f.function),
             f.ours.runs,
             *(getattr(f.ours, name) for name in STATISTICS),
+            f.theirs.mean if is_printed(verdict) else None,
             f.p,
             f.outcome,
         ]
         for f in verdict.findings
     ]
-    return Table("", "", ["function", "runs", *STATISTICS, "adjusted p", "outcome"], rows)
+    parts = verdict.algorithm, *verdict.title.replace(" at ", ", ").split(", ")
+    write_csv(
+        "-".join(map(squeezed, parts)) + ("-printed" if is_printed(verdict) else "-entry"), [header, *rows]
+    )
 
 
-def not_run(paper, results):
-    """The paper's tables of which the studies hold nothing."""
-    done = {(b.title, algorithm) for b in results.blocks() for algorithm in b.algorithms}
-    missing = {}
-    for block in printed_results(paper).blocks():
-        for algorithm in block.algorithms:
-            if algorithm in paper.settings and (block.title, algorithm) not in done:
-                missing.setdefault(block.title, []).append(algorithm)
-    return "; ".join(f"{title}: {', '.join(names)}" for title, names in missing.items())
+def verdict_row(paper, verdict):
+    against = verdict.reference.rpartition(", ")[2]
+    if not is_printed(verdict):
+        against = f"the entry's {verdict.reference.split()[0]}"
+    return [
+        paper,
+        verdict.algorithm,
+        verdict.title,
+        against,
+        span(finding.ours.runs for finding in verdict.findings),
+        f"{len(verdict.judged) - len(verdict.differing)} of {len(verdict.judged)}",
+        verdict.differences,
+        verdict.outcome,
+    ]
+
+
+def merged(name, header, rows):
+    """The stored rows, with new ones in place of those that have the same first four fields."""
+    path = FOLDER / f"{name}.csv"
+    stored = list(csv.reader(path.read_text("utf-8").splitlines()))[1:] if path.exists() else []
+    rows = list({tuple(row[:4]): row for row in stored + rows}.values())
+    rows.sort(key=lambda row: [*PAPERS, OTHERS].index(row[0]))
+    write_csv(name, [header, *rows])
+    return rows
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("studies", nargs="+")
     parser.add_argument("--raw-runs", metavar="FOLDER", help="CSV files of the competitions' entries")
-    parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results" / "reproduction")
     arguments = parser.parse_args()
     results = study.load(*arguments.studies)
     raw = study.load(arguments.raw_runs) if arguments.raw_runs else study.Results()
 
-    verdicts, comparisons, claims, used = [], [], [], set()
+    verdicts, contests, used = [], [], set()
     for paper in PAPERS.values():
         cells = paper_results(paper, results)
         reproduction = Reproduction(paper, cells, raw)
-        verdicts += reproduction.verdicts
-        comparisons += reproduction.contest_table().rows
-        claims.append([paper.authors, paper.claim, reproduction.claim, not_run(paper, cells) or "none"])
+        verdicts += [(paper.name, verdict) for verdict in reproduction.verdicts]
+        contests += [
+            [paper.name, c.algorithm, c.rival, c.where, c.runs, *map(format_counts, (c.ours, c.printed))]
+            for c in reproduction.contests
+        ]
         used |= {id(cell.samples) for cell in cells}
-    # Such as LSHADE44 on CEC2014, which has raw runs but no printed table.
-    verdicts += criterion.judge(
-        study.Results(cell for cell in results if id(cell.samples) not in used), list(raw)
-    )
+        print(f"{paper.claim}: {reproduction.claim}")
+    others = study.Results(cell for cell in results if id(cell.samples) not in used)
+    verdicts += [(OTHERS, verdict) for verdict in criterion.judge(others, list(raw))]
 
-    tables = {
-        "verdicts": verdict_table(verdicts),
-        "comparisons": Table("", "", reproduction.contest_table().header, comparisons, text_columns=3),
-        "claims": Table("", "", ["paper", "claim", "here", "tables not run"], claims, text_columns=4),
-    }
-    print(*(table.markdown() for table in tables.values()), sep="\n\n")
-    for verdict in verdicts:
-        against = "printed" if "Table" in verdict.reference else "entry"
-        parts = verdict.algorithm, *verdict.title.replace(" at ", ", ").split(", "), against
-        name = "-".join(map(squeezed, parts))
-        tables[name if name not in tables else f"{name}-{squeezed(verdict.reference)}"] = summary(verdict)
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    for name, table in tables.items():
-        (arguments.out / f"{name}.csv").write_bytes(table.csv())
+    FOLDER.mkdir(exist_ok=True)
+    for _, verdict in verdicts:
+        write_summary(verdict)
+    rows = merged("verdicts", VERDICTS, [verdict_row(*pair) for pair in verdicts])
+    for paper in dict.fromkeys(row[0] for row in rows):
+        table = timing.markdown(VERDICTS[1:], [row[1:] for row in rows if row[0] == paper])
+        timing.write_into("reproduction.md", paper, table)
+    rows = merged("comparisons", COMPARISONS, contests)
+    timing.write_into(
+        "reproduction.md", "comparisons", timing.markdown(COMPARISONS[1:], [r[1:] for r in rows])
+    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What the speed benchmarks share: a stopwatch, a description of the machine, and their stored figures."""
+"""What the benchmarks share: a stopwatch, a description of the machine, and their stored figures and tables."""
 
 import contextlib
 import importlib.metadata
@@ -18,6 +18,7 @@ from jaxshade.driver.plan import cores
 from jaxshade.files import atomic_write
 
 RESULTS = Path(__file__).with_name("results")
+DOCS = Path(__file__).parents[1] / "docs"
 
 
 def seconds(call):
@@ -73,6 +74,16 @@ def markdown(header, rows):
     return "\n".join(
         "| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows]
     )
+
+
+def write_into(page, marker, text):
+    """Replace what stands between `<!-- marker -->` and `<!-- end -->` on a page of the docs."""
+    marked = re.compile(rf"(<!-- {marker} -->\n).*?(<!-- end -->)", re.DOTALL)
+    old = (DOCS / page).read_text("utf-8")
+    if not marked.search(old):
+        raise ValueError(f"docs/{page} has no place marked <!-- {marker} -->.")
+    with atomic_write(DOCS / page) as file:
+        file.write(marked.sub(lambda found: f"{found[1]}{text}\n{found[2]}", old).encode())
 
 
 def load(name):
