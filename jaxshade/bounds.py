@@ -146,6 +146,11 @@ def _join(arrays: list[Any]) -> Any:
 
 def _read_pairs(pairs: Any) -> Bounds:
     expected = "bounds must be (low, high) pairs, scipy.optimize.Bounds or jaxshade.Bounds(lower, upper)"
+    if isinstance(pairs, dict):
+        raise ValueError(
+            f"{expected}, but got a dict. For named parameters, give one dict for each side: "
+            'jaxshade.Bounds({"a": low_a, "b": low_b}, {"a": high_a, "b": high_b}).'
+        )
     try:
         rows = [
             (-math.inf if low is None else low, math.inf if high is None else high) for low, high in pairs

@@ -96,6 +96,38 @@ def surroundings(function: types.FunctionType) -> dict[str, Any]:
     return {name: found[name] for name in sorted(found.keys() - assigned)}
 
 
+def data_read_by(function: Any, depth: int = 4) -> dict[str, str]:
+    """By name, a digest of each variable of numbers that a user's callable reads, through its helpers too."""
+    if isinstance(function, functools.partial):
+        positional = {f"argument {place + 1}": value for place, value in enumerate(function.args)}
+        variables = {"": function.func, **positional, **function.keywords}
+    elif isinstance(function, types.MethodType):
+        variables = {"": function.__func__, **getattr(function.__self__, "__dict__", {})}
+    elif isinstance(function, types.FunctionType) and not is_from_library(function):
+        variables = surroundings(function)
+    else:  # an object that is called, or a wrapper such as `jit` or `host`
+        variables = {} if isinstance(function, type) else getattr(function, "__dict__", {})
+    found: dict[str, str] = {}
+    for name, value in variables.items():
+        if callable(value):
+            found = (data_read_by(value, depth - 1) if depth else {}) | found
+        elif arrays := _numbers_in(value):
+            found[name] = digest(*arrays)
+    return found
+
+
+def _numbers_in(value: Any, depth: int = 4) -> list[np.ndarray]:
+    if isinstance(value, dict | list | tuple):
+        items = value.values() if isinstance(value, dict) else value
+        return [array for item in list(items) if depth for array in _numbers_in(item, depth - 1)]
+    if isinstance(value, numbers.Number) or hasattr(value, "__array__"):
+        with contextlib.suppress(
+            TypeError, ValueError, RuntimeError
+        ):  # as for a key, or another device's tensor
+            return [array] if (array := np.asarray(value)).dtype.kind in "iufc" else []
+    return []
+
+
 @functools.lru_cache(maxsize=1024)
 def _outer_names(code: types.CodeType) -> tuple[set[str], set[str]]:
     instructions = list(dis.get_instructions(code))

@@ -1,4 +1,4 @@
-"""Matching the names that users type."""
+"""Matching the names that users type, and wording the answers."""
 
 import difflib
 import re
@@ -18,3 +18,7 @@ def squeezed(text: str) -> str:
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, with a space before it, or nothing."""
     return "".join(f" Did you mean {match!r}?" for match in difflib.get_close_matches(name, known, 1))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

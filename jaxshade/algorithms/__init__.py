@@ -36,8 +36,10 @@ def resolve(algorithm: str | Algorithm) -> Algorithm:
     if isinstance(algorithm, Algorithm):
         return algorithm
     if not isinstance(algorithm, str):
+        advice = " Call it to get its recipe." if callable(algorithm) else " An objective's data go in args=."
         raise TypeError(
-            f'algorithm must be a name such as "jso" or a recipe such as jaxshade.jso(), but is {algorithm!r}.'
+            'algorithm must be a name such as "jso" or a recipe such as jaxshade.jso(), but is '
+            f"{algorithm!r:.100}.{advice}"
         )
     name, *assignments = algorithm.split(":")
     settings = dict(map(_read_setting, assignments))

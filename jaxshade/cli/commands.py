@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+import textwrap
 from argparse import Namespace
 from collections.abc import Callable
 
@@ -11,6 +12,7 @@ import platformdirs
 
 from jaxshade import study
 from jaxshade.extras import require
+from jaxshade.names import counted
 from jaxshade.study import grid
 from jaxshade.study.complexity import complexity_table
 from jaxshade.study.experiment import Experiment
@@ -74,8 +76,8 @@ def run(arguments: Namespace) -> int:
     )
     verdicts = study.check(results)
     _print_summaries(results, verdicts)
-    for verdict in verdicts:
-        print(verdict)
+    if verdicts:
+        print(*verdicts, "", *(textwrap.fill(note, 100) for note in tables.verdict_notes(verdicts)), sep="\n")
     return _status(results)
 
 
@@ -104,7 +106,7 @@ def reproduce(arguments: Namespace) -> int:
     results = experiment.run(arguments.scheduler, progress=not arguments.quiet)
     reproduction = Reproduction(experiment.paper, results, references)
     _print_summaries(results, reproduction.verdicts)
-    print(*reproduction.tables(), sep="\n\n")
+    print(*reproduction.tables(), *[reproduction.conclusion] * (not reproduction.contests), sep="\n\n")
     if arguments.report and results:
         print(f"\nWrote {reproduction.report(arguments.report)}")
     return _status(results)
@@ -114,7 +116,8 @@ def check(arguments: Namespace) -> int:
     verdicts = study.check(study.load(*arguments.sources, suite=arguments.suite))
     if not verdicts:
         raise ValueError(
-            "No published table was made with the settings, problems and budget of these results."
+            "No published table fits these results. One must have the same algorithm, settings, suite and "
+            "dimension, and the competition's whole budget."
         )
     print(*verdicts, sep="\n")
     return int(any(verdict.outcome == "not reproduced" for verdict in verdicts))
@@ -135,7 +138,7 @@ def report(arguments: Namespace) -> int:
 def export(arguments: Namespace) -> int:
     results = study.load(*arguments.sources, suite=arguments.suite)
     study.export(results, arguments.out, format=arguments.format, checkpoints=arguments.checkpoints)
-    print(f"Wrote {len(results)} cells to {arguments.out}")
+    print(f"Wrote {counted(len(results), 'cell')} to {arguments.out}")
     return 0
 
 

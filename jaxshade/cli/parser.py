@@ -101,12 +101,14 @@ def build_parser() -> argparse.ArgumentParser:
     reproduce = add(
         "reproduce", commands.reproduce, "run a paper's experiment, and compare with what it prints"
     )
-    reproduce.add_argument("paper", metavar="PAPER", help=", ".join(PAPERS))
+    reproduce.add_argument("paper", metavar="PAPER", help=f"{', '.join(PAPERS)} (population-wide inertia)")
     _add_list(reproduce, "--algorithm", _names, "NAMES", "only these, as the paper names them (default: all)")
     _add_list(reproduce, "--suite", _names, "NAMES", "only these of the paper's suites (default: all)")
     _add_study(reproduce)
     reproduce.add_argument(
-        "--thresholds", action="store_true", help="for pwi, add the study of its threshold"
+        "--thresholds",
+        action="store_true",
+        help="for pwi, run each algorithm with inertia at eight more thresholds",
     )
     reproduce.add_argument("--reference", action="append", metavar="SOURCE", help="the authors' raw runs")
     reproduce.add_argument("--report", metavar="FOLDER", help="also write a report here")

@@ -21,7 +21,7 @@ from jaxshade.driver.runner import Chunk, Runner
 from jaxshade.engine.search import Algorithm, Run
 from jaxshade.engine.task import Task
 from jaxshade.files import atomic_write
-from jaxshade.fingerprint import describe, digest
+from jaxshade.fingerprint import data_read_by, describe, digest
 from jaxshade.host import Host
 
 FORMAT, VERSION = "jaxshade-checkpoint", 1
@@ -72,7 +72,8 @@ class Checkpoint:
 
     Args:
         call: From `describe_call`.
-        objective: A change in its code is only a warning, so that a crashed one can be mended.
+        objective: A change in its code, or in the variables that it reads, is only a warning, so that a
+            crashed one can be mended.
     """
 
     def __init__(
@@ -80,11 +81,13 @@ class Checkpoint:
     ) -> None:
         check_number("checkpoint_seconds", seconds, 0)
         self._path, self._seconds, self._due = Path(path), seconds, 0.0
+        self._objective = objective
         self._header: dict[str, Any] = {
             "format": FORMAT,
             "version": VERSION,
             "call": json.loads(json.dumps(call)),
             "objective": _name_and_code(objective),
+            "reads": data_read_by(objective),
             "jax": jax.__version__,
             "device": local_devices()[0].device_kind,
         }
@@ -129,6 +132,11 @@ class Checkpoint:
     def save_if_due(self, runner: Runner, known: dict[str, np.ndarray]) -> None:
         if time.monotonic() >= self._due:
             self.save(runner, known)
+
+    def save_at_end(self, runner: Runner, known: dict[str, np.ndarray]) -> None:
+        # What changed during the call is the objective's own log or counter, and not its data.
+        self._header["reads"] = dict(self._header["reads"].items() & data_read_by(self._objective).items())
+        self.save(runner, known)
 
     def save(self, runner: Runner, known: dict[str, np.ndarray]) -> None:
         started = time.monotonic()
@@ -177,6 +185,15 @@ class Checkpoint:
                     "so the result may differ from that of an uninterrupted run.",
                     stacklevel=4,
                 )
+        now = self._header["reads"]
+        if changed := sorted(
+            name for name, was in stored.get("reads", {}).items() if now.get(name, was) != was
+        ):
+            warnings.warn(
+                f"{self._path} was made with other values of {', '.join(changed)}, which the objective reads, and "
+                "its points keep the values that they had then. For a new problem, give another path.",
+                stacklevel=4,
+            )
         self._stored = stored
 
     def _refusal(self, reason: str) -> ValueError:

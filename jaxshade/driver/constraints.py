@@ -64,7 +64,8 @@ def _as_constraint(constraint: Any, box: Box, equality_tol: float) -> Constraint
     if not (hasattr(constraint, "lb") and hasattr(constraint, "ub")):
         raise TypeError(
             "A constraint must be a LinearConstraint, NonlinearConstraint or Bounds from scipy.optimize, but got "
-            f"{constraint!r}. For g(x) <= 0, write NonlinearConstraint(g, -numpy.inf, 0)."
+            f"{constraint!r}. For g(x) <= 0, write NonlinearConstraint(g, -numpy.inf, 0); for g(x) >= 0, which "
+            "is what the type 'ineq' means, NonlinearConstraint(g, 0, numpy.inf)."
         )
     fun = getattr(constraint, "fun", _itself)
     if hasattr(constraint, "A"):
@@ -115,13 +116,17 @@ def _integer_mask(box: Box, integrality: Any) -> np.ndarray:
     layout = box.layout
     try:
         if np.isscalar(integrality):
-            return np.full(box.dim, bool(integrality))
-        leaves = zip(layout.structure.flatten_up_to(integrality), layout.shapes, strict=True)
-        return np.concatenate(
-            [np.broadcast_to(np.asarray(leaf, bool), shape).ravel() for leaf, shape in leaves]
-        )
+            flags = np.full(box.dim, integrality)
+        else:
+            leaves = zip(layout.structure.flatten_up_to(integrality), layout.shapes, strict=True)
+            flags = np.concatenate([np.broadcast_to(leaf, shape).ravel() for leaf, shape in leaves])
+        # Other numbers are most likely the indices of the integer coordinates.
+        if np.isin(flags, (0, 1)).all():
+            return flags.astype(bool)
     except (TypeError, ValueError):
-        raise ValueError(
-            "integrality must be one flag, or flags in the shape of the bounds, "
-            f"{', '.join(map(str, layout.shapes))}, but is {integrality!r}."
-        ) from None
+        pass
+    example = jax.tree.map(np.ndarray.tolist, layout.unflatten(np.zeros(box.dim, bool)))
+    raise ValueError(
+        f"integrality must be one flag, or a flag for each coordinate as in {example!r:.200}, "
+        f"but is {integrality!r:.200}."
+    )

@@ -148,7 +148,7 @@ def explaining_untraceable() -> Iterator[None]:
         if not (isinstance(error, of_tracing) or is_plain_one):
             raise
         raise TypeError(
-            f"JAX cannot trace the objective or a constraint ({type(error).__name__}, shown above). Write it with "
+            f"JAX cannot trace the objective or a constraint ({type(error).__name__}). Write it with "
             "jax.numpy and without Python's `if` or `float` on x, or pass jaxshade.host(fun) to call it from Python."
         ) from error
 

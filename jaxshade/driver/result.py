@@ -88,16 +88,15 @@ class Result:
                 lines["best x"] = _show(self.best().x)
             lines["status"] = ", ".join(f"{reason} ({n})" for reason, n in zip(reasons, counts, strict=True))
         if Status.INFEASIBLE in codes:
-            lines["violation"] = f"up to {np.max(np.asarray(self.violation)):.3g}"
+            lines["violation"] = f"{'up to ' * bool(fun.ndim)}{np.max(np.asarray(self.violation)):.3g}"
         lines["nfev"] = " to ".join(f"{n:,}" for n in np.unique([nfev.min(), nfev.max()]))
         return "\n".join([f"Result of {title}", *(f"  {name:<9} {text}" for name, text in lines.items())])
 
 
 def _show(x: Any) -> str:
     def show(leaf: Array) -> str:
-        return " ".join(
-            np.array2string(np.asarray(leaf), precision=5, threshold=6, suppress_small=True).split()
-        )
+        text = np.array2string(np.asarray(leaf), threshold=6, formatter={"float_kind": "{:.6g}".format})
+        return " ".join(text.split())
 
     return str(jax.tree.map(show, x)).replace("'", "")
 

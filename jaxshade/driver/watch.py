@@ -49,7 +49,7 @@ def run_watched(runner: Runner, watchers: Watchers) -> tuple[Record, Status]:
                     return runner.records(), Status.STOPPED_BY_CALLBACK
         finally:
             if checkpoint:
-                checkpoint.save(runner, known)
+                checkpoint.save_at_end(runner, known)
     return runner.records(), Status.BUDGET_SPENT
 
 

@@ -22,7 +22,8 @@ ALLOWED_DIFFERENCES = 1
 CRITERION = (
     "Each function is tested two-sided, by Mann-Whitney against raw runs and otherwise by Welch, with Holm's "
     "correction at 5%. It differs if its test rejects and the means are more than 1% and more than the printed "
-    "rounding apart. A table is reproduced if at most one function differs."
+    "rounding apart. A table is reproduced if at most one function differs, and incomplete if that holds so far "
+    "but some of its functions were not run."
 )
 
 # LSHADE44's CEC2015 tables were made on another instance of the suite, which matters from F6 on.
@@ -97,7 +98,9 @@ class Verdict:
 
     def __str__(self) -> str:
         agree = f"{len(self.judged) - len(self.differing)} of {len(self.judged)} functions agree"
-        differ = f"; {self.differences}" if self.differing else ""
+        differ = f"; our error differs on {self.differences}" if self.differing else ""
+        if len(self.judged) < self.size:
+            agree += f" (the table has {self.size})"
         return f"{self.algorithm} on {self.title} against {self.reference}: {self.outcome}, {agree}{differ}"
 
 

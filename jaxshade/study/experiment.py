@@ -1,11 +1,12 @@
 """A paper's experiment: which cells belong to it, and running those that are missing."""
 
 import functools
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from jaxshade import suites as benchmark_suites
-from jaxshade.names import squeezed
+from jaxshade.names import counted, squeezed
 from jaxshade.study import criterion, grid, protocols
 from jaxshade.study.published import figures
 from jaxshade.study.published.papers import THRESHOLD_SETTINGS, Paper, get_paper
@@ -96,6 +97,9 @@ class Experiment:
         names = _choose(
             algorithms, _all_settings(self.paper) if thresholds else self.paper.settings, "algorithm"
         )
+        if thresholds:
+            variants = (name for name in THRESHOLD_SETTINGS if name.partition(" (")[0] in names)
+            names = list(dict.fromkeys([*names, *variants]))
         design = _Design(self.paper)
         problems = _cut_down(design.problems, _choose(suites, self.paper.dims, "suite"), functions, dims)
         cases = {
@@ -121,10 +125,13 @@ class Experiment:
         cells, missing = self._work.assignments, self._work.missing
         evaluations = sum(assignment.evaluations for assignment in missing)
         hours = evaluations / 1e6 / 3600
-        duration = f"{hours:,.1f} hours" if hours >= 1 else f"{60 * hours:.1f} minutes"
+        duration = f"{hours:,.1f} hours" if hours >= 1 else counted(math.ceil(60 * hours), "minute")
         return (
             f"{self.paper.citation}\n"
-            f"{len(cells):,} cells of {cells[0].case.runs} runs, of which {len(cells) - len(missing):,} are done. "
+            f"Algorithms: {'; '.join(dict.fromkeys(self._names))}\n"
+            f"Problems: {'; '.join(dict.fromkeys(c.case.block for c in cells))}\n"
+            f"{counted(len(cells), 'cell')} of {counted(cells[0].case.runs, 'run')}, "
+            f"of which {len(cells) - len(missing):,} are done. "
             f"To do: at most {evaluations:,} evaluations, which is {duration} at a million a second."
         )
 

@@ -136,6 +136,11 @@ class Case:
     options: Mapping[str, Any]
     identity: str
 
+    @property
+    def block(self) -> str:
+        """The title of the table that it belongs in."""
+        return block_title(self.suite, self.dim if protocols.shared_dims(self.suite) else None)
+
 
 def _listed(given: Any) -> list:
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
@@ -256,14 +261,14 @@ class Assignment:
     @property
     def group(self) -> str:
         """Names the cells that can share a compiled program, and so a plan."""
-        suite, label, _, dim = self.key
-        return f"{label} on {block_title(suite, dim)}" if protocols.shared_dims(suite) else str(self.key)
+        is_shared = protocols.shared_dims(self.case.suite)
+        return f"{self.entrant.label} on {self.case.block}" if is_shared else str(self.key)
 
     def needs(self) -> dict[str, dict[str, Any]]:
         """What must be the same for every cell of a study that shares it."""
         suite, label, function, dim = self.key
         problem = f"{suite} {function_name(function)}, D={dim}"
-        block = block_title(suite, dim if protocols.shared_dims(suite) else None)
+        block = self.case.block
         settings = {
             "the seed": self.seed,
             f"the runs of {label} on {block}": self.case.runs,

@@ -1,5 +1,6 @@
 """The outcome of a paper's experiment, beside what the paper prints."""
 
+import dataclasses
 import os
 from pathlib import Path
 from typing import NamedTuple
@@ -92,16 +93,20 @@ class Reproduction:
     def claim(self) -> str:
         """Whether the paper's main claim held: more wins than losses in each of its comparisons."""
         counts = np.array([contest.ours for contest in self.contests if contest.is_claim])
-        if not counts.size:
-            return "not tested"
         if not all(map(has_official_budget, self.results)):
             return "not tested, since the budget is not the paper's"
+        if not counts.size:
+            return "not tested"
         ahead, (wins, _, losses) = int((counts[:, 0] > counts[:, 2]).sum()), counts.sum(axis=0)
         in_sum = {1: "held in sum only", 0: "undecided", -1: "did not hold"}[np.sign(wins - losses)]
         outcome = "held" if ahead == len(counts) else in_sum
         return (
             f"{outcome} (ahead in {ahead} of the {len(counts)} comparisons run; {wins} wins, {losses} losses)"
         )
+
+    @property
+    def conclusion(self) -> str:
+        return f"{self.paper.claim}: {self.claim}."
 
     def contest_table(self) -> Table:
         rows: list[list[Value]] = [
@@ -115,22 +120,26 @@ class Reproduction:
                 f"Wilcoxon's {self.paper.test} test at 5% on each function, none left out, as in the paper."
             )
         header = ["algorithm", "against", "on", "runs", "our +/≈/−", "printed +/≈/−"]
-        notes = [method, f"{self.paper.claim}: {self.claim}."]
+        is_cut = any(sum(contest.ours) < sum(contest.printed) for contest in self.contests)
+        notes = [method, *["The printed counts are over more functions than were run."] * is_cut]
+        notes.append(self.conclusion)
         return Table("claims", "The paper's comparisons", header, rows, notes, text_columns=3)
 
     def _with_rivals(self) -> Results:
-        """Our cells, and the printed ones of rivals that are not implemented."""
-        run = {(cell.key.suite, cell.key.function) for cell in self.results}
-        rivals = (e.cell for e in figures.printed_errors() if e.paper is self.paper and not e.settings)
-        return Results(
-            [*self.results, *(cell for cell in rivals if (cell.key.suite, cell.key.function) in run)]
-        )
+        """Our cells, and the printed ones of rivals that are not implemented, as far as our budget goes."""
+        budgets = {(cell.key.suite, cell.key.function): cell.budget or 0 for cell in self.results}
+        rivals = []
+        for cell in (e.cell for e in figures.printed_errors() if e.paper is self.paper and not e.settings):
+            budget = budgets.get((cell.key.suite, cell.key.function), 0)
+            if samples := {at: sample for at, sample in cell.samples.items() if (at or 0) <= budget}:
+                rivals.append(dataclasses.replace(cell, samples=samples))
+        return Results([*self.results, *rivals])
 
     def _extra_tables(self) -> list[Table]:
         if self.paper.name == "jso":
             printed = ", ".join(f"{name} {score:.2f}" for name, score in JSO_SCORES.items())
             note = f"The paper prints {printed}, from all dimensions and with F2."
-            return [table.with_note(note) for table in tables.cec2017_score_tables(self.results)]
+            return [table.with_notes([note]) for table in tables.cec2017_score_tables(self.results)]
         if self.paper.name == "pwi" and self.results:
             return [_printed_rank_table(list(dict.fromkeys(cell.key.suite for cell in self.results)))]
         return []
@@ -169,9 +178,13 @@ def _printed_rank_table(suites: list[str]) -> Table:
     rows = [[name, *row] for name, *row in zip(figures.printed_ranks(suites[0]), *columns, strict=True)]
     header = ["algorithm", *(f"{suite} {what}" for suite in suites for what in ("rank", "beats"))]
     notes = [
-        "Printed figures, not our runs: the paper gives no errors of these rivals. "
+        "The paper gives no errors of these rivals, so our runs cannot be ranked among them. "
         "'Beats' counts the algorithms that are worse by Shaffer's procedure at 5%."
     ]
     return Table(
-        "printed ranks", "Mean ranks among 20 algorithms, from the paper's Table 7", header, rows, notes
+        "printed ranks",
+        "As printed in the paper's Table 7: mean ranks among 20 algorithms",
+        header,
+        rows,
+        notes,
     )

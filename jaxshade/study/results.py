@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxshade.extras import require
+from jaxshade.names import counted
 from jaxshade.study import protocols
 
 # A suite's function has a number, a user's problem a name.
@@ -130,7 +131,8 @@ class Results:
     def __repr__(self) -> str:
         failed = f", {len(self.failures)} failed" if self.failures else ""
         suites = ", ".join(dict.fromkeys(cell.key.suite for cell in self))
-        return f"<Results: {len(self)} cells{failed}; {', '.join(self.algorithms)} on {suites}>"
+        held = f"; {', '.join(self.algorithms)} on {suites}" if self else ""
+        return f"<Results: {counted(len(self), 'cell')}{failed}{held}>"
 
     @property
     def algorithms(self) -> list[str]:

@@ -272,15 +272,12 @@ def rank_block(block: Block) -> Ranking | None:
     order = np.argsort(ranks.mean(axis=0), kind="stable")
     mean_ranks = ranks.mean(axis=0)[order]
     against_best = holm(_rank_difference_p(mean_ranks[1:] - mean_ranks[0], count, problems))
+    pairs = shaffer(mean_ranks, problems)
+    if count == 2:
+        # There is one hypothesis, and the sign test's p is exact.
+        against_best, pairs = np.array([p]), np.array([[1, p], [p, 1]])
     algorithms = [means.algorithms[place] for place in order]
-    return Ranking(
-        algorithms,
-        mean_ranks,
-        problems,
-        float(p),
-        np.append(1.0, against_best),
-        shaffer(mean_ranks, problems),
-    )
+    return Ranking(algorithms, mean_ranks, problems, float(p), np.append(1.0, against_best), pairs)
 
 
 def friedman(results: Results, *, suite: str | None = None, dim: int | None = None) -> Ranking:

@@ -99,8 +99,11 @@ class Store:
                 )
         for name, given in needs["settings"].items():
             if (stored := manifest["settings"].get(name, given)) != given:
+                change = f"{stored} there and {given} now"
+                if name.startswith("the definition"):
+                    change = "its objective, bounds, data or options have changed"
                 raise ValueError(
-                    f"The study in {self.folder} has {stored} for {name}, but now it would be {given}. "
+                    f"The study in {self.folder} differs in {name}: {change}. "
                     "Use what is stored, or another folder."
                 )
 

@@ -25,7 +25,7 @@ def _how_to_get(suite: str) -> str:
         if suite in FETCHED
         else 'install the extra "cec" (in a checkout of jaxshade: pip install ".[cec]")'
     )
-    return f"To get the official files, {first}, or name a folder of them with data_dir or JAXSHADE_DATA."
+    return f"To get the official files, {first}, or name their folder with data_dir, --data-dir or JAXSHADE_DATA."
 
 
 def _package_folders(suite: str) -> list[Path]:

@@ -35,6 +35,7 @@ def sphere(x):
         (js.Bounds({"a": 0}, {"b": 1}), "differ in structure"),
         (js.Bounds({"a": [0, 2]}, {"a": [1, 1]}), r"coordinate \['a'\]\[1\]"),
         (3, "pairs"),
+        ({"ab": (0, 1)}, "one dict for each side"),
     ],
 )
 def test_bad_bounds(bounds, message):
@@ -66,7 +67,9 @@ def test_what_float32_cannot_resolve_is_made_known(float32_only):
     ("options", "message"),
     [
         ({"algorithm": "jsoo"}, "Did you mean 'jso'"),
-        ({"algorithm": js.jso}, "a name such as"),
+        ({"algorithm": js.jso}, "a name such as.*Call it"),
+        ({"algorithm": (np.ones(3),)}, "args="),
+        ({"integrality": [0, 1, 2]}, r"as in \[False, False, False\]"),
         ({"algorithm": "jso:memory=3"}, "Did you mean 'memory_size'"),
         ({"algorithm": "jso:memory_size"}, "name=value"),
         ({"algorithm": "jso:memory_size=0"}, "memory_size must be a whole number of at least 1"),
@@ -95,7 +98,7 @@ def test_what_float32_cannot_resolve_is_made_known(float32_only):
         ({"plan": "tpu"}, "'cpu', 'gpu'"),
         ({"callback": 3}, "callback must be a function"),
         ({"integrality": [True, False]}, "integrality must be"),
-        ({"constraints": {"type": "ineq"}}, "NonlinearConstraint"),
+        ({"constraints": {"type": "ineq"}}, r"means, NonlinearConstraint\(g, 0,"),
         ({"constraints": LinearConstraint([[1, 1]], 0, 1)}, "3 columns"),
         ({"constraints": NonlinearConstraint(sphere, 2, 1)}, "lower limits"),
         ({"constraints": NonlinearConstraint(jnp.sin, [0, 0], [1, 1])}, "3 values, but has 2"),

@@ -1,3 +1,4 @@
+import dataclasses
 import os
 import signal
 import subprocess
@@ -201,6 +202,11 @@ def test_an_objective_may_close_over_a_traced_value():
         jnp.arange(2.0)
     )
     np.testing.assert_allclose(found, [[0] * 3, [1] * 3], atol=1e-4)
+
+
+def test_small_coordinates_are_printed_with_their_digits():
+    result = dataclasses.replace(solve(runs=None), x=np.array([4.7e-9, 22000.0, 0.0]))
+    assert "[4.7e-09 22000 0]" in str(result)
 
 
 def test_args_that_are_not_arrays_are_static():

@@ -11,6 +11,7 @@ from jaxshade.study.experiment import Experiment, paper_results
 from jaxshade.study.grid import Entrant
 from jaxshade.study.published.figures import printed_counts, printed_errors, printed_results
 from jaxshade.study.published.papers import PAPERS, THRESHOLD_SETTINGS
+from jaxshade.study.reporting.tables import formula_one_tables
 from jaxshade.study.reproduction import Reproduction
 from jaxshade.study.results import STATISTICS, Cell, Sample
 
@@ -153,6 +154,23 @@ def test_shade_ils_meets_mos_at_each_milestone():
     assert [contest.ours for contest in reproduction.contests] == [(6, 0, 9), (10, 0, 5), (10, 0, 5)]
     assert [verdict.outcome for verdict in reproduction.verdicts] == ["reproduced"] * 3
     assert [row[-1].value for row in reproduction.tables()[2].rows] == [10 * 25 + 5 * 18, 5 * 25 + 10 * 18]
+
+
+def test_a_short_run_is_not_ranked_against_the_whole_budget_of_mos():
+    whole = like_the_paper("shade-ils", "SHADE-ILS", "shade-ils:version=authors", dim=None, label="SHADE-ILS")
+    short = study.Results(dataclasses.replace(c, samples={5000: c.final}) for c in whole)
+    reproduction = Reproduction(PAPERS["shade-ils"], short)
+    assert reproduction.tables() == []
+    assert "the budget is not the paper's" in reproduction.conclusion
+    (score,) = formula_one_tables(study.Results([*whole, *(c.labelled("short") for c in short)]).block())
+    assert "5,000 to 3,000,000" in score.notes[-1]
+
+
+def test_thresholds_apply_to_the_chosen_algorithms():
+    experiment = Experiment(
+        "pwi", algorithms=["L-SHADE", "L-SHADE-PWI"], suites=["cec2011"], functions=[1], thresholds=True
+    )
+    assert "\n10 cells" in experiment.estimate() and "L-SHADE-PWI (threshold 2.5%)" in experiment.estimate()
 
 
 def test_the_estimate_counts_the_cut_down_experiment():

@@ -58,9 +58,9 @@ def test_only_what_is_missing_is_run_and_under_the_stored_label(tmp_path, execut
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"seed": 1}, "0 for the seed"),
-        ({"runs": 4}, "3 for the runs of jso"),
-        ({"max_evals": 300}, "200 for the budget"),
+        ({"seed": 1}, "the seed: 0 there and 1 now"),
+        ({"runs": 4}, "the runs of jso on custom: 3 there"),
+        ({"max_evals": 300}, "the budget of .*: 200 there"),
         ({"plan": "gpu"}, "kind is 'cpu'"),
         ({"algorithms": js.jso(memory_size=8)}, "memory_size is 5 there and 8 now"),
         ({"algorithms": js.jso(crossover=(js.jso().crossover[0], Mirror()))}, "parts is"),

@@ -89,8 +89,8 @@ class Table:
     notes: Sequence[str] = ()
     text_columns: int = 1
 
-    def with_note(self, note: str) -> "Table":
-        return dataclasses.replace(self, notes=[*self.notes, note])
+    def with_notes(self, notes: Sequence[str]) -> "Table":
+        return dataclasses.replace(self, notes=[*self.notes, *notes])
 
     def _entries(self) -> list[list[Entry]]:
         return [[_entry(value) for value in row] for row in self.rows]

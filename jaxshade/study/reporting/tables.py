@@ -5,11 +5,14 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from jaxshade.names import counted
 from jaxshade.study import protocols, scores, statistics
 from jaxshade.study.criterion import CRITERION, Verdict
 from jaxshade.study.reporting.table import Entry, Table, Value, scientific
 from jaxshade.study.results import STATISTICS, Block, Cell, Results, function_name
 from jaxshade.study.statistics import ALPHA, Ranking, format_counts, round_significant
+
+_FEW_RUNS = 10
 
 
 def fixed(value: float, decimals: int = 3, bold: bool = False) -> Entry:
@@ -48,6 +51,16 @@ def _warnings(cells: Iterable[Cell]) -> list[str]:
     return notes
 
 
+def _unequal_budgets(results: Results) -> list[str]:
+    budgets = collections.defaultdict(set)
+    for cell in results:
+        budgets[cell.key.suite, cell.key.function, cell.key.dim].add(cell.budget)
+    for counts in budgets.values():
+        if len(counts - {None}) > 1:
+            return [f"This is no fair comparison: on one function, the budgets range from {span(counts)}."]
+    return []
+
+
 def summary_table(block: Block, algorithm: str, verdicts: Sequence[Verdict]) -> Table:
     """The competitions' five statistics, with the published mean where there is one."""
     cells = block.cells(algorithm)
@@ -66,12 +79,22 @@ def summary_table(block: Block, algorithm: str, verdicts: Sequence[Verdict]) -> 
             row += [None, None]
         rows.append(row)
     header = ["function", *["dim"] * (block.dim is None), *["runs"] * uneven, *STATISTICS]
-    header += ["published mean", "ours"] if findings else []
+    header += ["published mean", "by test"] if findings else []
     runs, budget = span(cell.final.runs for cell in cells), span(cell.budget for cell in cells)
-    caption = f"{algorithm} on {block.title}: final errors of {runs} runs"
-    caption += "" if budget == "unknown" else f" of {budget} evaluations"
+    caption = f"{algorithm} on {block.title}: final errors" + (
+        "" if runs == "unknown" else f" of {runs} runs"
+    )
+    caption += "" if budget == "unknown" else f" after {budget} evaluations"
     notes = [f"Published: {verdict.reference}."] if verdict else []
     return Table(f"{block.title} summary {algorithm}", caption, header, rows, notes + _warnings(cells))
+
+
+def verdict_notes(verdicts: Sequence[Verdict]) -> list[str]:
+    is_thin = any((finding.ours.runs or 0) < _FEW_RUNS for v in verdicts for finding in v.judged)
+    warning = (
+        "With so few runs the tests miss differences, and find false ones where all runs end in one optimum."
+    )
+    return [CRITERION, *[warning] * is_thin]
 
 
 def verdict_table(verdicts: Sequence[Verdict]) -> Table:
@@ -98,7 +121,7 @@ def verdict_table(verdicts: Sequence[Verdict]) -> Table:
         "agree",
         "in table",
     ]
-    return Table("reproduction", "Published tables", header, rows, [CRITERION], text_columns=5)
+    return Table("reproduction", "Published tables", header, rows, verdict_notes(verdicts), text_columns=5)
 
 
 def _mean_entry(cell: Cell | None, sign: str | None, lowest: float) -> Entry:
@@ -145,8 +168,7 @@ def comparison_table(block: Block, baseline: str, test: str) -> Table:
         notes.append(
             "Where only statistics are known, Welch's test gives the sign; it needs deviation and runs."
         )
-    if len({cell.budget for cell in block.results} - {None}) > 1 and block.dim is not None:
-        notes.append("The budgets differ: see the table of sources.")
+    notes += _unequal_budgets(block.results)
     caption = f"{baseline} against the others on {block.title}"
     return Table(f"{block.title} comparison", caption, ["function", baseline, *rivals], rows, notes)
 
@@ -171,11 +193,13 @@ def ranking_table(block: Block, ranking: Ranking) -> Table:
         ]
         for place, algorithm in enumerate(ranking.algorithms)
     ]
+    test = "The sign test" if len(ranking.algorithms) == 2 else "Friedman's test"
     header = ["algorithm", "mean rank", "Holm", *ranking.algorithms[:-1]]
     notes = [
-        f"Friedman's test on the {ranking.problems} functions that all have: p = {_p_entry(ranking.p).text}. "
+        f"{test} on the {counted(ranking.problems, 'function')} that all have: p = {_p_entry(ranking.p).text}. "
         "Holm is the adjusted p against the first algorithm; the named columns are Shaffer's for each pair.",
         *_left_out(block.algorithms, ranking.algorithms),
+        *_unequal_budgets(block.results),
     ]
     return Table(f"{block.title} ranks", f"Ranks by mean error on {block.title}", header, rows, notes)
 
@@ -198,7 +222,8 @@ def cec2017_score_tables(results: Results) -> list[Table]:
     if len(statistics.common_means(entrants).algorithms) < 2:
         return []
     score = scores.cec2017_score(entrants)
-    return [_score_table("cec2017 score", "CEC2017 score", score, entrants.algorithms, 3)]
+    table = _score_table("cec2017 score", "CEC2017 score", score, entrants.algorithms, 3)
+    return [table.with_notes(_unequal_budgets(entrants))]
 
 
 def formula_one_tables(block: Block) -> list[Table]:
@@ -217,7 +242,7 @@ def formula_one_tables(block: Block) -> list[Table]:
             scores.formula_one_score(block.results, evaluations=at),
             block.algorithms,
             1,
-        )
+        ).with_notes([] if at else _unequal_budgets(block.results))
         for at in milestones
     ]
 
