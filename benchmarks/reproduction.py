@@ -9,6 +9,8 @@ and otherwise against the print.
 
 import argparse
 import csv
+import dataclasses
+import re
 
 import timing
 
@@ -60,6 +62,15 @@ def write_summary(verdict):
     )
 
 
+def under_its_paper(verdict):
+    """A study that ends at an early milestone is no part of a paper's experiment, but has its tables there."""
+    for paper in PAPERS.values():
+        names = {setting: name for name, setting in paper.settings.items()}
+        if verdict.reference.startswith(paper.authors) and verdict.algorithm in names:
+            return paper.name, dataclasses.replace(verdict, algorithm=names[verdict.algorithm])
+    return OTHERS, verdict
+
+
 def verdict_row(paper, verdict):
     against = verdict.reference.rpartition(", ")[2]
     if not is_printed(verdict):
@@ -76,12 +87,19 @@ def verdict_row(paper, verdict):
     ]
 
 
+def place(row):
+    """By paper, by the paper's order of algorithms, and then with D=50 before D=100."""
+    names = list(PAPERS[row[0]].settings) if row[0] in PAPERS else []
+    text = re.sub(r"\d[\d,]*", lambda number: number[0].zfill(12), " ".join(row[1:4]))
+    return [*PAPERS, OTHERS].index(row[0]), names.index(row[1]) if row[1] in names else 0, text
+
+
 def merged(name, header, rows):
     """The stored rows, with new ones in place of those that have the same first four fields."""
     path = FOLDER / f"{name}.csv"
     stored = list(csv.reader(path.read_text("utf-8").splitlines()))[1:] if path.exists() else []
     rows = list({tuple(row[:4]): row for row in stored + rows}.values())
-    rows.sort(key=lambda row: [*PAPERS, OTHERS].index(row[0]))
+    rows.sort(key=place)
     write_csv(name, [header, *rows])
     return rows
 
@@ -106,7 +124,8 @@ def main():
         used |= {id(cell.samples) for cell in cells}
         print(f"{paper.claim}: {reproduction.claim}")
     others = study.Results(cell for cell in results if id(cell.samples) not in used)
-    verdicts += [(OTHERS, verdict) for verdict in criterion.judge(others, list(raw))]
+    verdicts += map(under_its_paper, criterion.judge(others, list(raw)))
+    verdicts.sort(key=lambda pair: pair[1].findings[0].ours.runs)  # so that the most runs of a table win
 
     FOLDER.mkdir(exist_ok=True)
     for _, verdict in verdicts:
