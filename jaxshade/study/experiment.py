@@ -15,6 +15,9 @@ from jaxshade.study.running import Folder, Work
 from jaxshade.study.store import Store
 from jaxshade.suites.data import DataDir
 
+# An evaluation's time on one CPU core, algorithm included, is roughly proportional to the dimension.
+_SECONDS_PER_COORDINATE = 30e-9
+
 
 def _all_settings(paper: Paper) -> dict[str, str]:
     return {**paper.settings, **(THRESHOLD_SETTINGS if paper.name == "pwi" else {})}
@@ -124,7 +127,8 @@ class Experiment:
     def estimate(self) -> str:
         cells, missing = self._work.assignments, self._work.missing
         evaluations = sum(assignment.evaluations for assignment in missing)
-        hours = evaluations / 1e6 / 3600
+        coordinates = sum(assignment.evaluations * assignment.case.dim for assignment in missing)
+        hours = coordinates * _SECONDS_PER_COORDINATE / 3600
         duration = f"{hours:,.1f} hours" if hours >= 1 else counted(math.ceil(60 * hours), "minute")
         return (
             f"{self.paper.citation}\n"
@@ -132,7 +136,7 @@ class Experiment:
             f"Problems: {'; '.join(dict.fromkeys(c.case.block for c in cells))}\n"
             f"{counted(len(cells), 'cell')} of {counted(cells[0].case.runs, 'run')}, "
             f"of which {len(cells) - len(missing):,} are done. "
-            f"To do: at most {evaluations:,} evaluations, which is {duration} at a million a second."
+            f"To do: at most {evaluations:,} evaluations, or roughly {duration} on one CPU core."
         )
 
     def run(self, client: Any = None, progress: bool = False) -> Results:

@@ -1,5 +1,6 @@
 import csv
 import dataclasses
+import re
 
 import numpy as np
 import pytest
@@ -181,6 +182,14 @@ def test_the_estimate_counts_the_cut_down_experiment():
         f"80 cells of 5 runs, of which 0 are done. To do: at most {40 * 5 * 650_000:,}"
         in experiment.estimate()
     )
+
+
+def test_the_estimated_time_grows_with_the_cost_of_an_evaluation():
+    def minutes(dim):
+        experiment = Experiment("jso", algorithms=["jSO"], functions=[5], dims=[dim], max_evals=10_000_000)
+        return int(re.search(r"roughly (\d+) minutes on one CPU core", experiment.estimate())[1])
+
+    assert minutes(100) > 5 * minutes(10)
 
 
 @pytest.mark.parametrize(
