@@ -27,6 +27,7 @@ from jaxshade.study.results import STATISTICS, function_name
 from jaxshade.study.statistics import format_counts
 
 FOLDER = timing.RESULTS / "reproduction"
+FIGURES = ["function", "runs", *STATISTICS]
 VERDICTS = ["paper", "algorithm", "table", "against", "runs", "agree", "differ (our error is)", "verdict"]
 COMPARISONS = ["paper", "algorithm", "against", "on", "runs", "our +/≈/−", "printed +/≈/−"]
 # Entries of the competitions that none of the five papers prints.
@@ -42,24 +43,32 @@ def is_printed(verdict):
     return ", Table " in verdict.reference
 
 
+def file_name(algorithm, title):
+    return "-".join(map(squeezed, [algorithm, *title.replace(" at ", ", ").split(", ")]))
+
+
+def figures(function, sample):
+    return [function_name(function), sample.runs, *(getattr(sample, name) for name in STATISTICS)]
+
+
 def write_summary(verdict):
     """Our figures, and what became of each function. Raw runs are not ours to copy, nor are their means."""
-    header = ["function", "runs", *STATISTICS, "printed mean", "adjusted p", "outcome"]
     rows = [
-        [
-            function_name(f.function),
-            f.ours.runs,
-            *(getattr(f.ours, name) for name in STATISTICS),
-            f.theirs.mean if is_printed(verdict) else None,
-            f.p,
-            f.outcome,
-        ]
+        [*figures(f.function, f.ours), f.theirs.mean if is_printed(verdict) else None, f.p, f.outcome]
         for f in verdict.findings
     ]
-    parts = verdict.algorithm, *verdict.title.replace(" at ", ", ").split(", ")
-    write_csv(
-        "-".join(map(squeezed, parts)) + ("-printed" if is_printed(verdict) else "-entry"), [header, *rows]
-    )
+    name = file_name(verdict.algorithm, verdict.title) + ("-printed" if is_printed(verdict) else "-entry")
+    write_csv(name, [[*FIGURES, "printed mean", "adjusted p", "outcome"], *rows])
+
+
+def write_unjudged(reproduction):
+    """Our figures of the baselines for which a paper prints only signs."""
+    judged = {(verdict.algorithm, verdict.suite, verdict.dim) for verdict in reproduction.verdicts}
+    for block in reproduction.results.blocks():
+        for algorithm in block.algorithms:
+            if block.dim and (algorithm, block.suite, block.dim) not in judged:
+                rows = [figures(cell.key.function, cell.final) for cell in block.cells(algorithm)]
+                write_csv(file_name(algorithm, block.title), [FIGURES, *rows])
 
 
 def under_its_paper(verdict):
@@ -112,10 +121,12 @@ def main():
     results = study.load(*arguments.studies)
     raw = study.load(arguments.raw_runs) if arguments.raw_runs else study.Results()
 
+    FOLDER.mkdir(exist_ok=True)
     verdicts, contests, used = [], [], set()
     for paper in PAPERS.values():
         cells = paper_results(paper, results)
         reproduction = Reproduction(paper, cells, raw)
+        write_unjudged(reproduction)
         verdicts += [(paper.name, verdict) for verdict in reproduction.verdicts]
         contests += [
             [paper.name, c.algorithm, c.rival, c.where, c.runs, *map(format_counts, (c.ours, c.printed))]
@@ -127,7 +138,6 @@ def main():
     verdicts += map(under_its_paper, criterion.judge(others, list(raw)))
     verdicts.sort(key=lambda pair: pair[1].findings[0].ours.runs)  # so that the most runs of a table win
 
-    FOLDER.mkdir(exist_ok=True)
     for _, verdict in verdicts:
         write_summary(verdict)
     rows = merged("verdicts", VERDICTS, [verdict_row(*pair) for pair in verdicts])

@@ -78,7 +78,7 @@ def test_commands_run_at_a_small_size(page, tmp_path, monkeypatch, request):
         if words[0] in ("run", "reproduce", "complexity"):
             arguments.dim = (arguments.dim or [])[:1] or None
             arguments.functions, arguments.runs, arguments.quiet = [1], 2, True
-        if {"shade-ils", "lshade44", "cec2013lsgo"} & set(words):
+        if {"shade-ils", "lshade44", *FETCHED} & set(words):
             arguments.data_dir = request.getfixturevalue("shared") / "data"
         if "--scheduler" in words:
             arguments.scheduler, arguments.dim = request.getfixturevalue("scheduler"), [10]
