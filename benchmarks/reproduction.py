@@ -66,7 +66,7 @@ def write_unjudged(reproduction):
     judged = {(verdict.algorithm, verdict.suite, verdict.dim) for verdict in reproduction.verdicts}
     for block in reproduction.results.blocks():
         for algorithm in block.algorithms:
-            if block.dim and (algorithm, block.suite, block.dim) not in judged:
+            if (algorithm, block.suite, block.dim) not in judged:
                 rows = [figures(cell.key.function, cell.final) for cell in block.cells(algorithm)]
                 write_csv(file_name(algorithm, block.title), [FIGURES, *rows])
 
