@@ -1,6 +1,5 @@
 import json
 import os
-import shutil
 import subprocess
 import sys
 import time
@@ -13,7 +12,6 @@ import pytest
 
 import jaxshade as js
 
-SAMPLES = Path(__file__).with_name("checkpoints_v1")
 PLAN = js.Plan("cpu", chunk_size=2, stages=2, quick_compile=True)
 
 
@@ -141,39 +139,3 @@ def test_a_newer_format_is_refused(saved):
     np.savez(saved, **arrays | {"header": json.dumps(json.loads(str(arrays["header"])) | {"version": 99})})
     with pytest.raises(ValueError, match="version 99"):
         solve(checkpoint=saved)
-
-
-# Between them, these hold every kind of state. They were saved after 100 evaluations.
-SAMPLE_CALLS = {
-    "jso": {"algorithm": "jso"},
-    "lshade44": {"algorithm": "lshade44-pwi"},
-    "cnepsin": {"algorithm": "lshade-cnepsin"},
-    "spacma": {"algorithm": "lshade-spacma"},
-    "lsrtde": {"algorithm": "lsrtde"},
-    "shade-ils": {"algorithm": "shade-ils"},
-}
-
-
-def solve_sample(name, path, **options):
-    objective = js.host(lambda x: np.sum(x**2, axis=1), vectorized=True)
-    return js.minimize(
-        objective,
-        [(-5, 5)] * 2,
-        max_evals=400,
-        history=[50, 400],
-        checkpoint=path,
-        **SAMPLE_CALLS[name],
-        **options,
-    )
-
-
-@pytest.mark.filterwarnings("ignore:.*was made with")
-@pytest.mark.parametrize("name", SAMPLE_CALLS)
-def test_checkpoints_of_version_1_still_resume(name, tmp_path):
-    path = shutil.copy(SAMPLES / f"{name}.npz", tmp_path)
-    stored, fractions = dict(np.load(path)), []
-    result = solve_sample(name, path, progress=fractions.append)
-    assert fractions[0] >= 0.25
-    assert result.nfev == 400
-    assert result.history.fun[0] == stored["0/record/history"][0, 0]
-    assert result.fun <= stored["0/record/best/fitness/value"][0]

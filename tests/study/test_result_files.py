@@ -1,5 +1,4 @@
 import csv
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -141,14 +140,6 @@ def test_sources_complete_each_other_but_never_mix(tmp_path):
         (tmp_path / f"{name}.csv").write_text(f"{SUMMARY}cec2017,x,{row}\n")
     means = {(c.key.algorithm, c.key.function): c.final.mean for c in study.load(tmp_path)}
     assert means == {("x", 1): 1.5, ("x", 3): 2.5, ("x (c.csv)", 1): 3.5}
-
-
-def test_a_study_of_format_1_still_opens():
-    folder = Path(__file__).parent / "study-format-1"
-    results = study.load(folder / "study")
-    assert contents(results) == contents(study.load(folder / "errors.csv"))
-    found = results.cell("jso", 5)
-    assert (found.x.shape, found.nfev.tolist(), found.record["seed"]) == ((2, 10), [1000, 1000], 0)
 
 
 def test_pandas_tables():

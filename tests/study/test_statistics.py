@@ -138,9 +138,11 @@ def test_cec2017_score_when_every_error_is_zero():
 
 
 def test_cec2017_score_equals_the_organizers(shared):
-    errors = study.cec2017_score(study.load(*(shared / "reference/competition").glob("*cec2017*"))).parts[
-        "errors"
+    # LSHADE-RSP entered the competition of the next year.
+    entries = [
+        path for path in (shared / "reference/competition").glob("*cec2017*") if "RSP" not in path.name
     ]
+    errors = study.cec2017_score(study.load(*entries)).parts["errors"]
     organizers = {"EBOwithCMAR": 50.0, "jSO": 49.689, "LSHADE-cnEpSin": 46.816, "LSHADE-SPACMA": 46.438}
     assert {name: round(errors[name], 3) for name in organizers} == organizers
 

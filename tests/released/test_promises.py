@@ -1,0 +1,76 @@
+"""Released programs keep working, and stored data keeps opening."""
+
+import json
+import shutil
+
+import calls
+import chex
+import numpy as np
+import pytest
+import surface
+
+from jaxshade import study
+from jaxshade.study import running
+
+# Under another JAX or Python, a stored file says that the bits may differ.
+pytestmark = pytest.mark.filterwarnings("ignore:.*(was made with|cannot tell)")
+
+VERSIONS = sorted(folder.name.removeprefix("checkpoints-") for folder in calls.HERE.glob("checkpoints-*"))
+SAMPLES = sorted(calls.HERE.glob("checkpoints-*/*.npz"))
+# An eigenvector's sign is LAPACK's choice.
+ON_ANOTHER_PATH = {"cnepsin", "spacma"}
+
+
+def test_every_released_name_argument_and_flag_is_still_offered():
+    assert sorted(set(surface.RECORD.read_text().splitlines()) - set(surface.offered())) == []
+
+
+def test_the_first_format_has_a_sample_of_every_kind():
+    assert {path.stem for path in SAMPLES if path.parent.name == "checkpoints-1"} == set(calls.CHECKPOINTS)
+
+
+@pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: f"{path.parent.name[-1]}-{path.stem}")
+def test_a_stored_checkpoint_goes_on_from_where_it_was(sample, tmp_path):
+    name, path, fractions = sample.stem, shutil.copy(sample, tmp_path), []
+    stored = dict(np.load(path))
+    spent = min(spent for _, spent in json.loads(str(stored["header"]))["chunks"].values())
+    result = calls.solve(name, checkpoint=path, progress=fractions.append)
+
+    assert fractions[0] == spent / 400 > 0.2
+    assert np.all(result.nfev > spent) or name == "finished"
+    assert np.ravel(result.history.fun)[0] == stored["0/record/history"][0, 0]
+    assert np.ravel(result.fun)[0] <= stored["0/record/best/fitness/value"][0]
+    if name not in ON_ANOTHER_PATH:
+        whole = calls.solve(name, plan=result.plan)
+        np.testing.assert_allclose(result.history.fun, whole.history.fun, rtol=1e-5)
+    # What this release has saved over it opens too.
+    chex.assert_trees_all_equal(calls.solve(name, checkpoint=path).x, result.x)
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_stored_study_runs_only_what_it_lacks(version, tmp_path, monkeypatch):
+    folder, executed, execute = (
+        shutil.copytree(calls.HERE / f"study-{version}", tmp_path / "s"),
+        [],
+        running.execute,
+    )
+    monkeypatch.setattr(running, "execute", lambda *order: executed.append(order) or execute(*order))
+    before = {cell.key: cell.final.errors.tolist() for cell in study.load(folder)}
+    for _ in range(2):
+        results = calls.run_study(folder, whole=True)
+    after = {cell.key: cell.final.errors.tolist() for cell in results}
+    assert (len(before), len(executed), len(after)) == (4, 4, 8)
+    assert before.items() <= after.items()
+
+
+def test_a_stored_study_of_a_suite_opens_whole_and_grows(tmp_path):
+    sample = calls.HERE / "study-1-suite"
+    folder = shutil.copytree(sample / "study", tmp_path / "study")
+    cell, exported = (study.load(source).cell("jso", 5) for source in (folder, sample / "errors.csv"))
+    assert {at: s.errors.tolist() for at, s in cell.samples.items()} == {
+        at: s.errors.tolist() for at, s in exported.samples.items()
+    }
+    assert (cell.x.shape, cell.nfev.tolist(), cell.record["seed"]) == ((2, 10), [1000, 1000], 0)
+    grown = study.run("jso", "cec2017", functions=[1, 5], dims=10, runs=2, max_evals=1000, out=folder)
+    assert grown.cell("jso", 5).record == cell.record
+    assert len(study.load(folder)) == 2
