@@ -24,8 +24,7 @@ from jax.experimental import topologies
 from jaxshade.algorithms import FACTORIES, resolve
 from jaxshade.bounds import as_box
 from jaxshade.driver import job
-from jaxshade.engine.freezing import freeze
-from jaxshade.engine.objective import Objective
+from jaxshade.driver.problem import CheckedProblem
 from jaxshade.engine.task import Task
 
 DIM, KERNEL_LIMIT, LEAN = 30, 20, ("lshade", "jso")
@@ -56,9 +55,9 @@ def compile_for_t4(algorithm, runs, dtype):
     """The loop that `minimize` runs under the GPU plan."""
     device = topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=T4).devices[0]
     box, budget = as_box(np.full((DIM, 2), (-100, 100), dtype)), 10_000 * DIM
-    leg = job.Leg(resolve(algorithm).search(DIM, budget), Task(box, np.int32(budget)))
+    leg = job.Leg.of(resolve(algorithm).search(DIM, budget), Task(box, np.int32(budget)))
     data = np.zeros(DIM, dtype), np.eye(DIM, dtype=dtype)
-    objective = Objective(freeze((rastrigin, data)), box.layout)
+    objective = CheckedProblem(rastrigin, data, box, box).objective
     state = jax.eval_shape(
         job.begin_chunk, leg, job.Start(np.zeros(2, np.uint32), None), np.zeros(runs, np.int32)
     )

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from typing import Any
 
 import jax
@@ -10,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxshade.checks import warn
 from jaxshade.pytree import is_traced, module, static
 
 _SUGGEST_BOUNDS = (
     " Two pairs are read as (low, high) for each of two coordinates; "
     "for a lower and an upper vector, write jaxshade.Bounds(lower, upper)."
 )
+# A shorter x0 cannot be a population.
+_FEWEST_ROWS = 4
 
 
 @module
@@ -23,7 +25,7 @@ class Bounds:
     """The lower and upper corner of a box: two arrays, or two pytrees of arrays with one structure.
 
     The objective, `x0` and `result.x` then have that structure. A list of numbers counts as one array,
-    and a number on one side is broadcast against the other side.
+    and a number on one side is broadcast against the other side. Two numbers are broadcast against `x0`.
     """
 
     lower: Any
@@ -120,14 +122,17 @@ class Box:
         return flat
 
 
-def as_box(bounds: Any, *, finite: bool = True) -> Box:
+def as_box(bounds: Any, *, finite: bool = True, like: Any = None, rows: bool = True) -> Box:
     """Read (low, high) pairs, `scipy.optimize.Bounds` or `Bounds`, and check whatever is not traced.
 
     A local search passes `finite=False`: it allows infinite bounds, and None for one in a pair.
+    Two numbers are broadcast against `like`, an x0, which with `rows` may be a population.
     """
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         bounds = Bounds(bounds.lb, bounds.ub)
     from_pairs = not isinstance(bounds, Bounds)
+    if like is not None and not from_pairs:
+        bounds = _broadcast(bounds, like, rows)
     lower, upper, layout = _corners(_read_pairs(bounds) if from_pairs else bounds)
     dtype = _search_dtype(lower, upper)
     if not is_traced(lower, upper):
@@ -151,6 +156,8 @@ def _read_pairs(pairs: Any) -> Bounds:
             f"{expected}, but got a dict. For named parameters, give one dict for each side: "
             'jaxshade.Bounds({"a": low_a, "b": low_b}, {"a": high_a, "b": high_b}).'
         )
+    if dataclasses.is_dataclass(pairs):
+        check_leaves(pairs, "The bounds")
     try:
         rows = [
             (-math.inf if low is None else low, math.inf if high is None else high) for low, high in pairs
@@ -169,7 +176,50 @@ def _is_list_of_numbers(node: Any) -> bool:
     return all(np.isscalar(item) or getattr(item, "shape", None) == () for item in node)
 
 
+def _broadcast(bounds: Bounds, x0: Any, rows: bool) -> Bounds:
+    """Bounds of one number a side, for every coordinate of x0. Other bounds come back as they are."""
+    sides = bounds.lower, bounds.upper
+    shapes = {getattr(side, "shape", () if np.isscalar(side) else None) for side in sides}
+    if not shapes <= {(), (1,)}:
+        return bounds
+    structure: Any
+    leaves, structure = jax.tree.flatten(x0, is_leaf=_is_list_of_numbers)
+    check_leaves(x0, "x0")
+    found = [_as_array(leaf).shape for leaf in leaves]
+    if jax.tree_util.treedef_is_leaf(structure) and found:
+        shape = (1,) if (1,) in shapes else ()
+        if found[0] == shape:
+            return bounds
+        if rows and found[0][1:] == shape and found[0][0] >= _FEWEST_ROWS:
+            if not shape:
+                warn(
+                    f"The bounds are two numbers, so x0 is read as {found[0][0]} members with one coordinate each. "
+                    "If it is one point, give the bounds its shape, as in Bounds(numpy.full_like(x0, low), high)."
+                )
+            return bounds
+
+    def filled(side: Any) -> Any:
+        if np.isscalar(side) and not hasattr(side, "dtype"):
+            return structure.unflatten(np.full(shape, side, float) for shape in found)
+        xp = jnp if is_traced(side) else np
+        return structure.unflatten(xp.full(shape, xp.reshape(side, ())) for shape in found)
+
+    return Bounds(*map(filled, sides))
+
+
+def check_leaves(tree: Any, name: str) -> None:
+    for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=_is_list_of_numbers):
+        if path and not is_traced(leaf) and np.asarray(leaf).dtype.kind in "OSU":
+            raise TypeError(
+                f"{name} must hold only numbers and arrays, but the leaf {jax.tree_util.keystr(path)} is "
+                f"{leaf!r:.80}. Leave it out, and put it back inside the objective. For an Equinox module, "
+                "equinox.partition(model, equinox.is_inexact_array) and equinox.combine do that."
+            )
+
+
 def _corners(bounds: Bounds) -> tuple[Any, Any, Layout]:
+    for side in (bounds.lower, bounds.upper):
+        check_leaves(side, "The bounds")
     structure: Any
     (lows, structure), (highs, high_structure) = (
         jax.tree.flatten(side, is_leaf=_is_list_of_numbers) for side in (bounds.lower, bounds.upper)
@@ -225,12 +275,11 @@ def _check(lower: Any, upper: Any, dtype: np.dtype, layout: Layout, finite: bool
         if bad.any():
             raise ValueError(f"{rule}, but {first(bad)}.{advice}")
     if hint and not width.any():
-        warnings.warn(f"These bounds pin both coordinates.{hint}", stacklevel=4)
+        warn(f"These bounds pin both coordinates.{hint}")
     spacing = np.finfo(dtype).eps * np.maximum(np.abs(lower), np.abs(upper))
     coarse = (lower < upper) & ((width < 16 * spacing) | (width < np.finfo(dtype).tiny))
     if dtype == np.float32 and coarse.any():
-        warnings.warn(
+        warn(
             f"float32 can barely tell these bounds apart: {first(coarse)}. Shift or rescale the coordinate, "
-            'or use float64 bounds after jax.config.update("jax_enable_x64", True).',
-            stacklevel=4,
+            'or use float64 bounds after jax.config.update("jax_enable_x64", True).'
         )

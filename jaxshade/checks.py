@@ -2,7 +2,14 @@
 
 import math
 import numbers
+import os
+import sys
+import warnings
 from typing import Any
+
+import jax
+
+_LIBRARIES = tuple(os.path.dirname(path) + os.sep for path in (__file__, jax.__file__))
 
 
 def check_number(name: str, value: Any, low: float, high: float = math.inf, *, whole: bool = False) -> None:
@@ -15,6 +22,20 @@ def check_number(name: str, value: Any, low: float, high: float = math.inf, *, w
         raise ValueError(expected)
 
 
+def check_count(name: str, value: Any, low: int = 1) -> None:
+    """A whole number that compiled code counts in int32."""
+    check_number(name, value, low, whole=True)
+    check_number(name, value, low, 2**31 - 1, whole=True)
+
+
 def check_choice(name: str, value: Any, *choices: Any) -> None:
     if not any(value == choice and type(value) is type(choice) for choice in choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, but is {value!r}.")
+
+
+def warn(message: str) -> None:
+    """A warning that points at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_LIBRARIES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

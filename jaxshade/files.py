@@ -2,10 +2,15 @@
 
 import contextlib
 import os
+import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, TypeVar
+
+T = TypeVar("T")
+# In seconds; five in all.
+_PAUSES = [0.005 * 2**n for n in range(10)]
 
 
 @contextlib.contextmanager
@@ -18,6 +23,16 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, path)
+        patiently(lambda: os.replace(draft, path))
     finally:
         draft.unlink(missing_ok=True)
+
+
+def patiently(action: Callable[[], T]) -> T:
+    """Try again for a while. Windows refuses to replace a file that is open, and to open one that is being replaced."""
+    for pause in _PAUSES:
+        try:
+            return action()
+        except PermissionError:
+            time.sleep(pause)
+    return action()

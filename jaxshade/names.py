@@ -1,8 +1,15 @@
 """Matching the names that users type, and wording the answers."""
 
+import codecs
 import difflib
 import re
+import sys
+import unicodedata
 from collections.abc import Iterable
+
+#: The name of an error handler, for a console that lacks ≈ or č.
+LOOKALIKES = "jaxshade-lookalikes"
+_PLAIN_SIGNS = {"≈": "~", "−": "-", "–": "-", "±": "+-", "→": "->"}
 
 
 def bare(name: str) -> str:
@@ -22,3 +29,20 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def for_console(text: str) -> str:
+    """Text that `print` can write."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, LOOKALIKES).decode(encoding)
+
+
+def _lookalike(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    character = error.object[error.start]
+    unaccented = unicodedata.normalize("NFKD", character).encode("ascii", "ignore").decode()
+    escaped = character.encode("ascii", "backslashreplace").decode()
+    return _PLAIN_SIGNS.get(character) or unaccented or escaped, error.start + 1
+
+
+codecs.register_error(LOOKALIKES, _lookalike)

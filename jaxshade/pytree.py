@@ -1,13 +1,17 @@
-"""The two kinds of pytree class used throughout, and two functions over any pytree."""
+"""The kinds of pytree class used throughout, and small questions about tracing."""
 
 import dataclasses
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar, dataclass_transform
 
 import chex
 import jax
+import jax.experimental
 import jax.numpy as jnp
+import numpy as np
 
 T = TypeVar("T")
+_MODULES: set[type] = set()
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
@@ -24,7 +28,31 @@ def static(**options: Any) -> Any:
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def module(cls: type[T]) -> type[T]:
     """A frozen dataclass that mixes traced fields with `static()` ones."""
+    _MODULES.add(cls)
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+class Settings:
+    """A frozen dataclass of settings as a pytree. Fields that hold pytrees of ours are traced, and others static."""
+
+    def __init_subclass__(cls) -> None:
+        def flatten(settings: Any) -> tuple[list[Any], Any]:
+            fields = {field.name: getattr(settings, field.name) for field in dataclasses.fields(settings)}
+            traced = {name: fields.pop(name) for name, value in list(fields.items()) if _holds_leaves(value)}
+            return list(traced.values()), (tuple(traced), tuple(fields.items()))
+
+        def unflatten(layout: Any, children: Any) -> Any:
+            settings = object.__new__(cls)  # its checks are for users' values, not for JAX's placeholders
+            vars(settings).update(zip(layout[0], children, strict=True), **dict(layout[1]))
+            return settings
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+
+def _holds_leaves(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return any(map(_holds_leaves, value))
+    return isinstance(value, Settings) or type(value) in _MODULES
 
 
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:
@@ -34,3 +62,14 @@ def select(condition: jax.Array, if_true: T, if_false: T) -> T:
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_under_jit() -> bool:
+    """Under `jit`, even a constant becomes a tracer once JAX handles it."""
+    return is_traced(jax.device_put(np.int32(0)))
+
+
+def float64_on() -> AbstractContextManager[Any]:
+    """A context in which this thread computes in float64."""
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
+    return home.enable_x64(True)

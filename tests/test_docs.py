@@ -66,7 +66,7 @@ def scheduler(tmp_path):
 def test_commands_run_at_a_small_size(page, tmp_path, monkeypatch, request):
     """Each keeps its first dimension, and gets one function and two runs. Downloads have tests of their own."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli_commands, "_configure_jax", lambda cache: None)
+    monkeypatch.setattr(cli_commands, "_configure_jax", lambda keep_programs: None)
     (tmp_path / "rivals").mkdir()
     for name in ("rivals.csv", "rivals/one.csv", "authors-runs.csv"):
         (tmp_path / name).write_text("suite,algorithm,function,dim,error\n" + "cec2017,DES,1,10,0.5\n" * 2)

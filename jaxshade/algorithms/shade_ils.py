@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from jaxshade.checks import check_choice, check_number
+from jaxshade.checks import check_choice, check_count
 from jaxshade.engine.search import Algorithm, Search
 from jaxshade.engine.step import Evolution
 from jaxshade.ils.sade import SadeMutation, SadeParameters
@@ -62,7 +62,7 @@ class ShadeIls(Algorithm):
 
     def __post_init__(self) -> None:
         if self.population_size is not None:
-            check_number("population_size", self.population_size, _SMALLEST_POPULATION, whole=True)
+            check_count("population_size", self.population_size, _SMALLEST_POPULATION)
 
     def search(self, dim: int, max_evals: int, given_rows: int | None = None) -> Search:
         if given_rows is not None and given_rows < _SMALLEST_POPULATION:

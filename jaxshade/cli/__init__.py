@@ -5,7 +5,9 @@ import os
 import sys
 from collections.abc import Sequence
 
+from jaxshade.cli import cache
 from jaxshade.cli.parser import build_parser
+from jaxshade.names import LOOKALIKES
 
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 
@@ -17,11 +19,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     handler = logging.StreamHandler()
     logger.addHandler(handler)
     logger.setLevel(logging.DEBUG if arguments.debug else logging.WARNING)
-    if hasattr(sys.stdout, "reconfigure"):
-        # A console that lacks ≈ or č must not lose the table.
-        sys.stdout.reconfigure(errors="replace")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors=LOOKALIKES)
     try:
-        return arguments.command(arguments)
+        with cache.mending():
+            return arguments.command(arguments)
     except KeyboardInterrupt:
         kept = " The finished cells are kept." if hasattr(arguments, "scheduler") and arguments.out else ""
         print(f"\nInterrupted.{kept}", file=sys.stderr)

@@ -1,6 +1,5 @@
 """What each command does with its arguments. Each returns the exit status."""
 
-import os
 import re
 import sys
 import textwrap
@@ -8,9 +7,9 @@ from argparse import Namespace
 from collections.abc import Callable
 
 import jax
-import platformdirs
 
 from jaxshade import study
+from jaxshade.cli import cache
 from jaxshade.extras import require
 from jaxshade.names import counted
 from jaxshade.study import grid
@@ -22,14 +21,12 @@ from jaxshade.study.reproduction import Reproduction
 from jaxshade.suites.fetch import fetch as fetch_data
 
 
-def _configure_jax(cache: bool) -> None:
+def _configure_jax(keep_programs: bool) -> None:
     jax.config.update("jax_enable_x64", True)
-    if not cache:
+    if not keep_programs:
         jax.config.update("jax_enable_compilation_cache", False)
-    elif "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        jax.config.update(
-            "jax_compilation_cache_dir", str(platformdirs.user_cache_path("jaxshade") / "compiled")
-        )
+    else:
+        jax.config.update("jax_compilation_cache_dir", cache.folder())
 
 
 def _entrants(names: list[str] | None) -> list[grid.Entrant]:
@@ -59,7 +56,7 @@ def _status(results: study.Results) -> int:
 
 
 def run(arguments: Namespace) -> int:
-    _configure_jax(cache=not arguments.no_cache)
+    _configure_jax(keep_programs=not arguments.no_cache)
     results = study.run(
         _entrants(arguments.algorithm),
         arguments.suite or "cec2017",
@@ -82,7 +79,7 @@ def run(arguments: Namespace) -> int:
 
 
 def reproduce(arguments: Namespace) -> int:
-    _configure_jax(cache=not arguments.no_cache)
+    _configure_jax(keep_programs=not arguments.no_cache)
     references = study.load(*arguments.reference or [])
     experiment = Experiment(
         arguments.paper,
@@ -144,7 +141,7 @@ def export(arguments: Namespace) -> int:
 
 def complexity(arguments: Namespace) -> int:
     # Programs from the cache would hide the time of compilation.
-    _configure_jax(cache=False)
+    _configure_jax(keep_programs=False)
     entrants = grid.entrants(_entrants(arguments.algorithm))
     table = complexity_table(entrants, arguments.suite, arguments.dim, arguments.plan, arguments.data_dir)
     forms: dict[str, Callable[[Table], str]] = {

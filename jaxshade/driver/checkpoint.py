@@ -4,7 +4,6 @@ import dataclasses
 import json
 import os
 import time
-import warnings
 import zipfile
 import zlib
 from pathlib import Path
@@ -13,84 +12,29 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxshade.checks import check_number
-from jaxshade.driver.job import Start
+from jaxshade.checks import check_number, warn
+from jaxshade.driver.host_steps import HostStepper
+from jaxshade.driver.identity.call import Resumable
+from jaxshade.driver.identity.problem import Found
 from jaxshade.driver.plan import Plan, local_devices
-from jaxshade.driver.problem import CheckedProblem
 from jaxshade.driver.runner import Chunk, Runner
-from jaxshade.engine.search import Algorithm, Run
-from jaxshade.engine.task import Task
+from jaxshade.engine.search import Run
 from jaxshade.files import atomic_write
-from jaxshade.fingerprint import data_read_by, describe, digest
-from jaxshade.host import Host
 
-FORMAT, VERSION = "jaxshade-checkpoint", 1
+FORMAT, VERSION = "jaxshade-checkpoint", 2
+# The arrays that older files lack, and what stands in for each.
+_ADDED_ARRAYS = {"record/has_varied": True}
 # However large the state, saving takes at most this share of the time.
 _SAVING_SHARE = 0.05
 
 
-def describe_call(
-    problem: CheckedProblem, recipe: Algorithm, task: Task, start: Start, runs: int | None, polish: Any
-) -> dict[str, Any]:
-    """What must be the same for a call to resume another, by the names that an error uses."""
-
-    def fingerprint(tree: Any) -> str | None:
-        plain = np.ndarray | np.generic | jax.Array | int | float | str
-        arrays = [np.asarray(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, plain)]
-        return digest(*(array for array in arrays if array.dtype != object)) if arrays else None
-
-    integers = problem.objective.integers
-    return {
-        "dimension": task.box.dim,
-        "algorithm": recipe.name,
-        "setting": {name: describe(value) for name, value in recipe.settings().items()},
-        "budget (max_evals)": int(task.max_evals),
-        "number of runs": runs,
-        "dtype": str(task.box.dtype),
-        "seed": np.asarray(start.seed).tolist(),
-        "target": None if task.target is None else float(task.target),
-        "tol": task.tolerances and [float(tolerance) for tolerance in task.tolerances],
-        "polish": polish and describe(polish),
-        "return_population": task.kept_rows is not None,
-        "integrality": fingerprint(integers and integers.mask),
-        "box (bounds)": fingerprint(task.box),
-        "x0": fingerprint(start.x0),
-        "history": fingerprint(task.milestones),
-        "set of data in args and constraints": fingerprint((problem.fun, problem.args, problem.constraints)),
-    }
-
-
-def _name_and_code(fun: Any) -> str:
-    if isinstance(fun, Host) and not hasattr(fun, "name"):
-        fun = fun.fn
-    name = getattr(fun, "name", None) or getattr(fun, "__name__", type(fun).__name__)
-    return f"{name} (code {digest(describe(fun.__code__))})" if hasattr(fun, "__code__") else str(name)
-
-
 class Checkpoint:
-    """A NumPy archive with a JSON header. A file that does not fit the call is an error, and is left alone.
+    """A NumPy archive with a JSON header. A file that does not fit the call is an error, and is left alone."""
 
-    Args:
-        call: From `describe_call`.
-        objective: A change in its code, or in the variables that it reads, is only a warning, so that a
-            crashed one can be mended.
-    """
-
-    def __init__(
-        self, path: str | os.PathLike[str], seconds: float, call: dict[str, Any], objective: Any
-    ) -> None:
+    def __init__(self, path: str | os.PathLike[str], seconds: float, call: Resumable) -> None:
         check_number("checkpoint_seconds", seconds, 0)
-        self._path, self._seconds, self._due = Path(path), seconds, 0.0
-        self._objective = objective
-        self._header: dict[str, Any] = {
-            "format": FORMAT,
-            "version": VERSION,
-            "call": json.loads(json.dumps(call)),
-            "objective": _name_and_code(objective),
-            "reads": data_read_by(objective),
-            "jax": jax.__version__,
-            "device": local_devices()[0].device_kind,
-        }
+        self._path, self._seconds, self._due, self._call = Path(path), seconds, 0.0, call
+        self._machine = {"jax": jax.__version__, "device": local_devices()[0].device_kind}
         self._stored: dict[str, Any] | None = None
         self._arrays: dict[str, np.ndarray] = {}
         if self._path.exists():
@@ -107,8 +51,8 @@ class Checkpoint:
             )
         return stored
 
-    def restore(self, runner: Runner) -> dict[str, np.ndarray]:
-        """Put the stored chunks into the runner, and return the host evaluations that no chunk has taken in."""
+    def restore(self, runner: Runner) -> None:
+        """Put the stored chunks into the runner, with the host evaluations that no chunk has taken in."""
         arrays, self._arrays = self._arrays, {}
         shapes = runner.stepper.shapes
         for index, (leg, spent) in ({} if self._stored is None else self._stored["chunks"]).items():
@@ -117,6 +61,8 @@ class Checkpoint:
 
             def read(path: Any, expected: Any, index: str = index) -> np.ndarray:
                 array = arrays.get(_array_name(index, path))
+                if array is None and (name := _array_name(index, path).partition("/")[2]) in _ADDED_ARRAYS:
+                    array = np.full(expected.shape, _ADDED_ARRAYS[name], expected.dtype)
                 if array is None or (array.shape, array.dtype) != (expected.shape, expected.dtype):
                     raise self._refusal(
                         f"its array {_array_name(index, path)} is missing or has another shape"
@@ -125,27 +71,28 @@ class Checkpoint:
 
             runs = jax.tree.map_with_path(read, template)
             runner.chunks[int(index)] = Chunk(leg, runs if is_finished else runner.stepper.place(runs), spent)
-        return {
-            name.removeprefix("known/"): array for name, array in arrays.items() if name.startswith("known/")
-        }
+        if isinstance(runner.stepper, HostStepper):
+            for name in filter(lambda name: name.startswith("known/"), arrays):
+                runner.stepper.known[name.removeprefix("known/")] = arrays[name].astype(float)
 
-    def save_if_due(self, runner: Runner, known: dict[str, np.ndarray]) -> None:
+    def save_if_due(self, runner: Runner) -> None:
         if time.monotonic() >= self._due:
-            self.save(runner, known)
+            self.save(runner)
 
-    def save_at_end(self, runner: Runner, known: dict[str, np.ndarray]) -> None:
-        # What changed during the call is the objective's own log or counter, and not its data.
-        self._header["reads"] = dict(self._header["reads"].items() & data_read_by(self._objective).items())
-        self.save(runner, known)
-
-    def save(self, runner: Runner, known: dict[str, np.ndarray]) -> None:
-        started = time.monotonic()
+    def save(self, runner: Runner) -> None:
+        started, host = time.monotonic(), runner.stepper if isinstance(runner.stepper, HostStepper) else None
         chunks = {str(index): chunk for index, chunk in enumerate(list(runner.chunks)) if chunk}
-        header = self._header | {
+        header = {
+            "format": FORMAT,
+            "version": VERSION,
+            **self._call.to_store(host and host.first_values),  # type: ignore[arg-type]
+            **self._machine,
             "plan": dataclasses.asdict(runner.job.plan),
             "chunks": {index: (chunk.leg, chunk.spent) for index, chunk in chunks.items()},
         }
-        arrays: dict[str, Any] = {f"known/{name}": array for name, array in known.items()}
+        arrays: dict[str, Any] = {
+            f"known/{name}": table for name, table in (host.known if host else {}).items()
+        }
         for index, chunk in chunks.items():
             arrays |= {_array_name(index, path): leaf for path, leaf in jax.tree.leaves_with_path(chunk.runs)}
         self._path.parent.mkdir(parents=True, exist_ok=True)
@@ -174,27 +121,30 @@ class Checkpoint:
             raise self._refusal("it is cut off, damaged or not a checkpoint")
         if stored["version"] > VERSION:
             raise self._refusal(f"it has format version {stored['version']}, which needs a newer jaxshade")
-        for name, value in self._header["call"].items():
-            if stored["call"].get(name) != value:
-                was, now = _difference(stored["call"].get(name), value)
-                raise self._refusal(f"it was made with another {name}: {was}, and this call has {now}")
-        for name in ("objective", "jax", "device"):
-            if stored[name] != self._header[name]:
-                warnings.warn(
-                    f"{self._path} was made with {name} {stored[name]}, and goes on with {self._header[name]}, "
-                    "so the result may differ from that of an uninterrupted run.",
-                    stacklevel=4,
-                )
-        now = self._header["reads"]
-        if changed := sorted(
-            name for name, was in stored.get("reads", {}).items() if now.get(name, was) != was
+        if difference := self._call.difference(
+            stored, self._best_points(stored), f"the checkpoint {self._path}"
         ):
-            warnings.warn(
-                f"{self._path} was made with other values of {', '.join(changed)}, which the objective reads, and "
-                "its points keep the values that they had then. For a new problem, give another path.",
-                stacklevel=4,
-            )
+            raise self._refusal(difference)
+        for name, now in self._machine.items():
+            if stored[name] != now:
+                warn(
+                    f"{self._path} was made with {name} {stored[name]}, and goes on with {now}, "
+                    "so the result may differ from that of an uninterrupted run."
+                )
         self._stored = stored
+
+    def _best_points(self, stored: dict[str, Any]) -> Found:
+        rows: list[tuple[np.ndarray, float, float]] = []
+        for chunk in stored["chunks"]:
+            points, values, violations, nfev = (
+                self._arrays.get(f"{chunk}/record/{name}")
+                for name in ("best/points", "best/fitness/value", "best/fitness/violation", "nfev")
+            )
+            if points is None or values is None or nfev is None:
+                raise self._refusal("it is cut off, damaged or not a checkpoint")
+            violations = np.zeros_like(values) if violations is None else violations
+            rows += [(points[run], values[run], violations[run]) for run in np.flatnonzero(nfev)]
+        return Found.of(rows, self._call.task.box.dim)
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(
@@ -205,10 +155,3 @@ class Checkpoint:
 
 def _array_name(chunk: str, path: Any) -> str:
     return f"{chunk}/{jax.tree_util.keystr(path, simple=True, separator='/')}"
-
-
-def _difference(was: Any, now: Any) -> tuple[Any, Any]:
-    if isinstance(was, dict) and isinstance(now, dict):
-        names = [name for name in was | now if was.get(name) != now.get(name)]
-        return tuple({name: side.get(name) for name in names} for side in (was, now))  # type: ignore[return-value]
-    return was, now

@@ -95,7 +95,9 @@ class Compiler:
         with _lock:
             program = _kept.pop(key, None)
             if program is None or (program.compiled.done() and program.compiled.exception()):
-                program = self._start(functools.partial(function, **static), args)
+                bound = functools.partial(function, **static)
+                bound.__name__ = f"jaxshade_{function.__name__.lstrip('_')}"  # type: ignore[attr-defined]
+                program = self._start(bound, args)
             _kept[key] = program
             if len(_kept) > _KEPT_PROGRAMS:
                 _kept.popitem(last=False)
@@ -120,3 +122,8 @@ class Compiler:
 def _jax_settings() -> tuple[Any, ...]:
     names = ("jax_enable_x64", "jax_default_matmul_precision", "jax_threefry_partitionable")
     return tuple(getattr(jax.config, name, None) for name in names)
+
+
+def fetch(array: jax.Array) -> np.ndarray:
+    """An output on the host. `np.asarray` alone waits for ever if the program has run out of memory."""
+    return np.asarray(jax.block_until_ready(array))

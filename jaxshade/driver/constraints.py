@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxshade.bounds import Box
+from jaxshade.driver.narrowing import check_array
 from jaxshade.engine.objective import WholeNumbers
 from jaxshade.parts.rows import matmul
 from jaxshade.pytree import is_traced, module
@@ -34,30 +35,55 @@ def _itself(x: Any) -> Any:
 
 @module
 class Constraint:
-    """lower <= fun(x) <= upper. Calling it gives the sum of the amounts by which that fails."""
+    """lower <= fun(x) <= upper. The objective is not to be called where a row that is `kept` fails."""
 
     fun: Callable[[Any], Any]
     lower: Any
     upper: Any
+    kept: Any = None
 
-    def __call__(self, x: Any) -> Any:
+    def values(self, x: Any) -> Any:
+        return _flat(self.fun(x), jnp if is_traced(x) else np)
+
+    def excess(self, x: Any) -> Any:
+        """By how much each row fails."""
         xp = jnp if is_traced(x) else np
-        values = _flat(self.fun(x), xp)
+        values = self.values(x)
         if self.lower.size not in (1, values.size):
             raise ValueError(
                 f"A constraint returns {values.size} values, but has {self.lower.size} pairs of limits."
             )
         nearest = xp.clip(values, self.lower, self.upper)
-        return xp.sum(
-            xp.abs(xp.where(values == nearest, 0, values) - xp.where(values == nearest, 0, nearest))
-        )
+        return xp.abs(xp.where(values == nearest, 0, values) - xp.where(values == nearest, 0, nearest))
 
 
-def as_constraints(constraints: Any, box: Box, equality_tol: float) -> tuple[Constraint, ...]:
-    if constraints is None:
-        return ()
-    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
-    return tuple(_as_constraint(constraint, box, equality_tol) for constraint in listed)
+@module
+class Constraints:
+    """All constraints. Gives the total violation at a point, and whether that is barred (None if none can be)."""
+
+    each: tuple[Constraint, ...]
+
+    @property
+    def may_bar(self) -> bool:
+        return any(constraint.kept is not None for constraint in self.each)
+
+    def __call__(self, x: Any, prepare: Callable[[Any], Any] = _itself) -> tuple[Any, Any]:
+        """`prepare` makes each constraint's own argument from x."""
+        violation, barred = 0, None
+        for constraint in self.each:
+            excess = constraint.excess(prepare(x))
+            violation = violation + excess.sum()
+            if constraint.kept is not None:
+                broken = (constraint.kept & (excess != 0)).any()
+                barred = broken if barred is None else barred | broken
+        return violation, barred
+
+
+def as_constraints(constraints: Any, box: Box, equality_tol: float) -> Constraints | None:
+    if not isinstance(constraints, list | tuple):
+        constraints = [] if constraints is None else [constraints]
+    each = tuple(_as_constraint(constraint, box, equality_tol) for constraint in constraints)
+    return Constraints(each) if each else None
 
 
 def _as_constraint(constraint: Any, box: Box, equality_tol: float) -> Constraint:
@@ -74,17 +100,21 @@ def _as_constraint(constraint: Any, box: Box, equality_tol: float) -> Constraint
             raise ValueError(
                 f"A LinearConstraint needs {box.dim} columns, one for each coordinate, but has shape {matrix.shape}."
             )
+        check_array("a LinearConstraint's matrix", matrix, box.dtype)
         fun = _Product(matrix.astype(box.dtype))
+    keep_feasible = np.asarray(getattr(constraint, "keep_feasible", False), bool).ravel()
     xp = jnp if is_traced(constraint.lb, constraint.ub) else np
-    lower, upper = xp.broadcast_arrays(
-        *(xp.asarray(side, box.dtype).ravel() for side in (constraint.lb, constraint.ub))
+    if xp is np:
+        check_array("a constraint's limits", np.append(constraint.lb, constraint.ub), box.dtype)
+    lower, upper, kept = xp.broadcast_arrays(
+        *(xp.asarray(side, box.dtype).ravel() for side in (constraint.lb, constraint.ub)), keep_feasible
     )
     if xp is np and not np.all(lower <= upper):
         raise ValueError(
             f"A constraint's lower limits must not exceed its upper ones, but they are {lower} and {upper}."
         )
     margin = xp.where(lower == upper, equality_tol, 0).astype(box.dtype)
-    return Constraint(fun, lower - margin, upper + margin)
+    return Constraint(fun, lower - margin, upper + margin, kept if keep_feasible.any() else None)
 
 
 def with_integers(box: Box, integrality: Any) -> tuple[Box, WholeNumbers | None]:

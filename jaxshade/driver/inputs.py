@@ -3,7 +3,6 @@
 import contextlib
 import math
 import numbers
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxshade.bounds import Box
+from jaxshade.checks import warn
 from jaxshade.engine.task import Task
+from jaxshade.names import counted
 from jaxshade.parts.random import derive_key
 from jaxshade.pytree import is_traced
 
@@ -87,10 +88,9 @@ def as_target(target: Any, dtype: np.dtype) -> Any:
     rounded = as_scalar_input("target", target, dtype)
     # 0.1 has no exact float32 either, but it reads back as 0.1. 100 + 1e-8 reads back as 100.
     if not is_traced(target) and float(target) not in (float(str(rounded)), float(rounded)):
-        warnings.warn(
+        warn(
             f"{dtype} cannot resolve target={target}, which becomes {rounded}. For more digits, use float64 "
-            'bounds after jax.config.update("jax_enable_x64", True).',
-            stacklevel=4,
+            'bounds after jax.config.update("jax_enable_x64", True).'
         )
     return rounded
 
@@ -129,6 +129,23 @@ def as_task(box: Box, budget: int, target: Any, history: Any, tol: Any, atol: An
     return Task(box, *numbers, **static)
 
 
+def as_start(x0: Any, box: Box) -> Any:
+    """A flat point or population, or None."""
+    if x0 is None:
+        return None
+    start = box.start(x0, rows=True)
+    if start.ndim == 2 and len(start) > 1 and not is_traced(start, box):
+        stuck = np.flatnonzero(np.all(start == start[0], axis=0) & (box.lower < box.upper))
+        if stuck.size:
+            others = f" and in {counted(stuck.size - 1, 'other')}" if stuck.size > 1 else ""
+            warn(
+                f"All rows of x0 are equal in {box.layout.name(stuck[0])}{others}. Differential evolution moves by "
+                "differences between members, so it cannot search there. Spread the rows out, pass one point as "
+                "x0, or pin the coordinate with equal bounds."
+            )
+    return start
+
+
 def given_rows(x0: Any) -> int | None:
     """The number of members if the flat `x0` is a whole population."""
     return len(x0) if np.ndim(x0) == 2 else None
@@ -151,11 +168,6 @@ def explaining_untraceable() -> Iterator[None]:
             f"JAX cannot trace the objective or a constraint ({type(error).__name__}). Write it with "
             "jax.numpy and without Python's `if` or `float` on x, or pass jaxshade.host(fun) to call it from Python."
         ) from error
-
-
-def is_under_jit() -> bool:
-    """Under `jit`, even a constant becomes a tracer once JAX handles it."""
-    return is_traced(jax.device_put(np.int32(0)))
 
 
 def refuse_under_trace(**options: Any) -> None:

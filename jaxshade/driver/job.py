@@ -1,5 +1,7 @@
 """A checked call of `minimize`, and the pure functions that carry a chunk of its runs through it."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,8 +19,19 @@ from jaxshade.pytree import module, static
 class Leg:
     """One search with its task. A run goes through a job's legs in order."""
 
-    search: Search = static()
     task: Task
+    # The search comes flattened, since walking through its parts at each call of a program would take time.
+    leaves: tuple[Array, ...]
+    structure: Any = static()
+
+    @staticmethod
+    def of(search: Search, task: Task) -> "Leg":
+        leaves, structure = jax.tree.flatten(search)
+        return Leg(task, tuple(leaves), structure)
+
+    @property
+    def search(self) -> Search:
+        return self.structure.unflatten(self.leaves)
 
 
 @module

@@ -9,13 +9,25 @@ import numpy as np
 from jax import Array
 
 from jaxshade.driver import inputs
-from jaxshade.engine.freezing import thaw
+from jaxshade.driver.narrowing import ValueCheck
+from jaxshade.driver.problem import CheckedProblem
+from jaxshade.driver.watch import keeping_the_best
 from jaxshade.engine.objective import Objective, as_scalar
-from jaxshade.host import Evaluator, Host
-from jaxshade.local.implicit import differentiable
-from jaxshade.local.result import LocalResult
+from jaxshade.host import Evaluator, Host, ObjectiveStopped
+from jaxshade.local.result import LocalResult, LocalStatus
 from jaxshade.local.standalone import LocalJob, Progress
-from jaxshade.pytree import is_traced, module
+from jaxshade.pytree import is_traced, is_under_jit, module
+
+
+@module
+class WithGradient:
+    """A function and its gradient, as one function that returns both."""
+
+    fun: Callable[..., Any]
+    jac: Callable[..., Any]
+
+    def __call__(self, x: Any, *args: Any) -> tuple[Any, Any]:
+        return self.fun(x, *args), self.jac(x, *args)
 
 
 @module
@@ -25,63 +37,72 @@ class ValueOf:
     both: Callable[..., Any]
 
     def __call__(self, x: Any, *args: Any) -> Any:
-        return _as_pair(self.both(x, *args))[0]
+        return as_pair(self.both(x, *args))[0]
 
 
-def drive(job: LocalJob, objective: Objective, jac: Any) -> LocalResult:
-    with inputs.explaining_untraceable():
-        result = _search(job, objective, jac)
-    x, value = differentiable(objective, job.box, result.x, result.fun)
+def drive(job: LocalJob, problem: CheckedProblem, objective: Objective) -> LocalResult:
+    """`objective` has a gradient if the job is to be told one."""
+    result = _search(job, objective)
+    x, value = problem.with_derivatives(result.x, result.fun)
     return replace(result, x=job.box.layout.unflatten(x), fun=value)
 
 
 @jax.jit
-def _search(job: LocalJob, objective: Objective, jac: Any) -> LocalResult:
+def _search(job: LocalJob, objective: Objective) -> LocalResult:
     job, objective = jax.lax.stop_gradient((job, objective))
-    jac, (fun, args), layout = thaw(jac), thaw(objective.call), objective.layout
-
-    def evaluate(points: Array) -> tuple[Array, Array | None]:
-        if jac in (None, "finite-differences"):
-            return objective.evaluate(points).value, None
-        if jac == "autodiff":
-            value, gradient = jax.value_and_grad(objective.value)(points[0])
-            return value[None], gradient
-        x = layout.unflatten(points[0])
-        gradient = _as_pair(fun.both(x, *args))[1] if jac is True else jac(x, *args)
-        return objective.value(points[0])[None], layout.flatten(gradient, "The gradient").astype(points.dtype)
 
     def step(progress: Progress) -> Progress:
-        return job.tell(progress, *jax.lax.stop_gradient(evaluate(job.ask(progress)[0])))
+        points = job.ask(progress)[0]
+        if not job.needs_gradient:
+            return job.tell(progress, objective.evaluate(points).value, None)
+        value, gradient = objective.value_and_gradient(points[0])
+        return job.tell(progress, value[None], gradient)
 
     return job.result(jax.lax.while_loop(job.is_running, step, job.start()))
 
 
 def drive_on_host(job: LocalJob, fun: Host, args: tuple[Any, ...], jac: Any) -> LocalResult:
-    inputs.refuse_under_trace(host=is_traced(job, args) or inputs.is_under_jit())
-    job, layout = jax.device_put(job), job.box.layout
+    inputs.refuse_under_trace(host=is_traced(job, args) or is_under_jit())
+    job, layout, check = jax.device_put(job), job.box.layout, ValueCheck(job.box)
+    # The values of the latest request, as they come in.
+    values: list[float] = []
 
     def evaluate(points: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        values = np.full(len(points), np.nan, points.dtype)
+        table, gradient = np.full(len(points), np.nan), None
         if jac is True:
-            value, gradient = _as_pair(fun(layout.unflatten(points[0].copy()), *args))
-            values[0] = as_scalar(value, np)
+            value, gradient = as_pair(fun(layout.unflatten(points[0].copy()), *args))
+            table[0] = as_scalar(value, np)
         else:
             for rows, found, _ in evaluator.evaluate(points[live]):
-                values[: live.sum()][rows] = found
-            if jac is None:
-                return values, None
-            gradient = jac(layout.unflatten(points[0].copy()), *args)
-        return values, layout.flatten(gradient, "The gradient").astype(points.dtype)
+                table[: live.sum()][rows] = found
+                values.extend(found)
+            if jac is not None:
+                gradient = jac(layout.unflatten(points[0].copy()), *args)
+        check.note_steps(table)
+        if jac is None:
+            return table.astype(points.dtype), None
+        return table.astype(points.dtype), layout.flatten(gradient, "The gradient").astype(points.dtype)
+
+    def finish(status: LocalStatus | None = None) -> LocalResult:
+        result = _result(job, progress)
+        result = replace(result, x=layout.unflatten(result.x))
+        if status is None:
+            return result
+        cut_short = {"nfev": result.nfev + len(values), "status": np.int32(status), "success": np.False_}
+        return jax.device_put(replace(result, **cut_short))
 
     if jac is True and fun.vectorized:
         raise ValueError("jac=True needs a host function of one point, but this one is vectorized.")
-    with Evaluator(fun, args, layout) as evaluator:
-        progress, (running, points, live) = _start_and_ask(job)
-        while running:
-            told = evaluate(np.asarray(points), np.asarray(live))
-            progress, (running, points, live) = _tell_and_ask(job, progress, *told)
-    result = _result(job, progress)
-    return replace(result, x=layout.unflatten(result.x))
+    progress, (running, points, live) = _start_and_ask(job)
+    with Evaluator(fun, args, layout) as evaluator, keeping_the_best(lambda: finish(LocalStatus.RUNNING)):
+        try:
+            while running:
+                told = evaluate(np.asarray(points), np.asarray(live))
+                progress, (running, points, live) = _tell_and_ask(job, progress, *told)
+                values.clear()
+        except (ObjectiveStopped, StopIteration):
+            return finish(LocalStatus.STOPPED)
+    return finish()
 
 
 @jax.jit
@@ -101,7 +122,7 @@ def _tell_and_ask(
 _result = jax.jit(lambda job, progress: job.result(progress))
 
 
-def _as_pair(returned: Any) -> Any:
+def as_pair(returned: Any) -> Any:
     if not isinstance(returned, tuple | list) or len(returned) != 2:
         raise ValueError("With jac=True, fun must return (value, gradient), but returned no such pair.")
     return returned

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxshade.bounds import Bounds, as_box
+from jaxshade.bounds import Bounds, as_box, check_leaves
 from jaxshade.checks import check_number
 from jaxshade.driver import inputs
-from jaxshade.driver.local_loops import ValueOf, drive, drive_on_host
-from jaxshade.engine.freezing import freeze
-from jaxshade.engine.objective import Objective
+from jaxshade.driver.local_loops import ValueOf, WithGradient, drive, drive_on_host
+from jaxshade.driver.problem import CheckedProblem
 from jaxshade.host import Host
 from jaxshade.local.descent import Descent, Differences, even_rows
 from jaxshade.local.lbfgsb import FTOL, GTOL, Lbfgsb
@@ -24,6 +23,7 @@ from jaxshade.local.standalone import LbfgsbJob, MtsJob
 from jaxshade.pytree import is_traced
 
 _DEFAULT_GRADIENTS = 15_000
+_LONGEST_MEMORY = 10_000  # its square is the size of several matrices
 # So wide that on a problem of ordinary scale the first step, and hence the whole path, is SciPy's.
 _FIRST_LENGTHS = (1e-3, 1e6)
 
@@ -62,10 +62,10 @@ def lbfgsb(
         memory: How many steps the quasi-Newton model remembers.
         max_line_steps: The most trials in one line search.
     """
-    box = as_box(_unbounded(x0) if bounds is None else bounds, finite=False)
+    box = as_box(_unbounded(x0) if bounds is None else bounds, finite=False, like=x0, rows=False)
     x, args = box.start(x0), inputs.as_args(fun, args)
     jac = _checked_jac(jac, fun)
-    check_number("memory", memory, 1, whole=True)
+    check_number("memory", memory, 1, _LONGEST_MEMORY, whole=True)
     by_differences = jac == "finite-differences"
     if max_evals is None:
         max_evals = min(_DEFAULT_GRADIENTS * (box.dim + 1 if by_differences else 1), inputs.MOST_EVALUATIONS)
@@ -83,8 +83,13 @@ def lbfgsb(
     job = LbfgsbJob(box, x, _traced_count("max_evals", max_evals), Descent(method, differences))
     if isinstance(fun, Host):
         return drive_on_host(job, fun, args, None if by_differences else jac)
-    objective = Objective(freeze((ValueOf(fun) if jac is True else fun, args)), box.layout)
-    return drive(job, objective, freeze(jac))
+    problem = CheckedProblem(ValueOf(fun) if jac is True else fun, args, box, box)
+    objective = problem.objective
+    if jac == "autodiff":
+        objective = problem.with_gradients()
+    elif not by_differences:
+        objective = problem.with_given_gradient(fun if jac is True else WithGradient(fun, jac))
+    return drive(job, problem, objective)
 
 
 def mts_ls1(
@@ -112,7 +117,7 @@ def mts_ls1(
         first_step: As a share of each coordinate's width. A step that has shrunk to nothing returns to it.
         seed: An integer or a JAX key, for the order of the first sweep.
     """
-    box = as_box(bounds)
+    box = as_box(bounds, like=x0, rows=False)
     x, args = box.start(x0), inputs.as_args(fun, args)
     max_evals = _traced_count(
         "max_evals", min(500 * box.dim, inputs.MOST_EVALUATIONS) if max_evals is None else max_evals
@@ -125,13 +130,16 @@ def mts_ls1(
     job = MtsJob(box, x, max_evals, first_step, inputs.as_seed(seed))
     if isinstance(fun, Host):
         return drive_on_host(job, fun, args, None)
-    return drive(job, Objective(freeze((fun, args)), box.layout), None)
+    problem = CheckedProblem(fun, args, box, box)
+    return drive(job, problem, problem.objective)
 
 
 def _unbounded(x0: Any) -> Bounds:
     """Infinite bounds with the structure and the precision of x0."""
     if type(x0) in (list, tuple) and all(np.isscalar(entry) for entry in x0):
         x0 = np.asarray(x0)
+
+    check_leaves(x0, "x0")
 
     def filled(bound: float) -> Any:
         return jax.tree.map(lambda leaf: np.full(np.shape(leaf), bound, jnp.result_type(leaf, float)), x0)

@@ -1,5 +1,6 @@
 """The one call that most users need."""
 
+import contextlib
 import dataclasses
 import functools
 import os
@@ -12,20 +13,23 @@ from jax import Array
 
 from jaxshade.algorithms import resolve
 from jaxshade.driver import inputs
-from jaxshade.driver.checkpoint import Checkpoint, describe_call
+from jaxshade.driver.checkpoint import Checkpoint
 from jaxshade.driver.host_steps import HostStepper
+from jaxshade.driver.identity.call import Resumable
+from jaxshade.driver.identity.problem import Identity
 from jaxshade.driver.job import Job, Leg, Start, run_in_one_piece
 from jaxshade.driver.plan import Plan, as_plan, check_size, complete
 from jaxshade.driver.problem import CheckedProblem
 from jaxshade.driver.result import Result, make_result
 from jaxshade.driver.runner import Runner
 from jaxshade.driver.stepper import Stepper
-from jaxshade.driver.watch import Watchers, run_watched
+from jaxshade.driver.watch import Watchers, keeping_the_best, run_watched
+from jaxshade.engine.objective import Objective
 from jaxshade.engine.record import Record, Status
-from jaxshade.engine.search import Algorithm
-from jaxshade.local.implicit import differentiable
+from jaxshade.engine.schedules import with_traced_schedules
+from jaxshade.engine.search import Algorithm, Search
 from jaxshade.local.polish import make_polish, polish_allowance
-from jaxshade.pytree import is_traced
+from jaxshade.pytree import is_traced, is_under_jit
 
 
 def minimize(
@@ -58,14 +62,14 @@ def minimize(
     """Minimize `fun` over a box, in one run or in many at once.
 
     It can be called under `jit`, `vmap` and `grad`, but then without `progress`, `callback`, `checkpoint`
-    or a host objective.
+    or a host objective. Ctrl-C raises `KeyboardInterrupt` as ever, with the best so far as its attribute `result`.
 
     Args:
         fun: `fun(x, *args)`, written in JAX for one point, or `jaxshade.host(any_function)`.
         bounds: (low, high) pairs, `scipy.optimize.Bounds` or `jaxshade.Bounds(lower, upper)`. Their dtype is
             that of the search.
         algorithm: A name such as "jso" or "lshade:memory_size=6", or a recipe such as `jaxshade.jso()`.
-        args: Further arguments of `fun`. New values of its arrays and floats compile nothing.
+        args: Further arguments of `fun`, of any type. Its arrays and floats reach a JAX objective traced.
         max_evals: The budget of each run. By default a suite problem's own, or 10,000 times the dimension.
         runs: How many independent runs to make. It puts a leading axis on every result.
         seed: An integer or a JAX key. Run i has the same random stream whatever `runs` is.
@@ -87,21 +91,33 @@ def minimize(
         plan: "cpu", "gpu" or a `jaxshade.Plan`, to override how the runs are laid out on the hardware.
     """
     recipe = resolve(algorithm)
-    problem = CheckedProblem.of(fun, args, bounds, constraints, equality_tol, integrality)
+    problem = CheckedProblem.of(
+        fun,
+        bounds,
+        args=args,
+        constraints=constraints,
+        equality_tol=equality_tol,
+        integrality=integrality,
+        x0=x0,
+    )
+    # Taken before the objective first runs, so that its own logs and counters can be told from its data.
+    identity = None if checkpoint is None or is_traced(args) else Identity(problem)
     budget = inputs.as_budget(max_evals, problem.box.dim, fun)
     run_count = 1 if runs is None else inputs.as_count("runs", runs)
-    start = Start(inputs.as_seed(seed), None if x0 is None else problem.given_box.start(x0, rows=True))
+    start = Start(inputs.as_seed(seed), inputs.as_start(x0, problem.given_box))
     polish_evals = polish_allowance(polish, polish_share, budget)
     search = recipe.search(problem.box.dim, budget - polish_evals, inputs.given_rows(start.x0))
+    search = with_traced_schedules(search, problem.box.dtype)
     features = {
-        "constrained": bool(problem.constraints),
+        "constrained": problem.constraints is not None,
         "kept_rows": search.rows if return_population else None,
     }
     task = inputs.as_task(problem.box, budget, target, history, tol, atol, **features)
     search.check(task, is_traceable=not problem.on_host)
     check_size(search, task, run_count, problem.footprint, all_at_once=callback is not None)
+    objective, after = _objective_and_polish(problem, search, polish, polish_evals)
 
-    under_trace = problem.is_traced or is_traced(task, start) or inputs.is_under_jit()
+    under_trace = is_traced(objective, problem.args, task, start, search, after) or is_under_jit()
     plan, saved = as_plan(plan), None
     if under_trace:
         inputs.refuse_under_trace(
@@ -111,37 +127,45 @@ def minimize(
     elif problem.on_host:
         # Workers are best kept busy by the points of all runs together.
         plan = dataclasses.replace(plan, kind=plan.kind or "gpu", threads=1, devices=1)
-    if checkpoint is not None:
-        call = describe_call(
-            problem, recipe, task, start, runs, (polish, polish_evals) if polish_evals else None
+    if checkpoint is not None and identity is not None:
+        call = Resumable(
+            identity, recipe, task, start, runs, (polish, polish_evals) if polish_evals else None
         )
-        saved = Checkpoint(checkpoint, checkpoint_seconds, call, problem.fun)
+        saved = Checkpoint(checkpoint, checkpoint_seconds, call)
         plan = saved.plan(plan)
     plan = complete(plan, search, task, run_count, budget, problem.footprint)
 
     before_polish = dataclasses.replace(task, max_evals=task.max_evals - polish_evals)
-    legs = tuple(Leg(stage, before_polish) for stage in search.stages(plan.stages or 1))
-    if polish_evals:
-        legs += (
-            Leg(
-                make_polish(polish, polish_evals, task, None if problem.on_host else problem.objective), task
-            ),
-        )
-    job = Job(legs, problem.objective, start, run_count, plan)
+    legs = tuple(Leg.of(stage, before_polish) for stage in search.stages(plan.stages or 1))
+    job = Job(legs if after is None else (*legs, Leg.of(after, task)), objective, start, run_count, plan)
     finish = functools.partial(_finish, job, recipe.name, runs)
     if under_trace:
         return finish(
-            _with_derivatives(job, run_in_one_piece(jax.lax.stop_gradient(job))), Status.BUDGET_SPENT
+            _with_derivatives(problem, run_in_one_piece(jax.lax.stop_gradient(job))), Status.BUDGET_SPENT
         )
 
     every = inputs.as_count(
         "callback_every", max(1, budget // 100) if callback_every is None else callback_every
     )
     watchers = Watchers(progress, recipe.name, _as_stop_rule(callback, finish), every, saved)
-    if not problem.on_host:
-        return finish(*run_watched(Runner(job, Stepper(job)), watchers))
-    with problem.evaluator() as evaluator:
-        return finish(*run_watched(Runner(job, HostStepper(job, evaluator)), watchers))
+    with problem.evaluator() if problem.on_host else contextlib.nullcontext() as evaluator:
+        runner = Runner(job, Stepper(job) if evaluator is None else HostStepper(job, evaluator))
+        with keeping_the_best(lambda: finish(runner.records(), Status.RUNNING) if runner.has_begun else None):
+            return finish(*run_watched(runner, watchers))
+
+
+def _objective_and_polish(
+    problem: CheckedProblem, search: Search, polish: Any, polish_evals: int
+) -> tuple[Objective, Search | None]:
+    objective = problem.with_gradients() if search.needs_gradient else None
+    if not polish_evals:
+        return objective or problem.objective, None
+    if objective is None and not problem.on_host:
+        # Reverse mode fails on a `while_loop` or a callback, which finite differences take in their stride.
+        with contextlib.suppress(ValueError, NotImplementedError):
+            objective = problem.with_gradients()
+    after = make_polish(polish, polish_evals, problem.box, autodiff=objective is not None)
+    return objective or problem.objective, after
 
 
 def _as_stop_rule(
@@ -158,9 +182,9 @@ def _as_stop_rule(
     return None if callback is None else should_stop
 
 
-def _with_derivatives(job: Job, record: Record) -> Record:
+def _with_derivatives(problem: CheckedProblem, record: Record) -> Record:
     best = record.best
-    x, value = differentiable(job.objective, job.task.box, best.points, best.fitness.value)
+    x, value = problem.with_derivatives(best.points, best.fitness.value)
     best = dataclasses.replace(best, points=x, fitness=dataclasses.replace(best.fitness, value=value))
     return dataclasses.replace(record, best=best)
 

@@ -5,9 +5,9 @@ import math
 import os
 
 import jax
-import psutil
 
 from jaxshade.checks import check_choice, check_number
+from jaxshade.driver.memory import host_memory
 from jaxshade.engine.search import Search
 from jaxshade.engine.task import Task
 
@@ -90,7 +90,7 @@ def cores() -> int:
 
 
 def device_memory() -> int:
-    return (local_devices()[0].memory_stats() or {}).get("bytes_limit") or psutil.virtual_memory().total
+    return (local_devices()[0].memory_stats() or {}).get("bytes_limit") or host_memory()
 
 
 def complete(plan: Plan, search: Search, task: Task, runs: int, max_evals: int, footprint: Footprint) -> Plan:
@@ -146,7 +146,7 @@ def check_size(search: Search, task: Task, runs: int, footprint: Footprint, *, a
         (
             state,
             f"One run of {search.rows:,} members in {dim:,} dimensions",
-            "Use a smaller population_size.",
+            "Use a smaller population_size, archive_rate or memory_size.",
         ),
         (
             footprint.point_bytes // 4,
@@ -159,7 +159,7 @@ def check_size(search: Search, task: Task, runs: int, footprint: Footprint, *, a
     for size, what, advice in needs:
         if size > memory:
             raise ValueError(
-                f"{what} needs about {size / 1e9:,.0f} GB, but there are {memory / 1e9:,.0f} GB. {advice}"
+                f"{what} needs about {size / 1e9:,.1f} GB, but this process may use {memory / 1e9:,.1f} GB. {advice}"
             )
     if search.rows * dim >= 2**31:
         raise ValueError(f"Population times dimension must be below 2**31, but is {search.rows * dim:,}.")

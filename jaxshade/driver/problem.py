@@ -1,19 +1,26 @@
-"""The user's problem, checked: objective, arguments, bounds, constraints and integers."""
+"""The user's problem, checked and traced: objective, arguments, bounds, constraints and integers."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 
 from jaxshade.bounds import Box, as_box
-from jaxshade.checks import check_number
-from jaxshade.driver.constraints import Constraint, as_constraints, with_integers
+from jaxshade.checks import check_number, warn
+from jaxshade.driver import narrowing
+from jaxshade.driver.constraints import Constraints, as_constraints, with_integers
 from jaxshade.driver.inputs import as_args, explaining_untraceable
 from jaxshade.driver.plan import Footprint
-from jaxshade.engine.freezing import freeze
-from jaxshade.engine.objective import Objective
+from jaxshade.engine.indices import overruns
+from jaxshade.engine.objective import Objective, OwnProgram, WholeNumbers, as_scalar
+from jaxshade.engine.program import jaxprs_in
+from jaxshade.engine.tracing import Call, Trace, Traced
 from jaxshade.host import Evaluator, Host
+from jaxshade.local.implicit import Parametrized, differentiable
 from jaxshade.pytree import is_traced
 
 
@@ -26,40 +33,124 @@ class CheckedProblem:
 
     fun: Callable[..., Any]
     args: tuple[Any, ...]
-    constraints: tuple[Constraint, ...]
     given_box: Box
     box: Box
-    objective: Objective
-    footprint: Footprint
-    on_host: bool
-    is_traced: bool
+    constraints: Constraints | None = None
+    integers: WholeNumbers | None = None
+    #: Whether to look for narrowed data and for indices out of range, which takes a further trace.
+    is_thorough: bool = True
 
     @staticmethod
     def of(
-        fun: Any, args: Any, bounds: Any, constraints: Any, equality_tol: float, integrality: Any
+        fun: Any,
+        bounds: Any,
+        *,
+        args: Any = (),
+        constraints: Any = (),
+        equality_tol: float = 1e-4,
+        integrality: Any = None,
+        x0: Any = None,
     ) -> "CheckedProblem":
-        given_box = as_box(bounds)
+        given_box = as_box(bounds, like=x0)
         _check_dimension(fun, given_box)
         check_number("equality_tol", equality_tol, 0)
         args = as_args(fun, args)
         constraints = as_constraints(constraints, given_box, equality_tol)
         box, integers = with_integers(given_box, integrality)
-        on_host = any(isinstance(function, Host) for function in (fun, *(c.fun for c in constraints)))
-        if on_host:
-            objective, footprint, closes_over_tracer = (
-                Objective(None, box.layout, (), integers),
-                Footprint(),
-                False,
-            )
+        return CheckedProblem(fun, args, given_box, box, constraints, integers)
+
+    @property
+    def on_host(self) -> bool:
+        functions = [constraint.fun for constraint in self.constraints.each] if self.constraints else []
+        return any(isinstance(function, Host) for function in (self.fun, *functions))
+
+    @functools.cached_property
+    def objective(self) -> Objective:
+        """Without gradients."""
+        if self.on_host:
+            return Objective(None, integers=self.integers)
+        function: Any = self.fun if self._is_own_program else self.value_trace.traced
+        if self.constraints is None:
+            return Objective(function, integers=self.integers)
+        constraints = self._checked(self._call(self.constraints, (), self._as_violation), "A constraint")
+        return Objective(function, constraints.traced, self.integers)
+
+    @functools.cached_property
+    def value_trace(self) -> Trace:
+        return self._checked(self._call(self.fun, self.args, self._as_value), "The objective")
+
+    def with_gradients(self) -> Objective:
+        """Raises what JAX raises where there is no reverse-mode derivative."""
+
+        def with_gradient(fun: Any, args: Any, as_number: Callable[[Any], Any]) -> Traced:
+            call = self._call(fun, args, lambda function: jax.value_and_grad(as_number(function)))
+            return call.trace("The gradient").traced
+
+        def as_number(constraints: Any) -> Any:
+            return lambda point: self._as_violation(constraints)(point)[0]
+
+        of_value = None if self._is_own_program else with_gradient(self.fun, self.args, self._as_value)
+        of_violation = None if self.constraints is None else with_gradient(self.constraints, (), as_number)
+        return dataclasses.replace(
+            self.objective, function_with_gradient=of_value, violation_with_gradient=of_violation
+        )
+
+    def with_given_gradient(self, both: Callable[..., Any]) -> Objective:
+        """`both(x, *args)` returns the value and the gradient."""
+
+        def flat(function: Callable[[Any], Any]) -> Callable[[Array], Any]:
+            def value_and_gradient(point: Array) -> tuple[Array, Array]:
+                value, gradient = function(self.box.layout.unflatten(point))
+                gradient = self.box.layout.flatten(gradient, "The gradient")
+                return as_scalar(value, jnp).astype(point.dtype), jnp.asarray(gradient, point.dtype)
+
+            return value_and_gradient
+
+        traced = self._checked(self._call(both, self.args, flat), "The gradient").traced
+        return dataclasses.replace(self.objective, function_with_gradient=traced)
+
+    def with_derivatives(self, x: Array, value: Array) -> tuple[Array, Array]:
+        """A minimizer and its value, as differentiable functions of the problem's data."""
+        if not is_traced(self.objective, self.box):
+            return x, value
+        if self._is_own_program:
+            function = Parametrized(lambda point, problem: problem(point).astype(point.dtype), self.fun)
         else:
-            objective = Objective(freeze((fun, args)), box.layout, freeze(constraints), integers)
-            footprint, closes_over_tracer = _inspect(objective, box)
-        traced = closes_over_tracer or is_traced(objective, args, box)
-        return CheckedProblem(fun, args, constraints, given_box, box, objective, footprint, on_host, traced)
+            function = Parametrized(*self.value_trace.as_function())
+        return differentiable(function, self.objective, self.box, x, value)
+
+    @functools.cached_property
+    def footprint(self) -> Footprint:
+        return Footprint() if self.on_host else _footprint(self.objective, self.box)
 
     def evaluator(self) -> Evaluator:
         fun = self.fun if isinstance(self.fun, Host) else Host(self.fun)
         return Evaluator(fun, self.args, self.box.layout, self.constraints)
+
+    @property
+    def _is_own_program(self) -> bool:
+        return isinstance(self.fun, OwnProgram) and not self.args
+
+    def _call(self, fun: Any, args: tuple[Any, ...], through: Callable[[Any], Any]) -> Call:
+        return Call(fun, args, (jax.ShapeDtypeStruct((self.box.dim,), self.box.dtype),), through)
+
+    def _as_value(self, fun: Callable[[Any], Any]) -> Callable[[Array], Array]:
+        return lambda point: as_scalar(fun(self.box.layout.unflatten(point)), jnp).astype(point.dtype)
+
+    def _as_violation(self, constraints: Callable[[Any], Any]) -> Callable[[Array], Any]:
+        def flat(point: Array) -> tuple[Array, Array | None]:
+            violation, barred = constraints(self.box.layout.unflatten(point))
+            return jnp.asarray(violation, point.dtype), barred
+
+        return flat
+
+    def _checked(self, call: Call, name: str) -> Trace:
+        with explaining_untraceable():
+            trace = call.trace(name)
+        if self.is_thorough:
+            _check_indices(trace.traced, name, self.box.dim)
+            narrowing.check_data(call, name)
+        return trace
 
 
 def _check_dimension(fun: Any, box: Box) -> None:
@@ -69,16 +160,25 @@ def _check_dimension(fun: Any, box: Box) -> None:
         )
 
 
-def _inspect(objective: Objective, box: Box) -> tuple[Footprint, bool]:
-    """Trace the objective, which checks it. Returns its size, and whether it closes over a traced value."""
-    with explaining_untraceable():
-        traced = jax.make_jaxpr(_evaluate)(objective, jax.ShapeDtypeStruct((_PROBE_ROWS, box.dim), box.dtype))
+def _check_indices(traced: Traced, name: str, dim: int) -> None:
+    for index, size, of_input in overruns(traced):
+        message = (
+            f"{name} reads index {index}, which is out of range for an axis of size {size}, and JAX would read "
+            'the nearest element instead. If that is meant, write array.at[index].get(mode="clip").'
+        )
+        if of_input:
+            raise ValueError(f"{message} Otherwise give bounds for every coordinate; now there are {dim}.")
+        warn(message)
+
+
+def _footprint(objective: Objective, box: Box) -> Footprint:
+    traced = jax.make_jaxpr(_evaluate)(objective, jax.ShapeDtypeStruct((_PROBE_ROWS, box.dim), box.dtype))
     outputs = [output.aval for equation in _equations(traced.jaxpr) for output in equation.outvars]
     growing = [array for array in outputs if any(n % _PROBE_ROWS == 0 for n in getattr(array, "shape", ()))]
     # Few of the intermediate arrays are alive at once.
     largest = sorted(array.size * array.dtype.itemsize for array in growing)[-4:]
     point_bytes = max(sum(largest) // _PROBE_ROWS, 2 * box.dim * box.dtype.itemsize)
-    return Footprint(point_bytes, operations=len(outputs)), is_traced(traced.consts)
+    return Footprint(point_bytes, operations=len(outputs))
 
 
 # An unlikely length, by which the arrays that grow with the number of points can be told from the others.
@@ -89,6 +189,5 @@ _evaluate = jax.jit(Objective.evaluate)
 def _equations(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         yield equation
-        for parameter in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(parameter, "eqns"):
-                yield from _equations(parameter)
+        for inner in jaxprs_in(equation):
+            yield from _equations(inner)

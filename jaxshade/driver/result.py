@@ -121,7 +121,8 @@ def make_result(
     status = xp.where(record.is_running, xp.asarray(ended, np.int32), record.stop)
     for failed, reason in (
         (violation > 0, Status.INFEASIBLE),
-        (~(fitness.value < np.inf), Status.NO_FINITE_VALUE),
+        # A point that `keep_feasible` has barred has a violation, and infinity in place of a value.
+        (~(fitness.value < np.inf) & ~((violation > 0) & (violation < np.inf)), Status.NO_FINITE_VALUE),
         (record.stop == Status.INVALID_INPUT.value, Status.INVALID_INPUT),
     ):
         status = xp.where(failed, np.int32(reason), status)

@@ -9,6 +9,7 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 import jax
 import numpy as np
 
+from jaxshade.driver.compiler import fetch
 from jaxshade.driver.job import Job
 from jaxshade.driver.stepper import Stepper
 from jaxshade.engine.record import Record
@@ -41,12 +42,17 @@ class Runner:
     def is_finished(self) -> bool:
         return all(chunk and chunk.leg == len(self.job.legs) for chunk in self.chunks)
 
+    @property
+    def has_begun(self) -> bool:
+        return any(self.chunks)
+
     def fraction_done(self) -> float:
         return sum(chunk.spent for chunk in self.chunks if chunk) / (self._budget * len(self.chunks))
 
     def records(self) -> Record:
         """Every run's record so far, in NumPy arrays."""
-        records = [chunk.runs.record for chunk in self.chunks if chunk]
+        chunks = [chunk or Chunk(0, self._begin(index)) for index, chunk in enumerate(list(self.chunks))]
+        records = [self.stepper.record(chunk.leg, chunk.runs) for chunk in chunks]
         return jax.tree.map(lambda *arrays: np.concatenate(arrays)[: self.job.runs], *records)
 
     def run_here(self, until: int, observe: Callable[[], None]) -> None:
@@ -85,7 +91,7 @@ class Runner:
         while chunk.leg < len(self.job.legs) and chunk.spent < until + (until >= self._budget):
             started = time.perf_counter()
             runs, finished = self.stepper.advance(chunk.leg, chunk.runs, min(chunk.spent + stride, until))
-            before, chunk = chunk.spent, self._after_segment(chunk, runs, np.asarray(finished))
+            before, chunk = chunk.spent, self._after_segment(chunk, runs, fetch(finished))
             self.chunks[index] = chunk
             # Where merely starting a segment takes that long, short ones would make no headway.
             took = time.perf_counter() - started

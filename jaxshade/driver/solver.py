@@ -13,15 +13,17 @@ from jaxshade.algorithms import resolve
 from jaxshade.bounds import as_box
 from jaxshade.driver import inputs
 from jaxshade.driver.job import Leg, Start, begin
+from jaxshade.driver.narrowing import ValueCheck
+from jaxshade.driver.problem import CheckedProblem
 from jaxshade.driver.result import Result, make_result
-from jaxshade.engine.freezing import freeze
 from jaxshade.engine.objective import Objective
 from jaxshade.engine.record import Status
+from jaxshade.engine.schedules import with_traced_schedules
 from jaxshade.engine.search import Algorithm, Proposal, Run
 from jaxshade.host import Host
 from jaxshade.parts.fitness import Fitness
 from jaxshade.parts.rows import row_numbers
-from jaxshade.pytree import module, select, state, static
+from jaxshade.pytree import is_traced, module, select, state, static
 
 
 @state
@@ -55,24 +57,31 @@ class Solver:
         Rows that are not live are ignored.
         """
         rows, dtype = self._leg.search.rows, self._leg.task.box.dtype
-        values = jnp.asarray(values, dtype)
+        given, values = values, jnp.asarray(values, dtype)
         violation = jnp.asarray(np.zeros(rows) if violation is None else violation, dtype)
         for name, array in (("values", values), ("violation", violation)):
             if array.shape != (rows,):
                 raise ValueError(
                     f"{name} must have shape ({rows},), with the rows that are not live, but has {array.shape}."
                 )
+        check = ValueCheck(self._leg.task.box)
+        if check.is_on and not isinstance(given, jax.Array) and not is_traced(given, state):
+            live = int(state.proposal.count) if state.awaits_values else 0
+            check.note_generation(np.asarray(state.proposal.points)[:live], np.asarray(given, float)[:live])
         return _tell(self._leg, state, values, violation)
 
     def step(self, state: SolverState, fun: Callable[..., Any], *args: Any) -> SolverState:
-        """Ask, evaluate `fun(x, *args)` at each point, and tell."""
+        """Ask, evaluate `fun(x, *args)` at each point, and tell.
+
+        `fun` is traced at each step, which takes milliseconds. In a long loop, put it or the step under `jax.jit`.
+        """
         if isinstance(fun, Host):
             raise TypeError(
                 "step evaluates in JAX. Drive a host objective with ask and tell, or with minimize."
             )
-        objective = Objective(freeze((fun, args)), self._leg.task.box.layout)
-        with inputs.explaining_untraceable():
-            return _step(self._leg, objective, state)
+        box, spent = self._leg.task.box, state.run.record.nfev
+        problem = CheckedProblem(fun, args, box, box, is_thorough=is_traced(spent) or not np.any(spent))
+        return _step(self._leg, problem.objective, state)
 
     def done(self, state: SolverState) -> Array:
         """Whether the budget is spent or the run has stopped. Further steps then change nothing."""
@@ -96,14 +105,14 @@ def solver(
     atol: float | None = None,
 ) -> Solver:
     """The functions `init`, `ask`, `tell`, `step`, `done` and `result`. The arguments are those of `minimize`."""
-    recipe, box = resolve(algorithm), as_box(bounds)
+    recipe, box = resolve(algorithm), as_box(bounds, like=x0)
     budget = inputs.as_budget(max_evals, box.dim)
-    start = None if x0 is None else box.start(x0, rows=True)
-    search = recipe.search(box.dim, budget, inputs.given_rows(start))
+    start = inputs.as_start(x0, box)
+    search = with_traced_schedules(recipe.search(box.dim, budget, inputs.given_rows(start)), box.dtype)
     # Any `tell` may bring violations, and the state's structure must not depend on that.
     task = inputs.as_task(box, budget, target, history, tol, atol, constrained=True)
     search.check(task, is_traceable=False)
-    return Solver(Leg(search, task), start, recipe.name)
+    return Solver(Leg.of(search, task), start, recipe.name)
 
 
 @jax.jit
@@ -138,5 +147,5 @@ def _tell(leg: Leg, state: SolverState, values: Array, violation: Array) -> Solv
 @jax.jit
 def _step(leg: Leg, objective: Objective, state: SolverState) -> SolverState:
     state = _ask(leg, state)[2]
-    values = objective.evaluate(state.proposal.points).value
+    values = Objective.evaluate(*jax.lax.stop_gradient((objective, state.proposal.points))).value
     return _tell(leg, state, values, jnp.zeros_like(values))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxshade.driver import job as pure
 from jaxshade.driver.compiler import Compiler
 from jaxshade.driver.job import Job, Leg
+from jaxshade.engine.record import Record
 from jaxshade.engine.search import Run
 
 
@@ -44,6 +45,10 @@ class Stepper:
     def advance(self, leg: int, runs: Run, until: int) -> tuple[Run, Any]:
         """One segment, and which runs have finished the leg."""
         return self._steps[leg](self._job.legs[leg], self._job.objective, np.int32(until), runs)
+
+    def record(self, leg: int, runs: Run) -> Record:
+        """All that is known of the runs between two segments."""
+        return runs.record
 
     def place(self, runs: Any) -> Any:
         return jax.device_put(runs, self._compiler.by_run)

@@ -3,13 +3,13 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
-
-import numpy as np
+from typing import Any
 
 from jaxshade.driver.checkpoint import Checkpoint
 from jaxshade.driver.host_steps import HostStepper
 from jaxshade.driver.runner import Runner
 from jaxshade.engine.record import Record, Status
+from jaxshade.host import ObjectiveStopped
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,7 +26,8 @@ class Watchers:
 def run_watched(runner: Runner, watchers: Watchers) -> tuple[Record, Status]:
     """Run to the end, or until the callback objects. Returns the records, and the status of runs that have none."""
     stepper, checkpoint = runner.stepper, watchers.checkpoint
-    known: dict[str, np.ndarray] = checkpoint.restore(runner) if checkpoint else {}
+    if checkpoint:
+        checkpoint.restore(runner)
     budget = int(runner.job.task.max_evals)
 
     with _progress_display(watchers.progress, watchers.label) as show:
@@ -34,11 +35,11 @@ def run_watched(runner: Runner, watchers: Watchers) -> tuple[Record, Status]:
         def observe() -> None:
             show(runner.fraction_done())
             if checkpoint:
-                checkpoint.save_if_due(runner, known)
+                checkpoint.save_if_due(runner)
 
         run = runner.run_in_threads
         if isinstance(stepper, HostStepper):
-            stepper.known, stepper.observe, run = known, observe, runner.run_here
+            stepper.observe, run = observe, runner.run_here
         observe()
         try:
             while not runner.is_finished:
@@ -47,10 +48,24 @@ def run_watched(runner: Runner, watchers: Watchers) -> tuple[Record, Status]:
                 run(min((spent // every + 1) * every, budget), observe)
                 if watchers.callback and watchers.callback(runner.records()) and not runner.is_finished:
                     return runner.records(), Status.STOPPED_BY_CALLBACK
+        except ObjectiveStopped:
+            return runner.records(), Status.STOPPED_BY_CALLBACK
         finally:
             if checkpoint:
-                checkpoint.save_at_end(runner, known)
+                checkpoint.save(runner)
     return runner.records(), Status.BUDGET_SPENT
+
+
+@contextlib.contextmanager
+def keeping_the_best(so_far: Callable[[], Any]) -> Iterator[None]:
+    """Ctrl-C goes on its way, with the result so far as its attribute `result`, or None if there is none yet."""
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        interrupt.result = result = so_far()  # type: ignore[attr-defined]
+        if result is not None:
+            interrupt.add_note(f"The best so far is this exception's attribute `result`:\n{result}")
+        raise
 
 
 @contextlib.contextmanager

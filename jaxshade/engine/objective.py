@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
-from jaxshade.bounds import Layout
-from jaxshade.engine.freezing import thaw
+from jaxshade.engine.tracing import Traced
 from jaxshade.parts.fitness import Fitness
-from jaxshade.pytree import is_traced, module, static
+from jaxshade.pytree import is_traced, module
 
 
 @module
@@ -28,41 +28,63 @@ class WholeNumbers:
         return xp.where(self.mask, xp.clip(xp.round(points), self.lowest, self.highest) + 0.0, points)
 
 
+class OwnProgram:
+    """An objective of ours that needs no tracing: a pytree whose leaves are all of its data."""
+
+    def __call__(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def evaluate_batch(self, points: Array) -> Array:
+        raise NotImplementedError
+
+
 @module
 class Objective:
-    """What is minimized.
+    """What is minimized. Its functions take one flat point, and are None where they are not needed.
 
     Attributes:
-        call: `freeze((fun, args))`.
-        constraints: Frozen callables, each from the user's point to its violation.
+        function: The value.
+        constraints: The total violation, and whether a constraint with `keep_feasible` is broken.
+        function_with_gradient, violation_with_gradient: Those two, each with its gradient.
     """
 
-    call: Any
-    layout: Layout = static()
-    constraints: tuple[Any, ...] = ()
+    function: Traced | OwnProgram | None
+    constraints: Traced | None = None
     integers: WholeNumbers | None = None
-
-    def decode(self, points: Array) -> Array:
-        """Flat points as the user's function is to see them, with integer coordinates rounded."""
-        return points if self.integers is None else self.integers.round(points)
-
-    def value(self, point: Array) -> Array:
-        """The objective at one flat point. It can be differentiated."""
-        return _value(self, point)
-
-    def violation(self, point: Array) -> Array:
-        x = self.layout.unflatten(self.decode(point))
-        return jnp.asarray(sum(constraint(x) for constraint in thaw(self.constraints)), point.dtype)
+    function_with_gradient: Traced | None = None
+    violation_with_gradient: Traced | None = None
 
     def evaluate(self, points: Array) -> Fitness:
-        """The fitness of (n, D) points. The search is never differentiated, so no gradient passes."""
-        fun, args = thaw(self.call)
-        if hasattr(fun, "evaluate_batch") and not args:
-            values = fun.evaluate_batch(self.decode(points)).astype(points.dtype)
+        """The fitness of (n, D) points."""
+        points = self._rounded(points)
+        violations, barred = jax.vmap(self.constraints)(points) if self.constraints else (None, None)
+        if isinstance(self.function, OwnProgram):
+            values = _infinite_if(barred, self.function.evaluate_batch(points).astype(points.dtype))
         else:
-            values = jax.vmap(self.value)(points)
-        violations = jax.vmap(self.violation)(points) if self.constraints else None
-        return lax.stop_gradient(Fitness.of(values, violations))
+            values = jax.vmap(_unless_barred, (None, 0, 0))(self.function, points, barred)
+        return Fitness.of(values, violations)
+
+    def value_and_gradient(self, point: Array) -> tuple[Array, Array]:
+        point = self._rounded(point)
+        barred = self.constraints(point)[1] if self.constraints else None
+        function = self.function_with_gradient or jax.value_and_grad(self._own_value)
+        value, gradient = _unless_barred(function, point, barred)
+        return value, self._along_reals(gradient)
+
+    def violation_and_gradient(self, point: Array) -> tuple[Array, Array]:
+        assert self.violation_with_gradient is not None
+        violation, gradient = self.violation_with_gradient(self._rounded(point))
+        return violation, self._along_reals(gradient)
+
+    def _own_value(self, point: Array) -> Array:
+        assert isinstance(self.function, OwnProgram)
+        return self.function(point).astype(point.dtype)
+
+    def _rounded(self, points: Array) -> Array:
+        return points if self.integers is None else self.integers.round(points)
+
+    def _along_reals(self, gradient: Array) -> Array:
+        return gradient if self.integers is None else jnp.where(self.integers.mask, 0, gradient)
 
     def evaluate_runs(self, points: Array, count: Array, block_size: int | None) -> Fitness:
         """The fitness of the first `count` rows of each run's points, (runs, rows, D).
@@ -89,11 +111,22 @@ class Objective:
         return lax.fori_loop(jnp.int32(0), (count + block_rows - 1) // block_rows, evaluate_block, unknown)
 
 
-# Under `jit`, the user's function is traced once, however many programs it ends up in.
-@jax.jit
-def _value(objective: Objective, point: Array) -> Array:
-    fun, args = thaw(objective.call)
-    return as_scalar(fun(objective.layout.unflatten(objective.decode(point)), *args), jnp).astype(point.dtype)
+def _unless_barred(function: Any, point: Array, barred: Array | None) -> Any:
+    """`function(point)`, or infinities. Only a function that calls Python can tell that it was computed in vain."""
+    if barred is not None and isinstance(function, Traced) and function.program.calls_python:
+        return _one_at_a_time(function, point, barred)
+    return _infinite_if(barred, function(point))
+
+
+@sequential_vmap  # since a plain `vmap` takes both branches
+def _one_at_a_time(function: Traced, point: Array, barred: Array) -> Any:
+    shapes = jax.eval_shape(function, point)
+    infinite = jax.tree.map(lambda leaf: jnp.full(leaf.shape, jnp.inf, leaf.dtype), shapes)
+    return lax.cond(barred, lambda: infinite, lambda: function(point))
+
+
+def _infinite_if(barred: Array | None, tree: Any) -> Any:
+    return tree if barred is None else jax.tree.map(lambda leaf: jnp.where(barred, jnp.inf, leaf), tree)
 
 
 def as_scalar(returned: Any, xp: Any) -> Any:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxshade.bounds import Box
 from jaxshade.engine.task import Task
 from jaxshade.parts.fitness import Fitness
 from jaxshade.parts.part import Members
@@ -36,6 +37,7 @@ class Record:
         history: The best feasible value at each milestone. Those still ahead hold the best so far.
         stop: RUNNING, or the reason for which the run stopped before its budget was spent.
         population: The latest population, if the task keeps it, with NaN in the rows that are not live.
+        has_varied: With tolerances, whether a population has ever held two different finite values.
     """
 
     best: Members
@@ -45,6 +47,7 @@ class Record:
     stop: Array
     history: Array | None
     population: Members | None
+    has_varied: Array | None
 
     @staticmethod
     def empty(task: Task) -> "Record":
@@ -62,6 +65,7 @@ class Record:
             stop=jnp.int32(Status.RUNNING),
             history=None if task.milestones is None else jnp.full(task.milestones.shape, jnp.inf, box.dtype),
             population=None if task.kept_rows is None else unknown(task.kept_rows),
+            has_varied=None if task.tolerances is None else jnp.bool_(False),
         )
 
     @property
@@ -104,13 +108,26 @@ class Record:
 
             kept = select(happened, jax.tree.map(padded, population), self.population)
             record = dataclasses.replace(record, population=kept)
-        if task.tolerances is None:
+        if task.tolerances is None or self.has_varied is None:
             return record
-        converged = _has_converged(population.fitness.feasible_value(), live, *task.tolerances)
-        return record.stopped_if(happened & converged, Status.CONVERGED)
+        values = population.fitness.feasible_value()
+        has_varied = self.has_varied | (happened & (_range(values, live & jnp.isfinite(values)) > 0))
+        # Equal values alone may be a plateau, such as a constant penalty, on which nothing has been searched yet.
+        has_searched = has_varied & ~_spans(task.box, population.points, live)
+        converged = happened & has_searched & _has_converged(values, live, *task.tolerances)
+        return dataclasses.replace(record, has_varied=has_varied).stopped_if(converged, Status.CONVERGED)
 
     def stopped_if(self, condition: Array, reason: Status) -> "Record":
         return dataclasses.replace(self, stop=jnp.where(self.is_running & condition, reason.value, self.stop))
+
+
+def _range(array: Array, live: Array) -> Array:
+    return jnp.max(array, 0, where=live, initial=-jnp.inf) - jnp.min(array, 0, where=live, initial=jnp.inf)
+
+
+def _spans(box: Box, points: Array, live: Array) -> Array:
+    """Whether the members reach across half of the box, on average over the coordinates that are not pinned."""
+    return 2 * jnp.sum(_range(points, live[:, None]) / box.unit) > jnp.sum(box.width > 0, dtype=box.dtype)
 
 
 def _has_converged(values: Array, live: Array, relative: Array, absolute: Array) -> Array:

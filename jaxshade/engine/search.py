@@ -9,7 +9,7 @@ from jaxshade.engine.record import Record
 from jaxshade.engine.task import Task
 from jaxshade.parts.fitness import Fitness
 from jaxshade.parts.settings import Configurable
-from jaxshade.pytree import state
+from jaxshade.pytree import Settings, state
 
 
 @state
@@ -29,7 +29,7 @@ class Proposal:
     notes: Any = None
 
 
-class Search:
+class Search(Settings):
     """A state machine that proposes points and is told their fitness. Subclasses are frozen dataclasses.
 
     A job is a sequence of searches that hand a run on: the stages of one algorithm, then perhaps a polish.
@@ -76,6 +76,11 @@ class Search:
     @property
     def runs_in_step(self) -> bool:
         """Whether all runs do the same thing at the same time, so that a CPU gains from batching them."""
+        return False
+
+    @property
+    def needs_gradient(self) -> bool:
+        """Whether it takes the objective's gradient by autodiff."""
         return False
 
     def stored_rows(self, dim: int) -> int:

@@ -18,7 +18,7 @@ from jaxshade.parts.random import Purpose, Random
 from jaxshade.parts.rows import row_numbers
 from jaxshade.parts.selection import Selection
 from jaxshade.parts.slack import initial_slack, slack_at
-from jaxshade.pytree import select, state
+from jaxshade.pytree import is_traced, select, state
 
 
 @state
@@ -173,10 +173,9 @@ class Evolution(Search):
 
     def stages(self, count: int) -> tuple[Search, ...]:
         """Halve the capacity as the population allows, so that few rows are dead."""
-        if count == 1:
+        if count == 1 or is_traced(self.sizes):
             return (self,)
-        with jax.ensure_compile_time_eval():
-            last_size = float(self.sizes.population_schedule(jnp.ones(()), self.initial_size))  # type: ignore[arg-type]
+        last_size = self.sizes.last_size(self.initial_size)
         capacities = [self.rows]
         while len(capacities) < count and capacities[-1] // 2 > 2 * max(last_size, SMALLEST_POPULATION):
             capacities.append(capacities[-1] // 2)
@@ -200,7 +199,7 @@ class Evolution(Search):
         return (
             3 * self.rows
             + self.selection.archive_rows(self.rows)
-            + sum(part.matrices for part in self.parts) * dim
+            + sum(part.stored_rows(dim) for part in self.parts)
         )
 
     def _first_clock(self, task: Task) -> Clock:
@@ -218,12 +217,17 @@ class Evolution(Search):
             )
             return last.generation - 1
 
+        slack, violations = None, state.population.fitness.violation
+        if state.slack is not None and violations is not None:
+            slack = slack_at(
+                state.slack, state.clock.t, violations, row_numbers(self.rows) < state.clock.size
+            )
         return Generation(
             box=task.box,
             clock=state.clock,
             population=state.population,
             archive=state.archive,
-            slack=None if state.slack is None else slack_at(state.slack, state.clock.t),
+            slack=slack,
             random=Random(state.key, state.clock.generation, self.rows, task.box.dtype, purpose),
             count_generations=count_generations,
         )

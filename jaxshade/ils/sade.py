@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshade.checks import check_number
+from jaxshade.checks import check_count
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
 from jaxshade.parts.rows import take
 from jaxshade.pytree import state
@@ -25,7 +25,7 @@ class SadeParameters(Part):
     learning_period: int = 10
 
     def __post_init__(self) -> None:
-        check_number("learning_period", self.learning_period, 1, whole=True)
+        check_count("learning_period", self.learning_period)
 
     def init(self, generation: Generation) -> SadeRate:
         return SadeRate(

@@ -112,11 +112,15 @@ class IteratedSearch(Search):
         )[0]
 
     def check(self, task: Task, is_traceable: bool) -> None:
-        if self.rules.gradient == "autodiff" and not is_traceable:
+        if self.needs_gradient and not is_traceable:
             raise ValueError(
                 "SHADE-ILS with gradient='autodiff' must differentiate the objective itself, so it works neither "
                 "with a host function nor with jaxshade.solver. Use gradient='finite-differences'."
             )
+
+    @property
+    def needs_gradient(self) -> bool:
+        return self.rules.gradient == "autodiff"
 
     def stored_rows(self, dim: int) -> int:
         return self.evolution.stored_rows(dim) + 2 * self.rows + 100

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxshade.checks import check_choice, check_number
+from jaxshade.checks import check_choice, check_count, check_number
 from jaxshade.local.mts import FIRST_STEP
 from jaxshade.local.recorded import GRADIENT_COST
 from jaxshade.parts.settings import Configurable
@@ -52,10 +52,10 @@ class Rules(Configurable):
         check_choice("iteration", self.iteration, "program", "paper")
         for name in ("long_evals", "evolution_evals", "short_evals"):
             if getattr(self, name) is not None:
-                check_number(name, getattr(self, name), 1, 2**31 - 1, whole=True)
+                check_count(name, getattr(self, name))
         for name in ("threshold", "restart_noise", "mts_step"):
             check_number(name, getattr(self, name), 0, 1)
-        check_number("patience", self.patience, 1, 2**31 - 1, whole=True)
+        check_count("patience", self.patience)
         check_choice("restart_distribution", self.restart_distribution, "uniform", "normal")
         check_choice("pool", self.pool, "latest", "mts", "proportional")
         check_choice("gradient", self.gradient, "finite-differences", "autodiff")

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshade.checks import check_number
+from jaxshade.checks import check_count, check_number
 from jaxshade.engine.step import EvolutionState
 from jaxshade.parts.archive import Archive
 from jaxshade.parts.memory import Memories, Ring, weighted_means
@@ -24,7 +24,7 @@ class NormalHistory(Part):
     memory_size: int = 100
 
     def __post_init__(self) -> None:
-        check_number("memory_size", self.memory_size, 1, whole=True)
+        check_count("memory_size", self.memory_size)
 
     def init(self, generation: Generation) -> Memories:
         ring = Ring.filled(generation, self.memory_size, 0.5)

@@ -4,10 +4,10 @@ import dataclasses
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxshade.bounds import Box
 from jaxshade.checks import check_number
 from jaxshade.engine.objective import Objective
 from jaxshade.engine.record import Status
@@ -23,7 +23,6 @@ from jaxshade.local.recorded import (
     block_per_run,
     differences_in,
     each_run,
-    fitness_and_gradient,
 )
 from jaxshade.parts.fitness import Fitness
 from jaxshade.pytree import state
@@ -44,12 +43,12 @@ class Polish(Search):
     """The run's record keeps its best point, so a polish can only improve the result.
 
     Attributes:
-        optimizer: An optax optimizer, or None for L-BFGS-B, which goes on until rounding stops it.
+        optimizer: A traced optax optimizer, or None for L-BFGS-B, which goes on until rounding stops it.
         autodiff: Whether gradients come from autodiff rather than from finite differences.
         allowance: The most evaluations to spend.
     """
 
-    optimizer: Any
+    optimizer: ProjectedOptax | None
     autodiff: bool
     allowance: int
     rows: int
@@ -87,14 +86,18 @@ class Polish(Search):
 
         return each_run(advance_one, runs)
 
+    @property
+    def needs_gradient(self) -> bool:
+        return self.autodiff
+
     def stored_rows(self, dim: int) -> int:
         return self.rows + 100
 
     def _descent(self, task: Task) -> Descent:
         box = task.box
-        method: Method = ProjectedOptax(box, self.optimizer)
-        if self.optimizer is None:
-            method = Lbfgsb(box.lower, box.upper, unit=FIRST_STEP * box.unit, ftol=0.0, gtol=0.0)
+        method: Method = self.optimizer or Lbfgsb(
+            box.lower, box.upper, unit=FIRST_STEP * box.unit, ftol=0.0, gtol=0.0
+        )
         return Descent(method, None if self.autodiff else differences_in(box, self.rows))
 
     def _walker(self, task: Task, run: Run) -> GradientWalker:
@@ -114,26 +117,9 @@ def polish_allowance(polish: Any, share: float, max_evals: int) -> int:
     return min(int(share * max_evals), max_evals - 1)
 
 
-def make_polish(polish: Any, allowance: int, task: Task, objective: Objective | None) -> Polish:
-    """`objective` is None where JAX cannot trace it."""
-    autodiff = objective is not None and _has_gradient(task, objective)
-    search = Polish(
-        None if polish is True else polish, autodiff, allowance, 1 if autodiff else even_rows(task.box.dim)
-    )
-    if search.optimizer is not None:  # an optimizer that cannot work should say so before the search
-        method, x = search._descent(task).method, task.box.lower
-        jax.eval_shape(lambda x: method.tell(method.start(x), x[0], x), x)
-    return search
-
-
-def _has_gradient(task: Task, objective: Objective) -> bool:
-    """Reverse mode fails on a `while_loop` or a callback, which finite differences take in their stride."""
-    start = Fitness.worst((), task.box.dtype, task.constrained)
-    try:
-        jax.eval_shape(fitness_and_gradient, objective, task.box.lower, start)
-    except (ValueError, NotImplementedError):
-        return False
-    return True
+def make_polish(polish: Any, allowance: int, box: Box, *, autodiff: bool) -> Polish:
+    optimizer = None if polish is True else ProjectedOptax.of(polish, box)
+    return Polish(optimizer, autodiff, allowance, 1 if autodiff else even_rows(box.dim))
 
 
 def _walk(run: Run) -> Walk:

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshade.bounds import Box
+from jaxshade.engine.tracing import Call, Traced
 from jaxshade.local.lbfgsb import made_finite
 from jaxshade.local.result import LocalStatus
-from jaxshade.pytree import module, select, state, static
+from jaxshade.pytree import module, select, state
 
 
 @state
@@ -29,29 +30,30 @@ class ProjectedOptax:
     """
 
     box: Box
-    optimizer: Any = static()
+    init: Traced
+    update: Traced
 
-    def start(self, x: Array) -> OptaxState:
-        return OptaxState(
-            point=x,
-            last_finite=x,
-            optimizer=jax.tree.map(_strongly_typed, self.optimizer.init(self.box.layout.unflatten(x))),
-            iterations=jnp.int32(0),
-            status=jnp.int32(LocalStatus.RUNNING),
-        )
-
-    def tell(self, state: OptaxState, value: Array, gradient: Array) -> OptaxState:
+    @staticmethod
+    def of(optimizer: Any, box: Box) -> "ProjectedOptax":
+        """Its schedules may read data, so it is traced like an objective."""
         import optax
 
-        layout = self.box.layout
-        update = optax.with_extra_args_support(self.optimizer).update
-        try:
-            move, optimizer = update(
-                layout.unflatten(made_finite(gradient)),
-                state.optimizer,
-                layout.unflatten(state.point),
-                value=value,
+        layout, point = box.layout, jax.ShapeDtypeStruct((box.dim,), box.dtype)
+
+        def init(x: Array) -> Any:
+            return jax.tree.map(_strongly_typed, optimizer.init(layout.unflatten(x)))
+
+        def update(x: Array, value: Array, gradient: Array, state: Any) -> tuple[Array, Any]:
+            move, new = optax.with_extra_args_support(optimizer).update(
+                layout.unflatten(gradient), state, layout.unflatten(x), value=value
             )
+            new = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new, state)
+            return layout.flatten(move, "The update").astype(x.dtype), new
+
+        traced_init = Call(init, (), (point,)).trace("The optimizer").traced
+        inputs = point, jax.ShapeDtypeStruct((), box.dtype), point, jax.eval_shape(traced_init, point)
+        try:
+            return ProjectedOptax(box, traced_init, Call(update, (), inputs).trace("The optimizer").traced)
         except TypeError as error:
             if "value_fn" not in str(error):
                 raise
@@ -59,8 +61,19 @@ class ProjectedOptax:
                 "polish cannot use an optax line search, which would evaluate the objective uncounted and "
                 "outside the box. Use polish=True for L-BFGS-B, or optax.lbfgs(rate, linesearch=None)."
             ) from None
-        optimizer = jax.tree.map(lambda new, old: new.astype(old.dtype), optimizer, state.optimizer)
-        moved = self.box.clip(state.point + layout.flatten(move, "The update").astype(gradient.dtype))
+
+    def start(self, x: Array) -> OptaxState:
+        return OptaxState(
+            point=x,
+            last_finite=x,
+            optimizer=self.init(x),
+            iterations=jnp.int32(0),
+            status=jnp.int32(LocalStatus.RUNNING),
+        )
+
+    def tell(self, state: OptaxState, value: Array, gradient: Array) -> OptaxState:
+        move, optimizer = self.update(state.point, value, made_finite(gradient), state.optimizer)
+        moved = self.box.clip(state.point + move)
         finite = jnp.isfinite(value) & jnp.isfinite(moved).all()
         hopeless = ~finite & (state.point == state.last_finite).all()
         return OptaxState(

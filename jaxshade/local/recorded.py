@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxshade.bounds import Box
 from jaxshade.engine.objective import Objective
@@ -112,12 +112,12 @@ class GradientWalker:
 
 def fitness_and_gradient(objective: Objective, point: Array, start: Fitness) -> tuple[Fitness, Array]:
     """The fitness as one row, and the gradient of the merit."""
-    value, gradient = jax.value_and_grad(objective.value)(point)
+    value, gradient = objective.value_and_gradient(point)
     if start.violation is None:
-        return lax.stop_gradient((Fitness.of(value[None]), gradient))
-    violation, towards_feasible = jax.value_and_grad(objective.violation)(point)
+        return Fitness.of(value[None]), gradient
+    violation, towards_feasible = objective.violation_and_gradient(point)
     gradient = jnp.where(start.violation > 0, towards_feasible, gradient)
-    return lax.stop_gradient((Fitness.of(value[None], violation[None]), gradient))
+    return Fitness.of(value[None], violation[None]), gradient
 
 
 def _noted(task: Task, walk: Walk, proposal: Proposal, fitness: Fitness, first_counts: Array) -> Walk:

@@ -24,6 +24,8 @@ class LocalStatus(enum.IntEnum):
     """No finite value was found, or the gradient at the last point holds a NaN."""
     BAD_INPUT = 6
     """Traced bounds were reversed or NaN, or a traced `x0` lay outside them."""
+    STOPPED = 7
+    """A host function raised `StopIteration`."""
 
 
 @state

@@ -30,6 +30,10 @@ class LocalJob:
     x0: Array
     max_evals: Array
 
+    @property
+    def needs_gradient(self) -> bool:
+        return False
+
     def start(self) -> Progress:
         raise NotImplementedError
 
@@ -60,6 +64,10 @@ class LocalJob:
 @module
 class LbfgsbJob(LocalJob):
     unscaled: Descent
+
+    @property
+    def needs_gradient(self) -> bool:
+        return self.unscaled.differences is None
 
     @property
     def descent(self) -> Descent:

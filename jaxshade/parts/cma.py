@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshade.bounds import Box
-from jaxshade.checks import check_number
+from jaxshade.checks import check_count
 from jaxshade.parts.memory import Ring, weighted_means
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
 from jaxshade.parts.rows import choose_rows, eigh, matmul, row_numbers, take
@@ -109,7 +109,7 @@ class CmaHybrid(Part):
     matrices = 6
 
     def __post_init__(self) -> None:
-        check_number("memory_size", self.memory_size, 1, whole=True)
+        check_count("memory_size", self.memory_size)
 
     def init(self, generation: Generation) -> Hybrid:
         box = generation.box

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshade.checks import check_number
+from jaxshade.checks import check_count, check_number
 from jaxshade.parts.memory import Ring, weighted_means
 from jaxshade.parts.mutation import toward_pbest
 from jaxshade.parts.part import Generation, Members, Outcome, Part, Trials
@@ -57,7 +57,7 @@ class SuccessRateControl(Part):
     memory_size: int = 5
 
     def __post_init__(self) -> None:
-        check_number("memory_size", self.memory_size, 1, whole=True)
+        check_count("memory_size", self.memory_size)
 
     def init(self, generation: Generation) -> Rates:
         return Rates(success_rate=generation.scalar(0.5), cr=Ring.filled(generation, self.memory_size, 1.0))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshade.checks import check_number
+from jaxshade.checks import check_count, check_number
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
 from jaxshade.parts.rows import count, matmul
 
@@ -28,7 +28,7 @@ class Inertia(Part):
     def __post_init__(self) -> None:
         check_number("inertia_share", self.inertia_share, 0, 1)
         if self.inertia_count is not None:
-            check_number("inertia_count", self.inertia_count, 0, whole=True)
+            check_count("inertia_count", self.inertia_count, 0)
 
     def init(self, generation: Generation) -> Array:
         return jnp.zeros_like(generation.box.lower)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshade.checks import check_choice, check_number
+from jaxshade.checks import check_choice, check_count, check_number
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
 from jaxshade.parts.rows import look_up, materialize, row_numbers, sums
 from jaxshade.pytree import state
@@ -128,7 +128,7 @@ class SuccessHistory(Part):
 
     def __post_init__(self) -> None:
         if self.memory_size != "dim":
-            check_number("memory_size", self.memory_size, 1, whole=True)
+            check_count("memory_size", self.memory_size)
         for name in ("initial_f", "initial_cr", "cr_deviation", "learning_rate"):
             check_number(name, getattr(self, name), 0, 1)
         if self.last_slot is not None:

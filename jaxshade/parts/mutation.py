@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshade.checks import check_choice, check_number
+from jaxshade.checks import check_choice, check_count, check_number
 from jaxshade.parts.part import Generation, Part, Trials
 from jaxshade.parts.rows import choose_rows, take
 from jaxshade.parts.schedules import Schedule, check_schedule, round_half_up, value_at
@@ -41,7 +41,7 @@ class CurrentToPbest(Part):
 
     def __post_init__(self) -> None:
         check_schedule("pbest_share", self.pbest_share, 0, 1)
-        check_number("pbest_minimum", self.pbest_minimum, 2 if self.pbest_distinct_until else 1, whole=True)
+        check_count("pbest_minimum", self.pbest_minimum, 2 if self.pbest_distinct_until else 1)
         check_choice("pbest_random", self.pbest_random, True, False)
         check_schedule("pbest_weight", self.pbest_weight, 0)
         check_number("pbest_distinct_until", self.pbest_distinct_until, 0, 1)

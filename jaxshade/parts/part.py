@@ -116,6 +116,11 @@ class Part(Configurable):
     #: How many D x D matrices the part holds at a time, for planning memory.
     matrices = 0
 
+    def stored_rows(self, dim: int) -> int:
+        """About how many vectors of D numbers the part holds at a time."""
+        lengths = (self.settings().get(name) for name in ("memory_size", "learning_period"))
+        return self.matrices * dim + 4 * sum(length for length in lengths if isinstance(length, int)) // dim
+
     def init(self, generation: Generation) -> Any:
         """The state before the first generation. Its shapes must not depend on the population's."""
         return None

@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxshade.checks import check_number
+from jaxshade.checks import check_count
 from jaxshade.parts.schedules import round_half_up
 from jaxshade.parts.settings import Configurable
 from jaxshade.pytree import state
@@ -82,7 +84,7 @@ class Population(Configurable):
 
     def __post_init__(self) -> None:
         if not callable(self.population_size):
-            check_number("population_size", self.population_size, SMALLEST_POPULATION, whole=True)
+            check_count("population_size", self.population_size, SMALLEST_POPULATION)
         if not callable(self.population_schedule):
             raise TypeError(
                 "population_schedule must be a function (t, initial size) -> size, "
@@ -110,6 +112,11 @@ class Population(Configurable):
                 f"{max_evals}. Raise max_evals, or use a smaller population."
             )
         return size
+
+    def last_size(self, initial: int) -> float:
+        """What the schedule gives at the end. It must hold no traced value."""
+        with jax.ensure_compile_time_eval():
+            return float(np.asarray(self.population_schedule(jnp.ones(()), initial)))
 
     def tick(self, clock: Clock, initial: int, max_evals: Array) -> Clock:
         """The clock after one more generation."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshade.checks import check_number
+from jaxshade.checks import check_count
 from jaxshade.parts.memory import Ring, positive_cauchy, weighted_means
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
 from jaxshade.parts.rows import count, row_numbers
@@ -75,8 +75,8 @@ class SinusoidalF(Part):
     learning_period: int = 20
 
     def __post_init__(self) -> None:
-        check_number("memory_size", self.memory_size, 1, whole=True)
-        check_number("learning_period", self.learning_period, 1, whole=True)
+        check_count("memory_size", self.memory_size)
+        check_count("learning_period", self.learning_period)
 
     def init(self, generation: Generation) -> Sinusoids:
         tally = jnp.zeros((2, self.learning_period), generation.box.dtype)

@@ -6,9 +6,10 @@ from typing import Any, Self
 
 from jaxshade.checks import check_choice
 from jaxshade.names import suggestion
+from jaxshade.pytree import Settings
 
 
-class Configurable:
+class Configurable(Settings):
     """A frozen dataclass whose fields are settings, other configurables, or tuples of those.
 
     A field with `repr=False` is wiring, not a setting.

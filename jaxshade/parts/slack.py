@@ -1,13 +1,20 @@
-"""The shrinking tolerance of the ε constrained method (Takahama and Sakai, 2006).
+"""The shrinking tolerance of the ε constrained method (Takahama and Sakai, 2006), held to the population.
 
 Early on, slightly infeasible points compete by their value, which lets a population move along an equality
 constraint or a thin feasible region. From half of the budget on, the plain feasibility rules apply.
+
+The published tolerance follows the clock alone. A population that converges sooner then collapses on the optimum of
+the relaxed problem, and has no differences left with which to reach the feasible region. So here the tolerance also
+stays below the range of the members' violations: it shrinks as they draw together, and the worst always feels it.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxshade.parts.rows import argsort
+
+# Chosen on CEC2006. At 0.3 some equalities are met too soon, and from 0.7 a greedy variant collapses again.
+_SHARE_OF_RANGE = 0.5
 
 
 def initial_slack(violations: Array, count: Array) -> Array:
@@ -16,5 +23,10 @@ def initial_slack(violations: Array, count: Array) -> Array:
     return jnp.where(jnp.isfinite(slack), slack, 0)
 
 
-def slack_at(initial: Array, t: Array) -> Array:
-    return initial * jnp.maximum(1 - 2 * t, 0) ** 5
+def slack_at(initial: Array, t: Array, violations: Array, live: Array) -> Array:
+    """The tolerance for a population with these violations."""
+    known = live & jnp.isfinite(violations)
+    highest = jnp.max(violations, where=known, initial=0)
+    lowest = jnp.min(violations, where=known, initial=jnp.inf)
+    limit = jnp.where(highest >= lowest, _SHARE_OF_RANGE * (highest - lowest), jnp.inf)
+    return jnp.minimum(initial * jnp.maximum(1 - 2 * t, 0) ** 5, limit)

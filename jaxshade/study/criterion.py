@@ -7,8 +7,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from jaxshade import algorithms
+from jaxshade.driver.identity.settings import describe_settings
+from jaxshade.names import for_console
 from jaxshade.study import protocols
-from jaxshade.study.grid import settings_of
 from jaxshade.study.published.figures import Printed, printed_errors
 from jaxshade.study.results import Cell, Function, Results, Sample, block_title, function_name, zero_below
 from jaxshade.study.statistics import ALPHA, holm, rank_sum, welch
@@ -101,14 +102,15 @@ class Verdict:
         differ = f"; our error differs on {self.differences}" if self.differing else ""
         if len(self.judged) < self.size:
             agree += f" (the table has {self.size})"
-        return f"{self.algorithm} on {self.title} against {self.reference}: {self.outcome}, {agree}{differ}"
+        subject = f"{self.algorithm} on {self.title} against {self.reference}"
+        return for_console(f"{subject}: {self.outcome}, {agree}{differ}")
 
 
 @functools.cache
 def described(setting: str) -> str | None:
     """The whole settings that an algorithm's name stands for, or None if it names none of ours."""
     try:
-        return json.dumps(settings_of(algorithms.resolve(setting)))
+        return json.dumps(describe_settings(algorithms.resolve(setting)), sort_keys=True)
     except (ValueError, TypeError):
         return None
 
@@ -119,7 +121,12 @@ def identity(cell: Cell) -> str | None:
         return described(cell.key.algorithm)
     # A stored name is resolved again, since a later version may describe the same recipe in other words.
     name = cell.record["algorithm_name"]
-    return (name and described(name)) or json.dumps(cell.record["algorithm_settings"])
+    if name and (settings := described(name)):
+        return settings
+    # A setting that did not exist then has the default of the recipe of that name.
+    stored = cell.record["algorithm_settings"]
+    defaults = json.loads(described(stored.get("name", "").strip("'")) or "{}")
+    return json.dumps(defaults | stored, sort_keys=True)
 
 
 class _Pair(NamedTuple):

@@ -14,6 +14,7 @@ import numpy as np
 import jaxshade
 from jaxshade.driver.minimize import minimize
 from jaxshade.driver.plan import Plan
+from jaxshade.engine.record import Status
 from jaxshade.study import protocols
 from jaxshade.study.grid import Assignment
 from jaxshade.study.store import FinishedCell
@@ -85,6 +86,8 @@ def execute(order: Order, progress: Callable[[float], None] | bool = False) -> F
         **options,
     )
     assert result.history is not None and result.plan is not None
+    if "callback" not in options and np.any(result.status == Status.STOPPED_BY_CALLBACK):
+        raise RuntimeError("The objective raised StopIteration, so the runs were cut short.")
     values = np.array(result.history.fun, dtype=float).T
     values[-1] = result.fun
     # A run that found nothing finite or nothing feasible must not rank by its value.

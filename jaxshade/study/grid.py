@@ -2,15 +2,15 @@
 
 import dataclasses
 import functools
-import hashlib
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxshade import algorithms, fingerprint, suites
+from jaxshade import algorithms, suites
 from jaxshade.bounds import as_box
 from jaxshade.checks import check_number
+from jaxshade.driver.identity.settings import describe_settings
 from jaxshade.driver.inputs import as_budget, as_count
 from jaxshade.study import protocols
 from jaxshade.study.results import Function, Key, block_title, function_name
@@ -78,16 +78,6 @@ def as_seed(seed: Any) -> int:
     return int(seed)
 
 
-def settings_of(recipe: Any) -> dict[str, str]:
-    """All that tells one recipe from another, as text. Some parts have no setting, so parts are named too."""
-    settings = {name: fingerprint.describe(value) for name, value in sorted(recipe.settings().items())}
-    parts = (
-        type(part).__name__ if type(part).__module__.startswith("jaxshade.") else fingerprint.describe(part)
-        for part in getattr(recipe, "parts", ())
-    )
-    return {**settings, "parts": ", ".join(parts)}
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Entrant:
     """An algorithm under its label. `name` is set where it was given as a string."""
@@ -104,7 +94,7 @@ class Entrant:
         name = algorithm.strip() if isinstance(algorithm, str) else None
         text = (name or recipe.name) if label is None else label
         _check_label(text, "An algorithm's label")
-        return cls(text, recipe, settings_of(recipe), name, label is not None)
+        return cls(text, recipe, describe_settings(recipe), name, label is not None)
 
 
 def entrants(given: Any) -> list[Entrant]:
@@ -123,7 +113,10 @@ def entrants(given: Any) -> list[Entrant]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Case:
-    """A problem with everything that a run needs. `identity` tells it from another of the same name."""
+    """A problem with everything that a run needs.
+
+    `instance` tells a suite's problem from another of the same name, and is None for one of the user's own.
+    """
 
     suite: str
     function: Function
@@ -134,7 +127,15 @@ class Case:
     budget: int
     runs: int
     options: Mapping[str, Any]
-    identity: str
+    instance: str | None
+
+    @property
+    def is_own(self) -> bool:
+        return self.instance is None
+
+    @property
+    def title(self) -> str:
+        return f"{self.suite} {function_name(self.function)}, D={self.dim}"
 
     @property
     def block(self) -> str:
@@ -167,10 +168,10 @@ def suite_problems(suite: suites.Suite, functions: Any, dims: Any) -> list[tuple
 
 def suite_case(problem: suites.Problem, runs: int | None, max_evals: int | None) -> Case:
     name, function = problem.name.split(" F")
-    identity = "the official data"
+    instance = "the official data"
     if name == "cec2015":
         # Entrants could draw their own instance of this suite, and one value tells two instances apart.
-        identity = f"data that give {float(problem(np.linspace(-50, 50, problem.dim))):.6e} at a test point"
+        instance = f"data that give {float(problem(np.linspace(-50, 50, problem.dim))):.6e} at a test point"
     budget, runs = max_evals or problem.max_evals, runs or suites.get(name).runs
     return Case(
         name,
@@ -182,20 +183,15 @@ def suite_case(problem: suites.Problem, runs: int | None, max_evals: int | None)
         budget,
         runs,
         {},
-        identity,
+        instance,
     )
 
 
 def _own_case(problem: Problem, runs: int | None, max_evals: int | None) -> Case:
-    box = as_box(problem.bounds)
-    dim = box.dim
+    dim = as_box(problem.bounds, like=problem.options.get("x0")).dim
     budget = as_budget(max_evals or problem.max_evals, dim, problem.fun)
     options = {"args": problem.args, **problem.options}
     optimum = None if problem.optimum_value is None else float(problem.optimum_value)
-    described = fingerprint.describe(
-        (problem.fun, np.asarray(box.lower), np.asarray(box.upper), optimum, options)
-    )
-    identity = f"the digest {hashlib.sha256(described.encode()).hexdigest()[:16]}"
     return Case(
         problem.suite,
         problem.name,
@@ -206,7 +202,7 @@ def _own_case(problem: Problem, runs: int | None, max_evals: int | None) -> Case
         budget,
         runs or DEFAULT_RUNS,
         options,
-        identity,
+        None,
     )
 
 
@@ -234,7 +230,7 @@ def cases(
             raise TypeError(
                 f"Expected a suite's name, one of its problems or a study.Problem, but got {item!r}."
             )
-    names = [f"{case.suite} {function_name(case.function)}, D={case.dim}" for case in found]
+    names = [case.title for case in found]
     if not found:
         raise ValueError("A study needs at least one problem.")
     if len(set(names)) < len(names):
@@ -264,16 +260,12 @@ class Assignment:
         is_shared = protocols.shared_dims(self.case.suite)
         return f"{self.entrant.label} on {self.case.block}" if is_shared else str(self.key)
 
-    def needs(self) -> dict[str, dict[str, Any]]:
+    def shared_settings(self) -> dict[str, Any]:
         """What must be the same for every cell of a study that shares it."""
-        suite, label, function, dim = self.key
-        problem = f"{suite} {function_name(function)}, D={dim}"
-        block = self.case.block
-        settings = {
+        case = self.case
+        settings: dict[str, Any] = {
             "the seed": self.seed,
-            f"the runs of {label} on {block}": self.case.runs,
-            f"the budget of {block if protocols.find(suite) else problem}": self.case.budget,
-            f"the definition of {problem}": self.case.identity,
+            f"the runs of {self.entrant.label} on {case.block}": case.runs,
+            f"the budget of {case.block if protocols.find(case.suite) else case.title}": case.budget,
         }
-        algorithm = {"name": self.entrant.name, "settings": self.entrant.settings}
-        return {"algorithms": {label: algorithm}, "settings": settings}
+        return settings if case.is_own else settings | {f"the definition of {case.title}": case.instance}

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import functools
 import logging
 import os
 from collections.abc import Iterable, Sequence
@@ -12,8 +13,11 @@ import jax
 import numpy as np
 
 from jaxshade import suites
+from jaxshade.driver.identity.settings import setting_differences
+from jaxshade.driver.memory import host_memory
 from jaxshade.driver.plan import Plan, as_plan
-from jaxshade.study import cluster, grid
+from jaxshade.study import cluster, grid, protocols
+from jaxshade.study.conflicts import Guard
 from jaxshade.study.execution import Order, execute
 from jaxshade.study.grid import Assignment
 from jaxshade.study.progress import StudyBar
@@ -77,6 +81,15 @@ def _program(objective: Any) -> Any:
     return structure, tuple(np.shape(leaf) for leaf in leaves)
 
 
+def _check_results_fit(case: grid.Case) -> None:
+    numbers = case.dim + len(protocols.checkpoints(case.suite, case.dim, case.budget))
+    if (size := 3 * 8 * case.runs * numbers) > (memory := host_memory()):
+        raise ValueError(
+            f"The results of {case.runs:,} runs need about {size / 1e9:,.1f} GB, but this process may use "
+            f"{memory / 1e9:,.1f} GB. Ask for fewer runs."
+        )
+
+
 class Work:
     """Assignments, checked against a study's folder. Nothing is written before `run`."""
 
@@ -87,12 +100,15 @@ class Work:
         self.assignments = list(assignments)
         self._done: dict[Key, Cell] = {}
         self._failures: dict[Key, str] = {}
+        for case in dict.fromkeys(assignment.case for assignment in assignments):
+            _check_results_fit(case)
         if self._store is not None:
             manifest = self._store.manifest()
             self._plans = manifest["plans"]
             self.assignments = _under_stored_labels(self.assignments, manifest["algorithms"])
+            self._guard = Guard(self._store, self.assignments)
             for assignment in self.assignments:
-                self._store.refuse_conflicts(manifest, assignment.needs())
+                self._guard.refuse_conflicts(manifest, assignment)
                 self._refuse_another_plan(assignment)
             self._done = {
                 assignment.key: cell
@@ -186,7 +202,9 @@ class Work:
         elif self._store is None:
             self._done[assignment.key] = finished.cell("study")
         else:
-            self._done[assignment.key] = self._store.save(finished, assignment.needs(), assignment.group)
+            check = functools.partial(self._guard.refuse_conflicts, assignment=assignment)
+            needs = self._guard.needs(assignment)
+            self._done[assignment.key] = self._store.save(finished, needs, assignment.group, check)
 
 
 def _under_stored_labels(assignments: list[Assignment], stored: dict[str, Any]) -> list[Assignment]:
@@ -195,7 +213,10 @@ def _under_stored_labels(assignments: list[Assignment], stored: dict[str, Any]) 
     renamed = {}
     for entrant in dict.fromkeys(assignment.entrant for assignment in assignments):
         same = [
-            label for label in stored if stored[label]["settings"] == entrant.settings and label not in used
+            label
+            for label, entry in stored.items()
+            if label not in used
+            and not setting_differences(entry["settings"], entrant.recipe, entrant.settings)
         ]
         if same and not entrant.is_labelled and entrant.label not in stored:
             renamed[entrant] = dataclasses.replace(entrant, label=same[0])

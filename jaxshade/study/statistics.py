@@ -12,6 +12,7 @@ import numpy as np
 import scipy  # loads scipy.stats on first use
 from numpy.typing import ArrayLike
 
+from jaxshade.names import for_console
 from jaxshade.study import protocols
 from jaxshade.study.results import Block, Function, Results, Sample
 
@@ -136,7 +137,7 @@ class Comparison:
         return count_signs(self.signs.values())
 
     def __str__(self) -> str:
-        return f"{self.algorithm} against {self.rival} (+/≈/−): {format_counts(self.counts)}"
+        return for_console(f"{self.algorithm} against {self.rival} (+/≈/−): {format_counts(self.counts)}")
 
 
 def count_signs(signs: Iterable[str]) -> tuple[int, int, int]:

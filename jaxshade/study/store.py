@@ -8,19 +8,20 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import filelock
 import numpy as np
 
-from jaxshade.files import atomic_write
+from jaxshade.files import atomic_write, patiently
 from jaxshade.study import protocols
 from jaxshade.study.results import Cell, Key, Results, Sample
 
-FORMAT, VERSION = "jaxshade study", 1
+FORMAT, VERSION = "jaxshade study", 2
 MANIFEST = "study.json"
+_PARTS = ("algorithms", "settings", "problems", "plans")
 
 logger = logging.getLogger("jaxshade.study")
 
@@ -45,18 +46,6 @@ class FinishedCell(NamedTuple):
 _ARRAYS = FinishedCell._fields[2:]
 
 
-def _differences(stored: Mapping[str, Any], given: Mapping[str, Any]) -> list[str]:
-    """The settings in which an algorithm departs from the stored one of its label."""
-    old, new = stored["settings"], given["settings"]
-    names = old.keys() | new.keys()
-    if given["name"] is not None and given["name"] == stored["name"]:
-        # A later version may give a named algorithm more switches, or build it of other parts.
-        names = (old.keys() & new.keys()) - {"parts"}
-    return [
-        f"{n} is {old.get(n)} there and {new.get(n)} now" for n in sorted(names) if old.get(n) != new.get(n)
-    ]
-
-
 class Store:
     """Reads and writes one study. Any number of processes may do so at once.
 
@@ -72,40 +61,26 @@ class Store:
     def manifest(self) -> dict[str, Any]:
         path = self.folder / MANIFEST
         try:
-            manifest = json.loads(path.read_bytes())
+            manifest = json.loads(patiently(path.read_bytes))
         except FileNotFoundError:
             if any(self.folder.glob("cells/*.npz")):
                 raise ValueError(f"{self.folder} holds cells, but its {MANIFEST} is missing.") from None
-            return {"format": FORMAT, "version": VERSION, "algorithms": {}, "settings": {}, "plans": {}}
+            return {"format": FORMAT, "version": VERSION} | {part: {} for part in _PARTS}
         except ValueError as error:
             raise ValueError(f"{path} is damaged: {error}.") from None
         if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
             raise ValueError(f"{path} is not the manifest of a jaxshade study.")
-        if manifest.get("version") != VERSION:
+        version = manifest.get("version")
+        if version not in range(1, VERSION + 1):
             raise ValueError(
-                f"{path} has format version {manifest.get('version')}, and this jaxshade reads version {VERSION}. "
+                f"{path} has format version {version}, and this jaxshade reads up to version {VERSION}. "
                 "Upgrade jaxshade."
             )
-        if not all(isinstance(manifest.get(part), dict) for part in ("algorithms", "settings", "plans")):
-            raise ValueError(f"{path} is damaged: it needs 'algorithms', 'settings' and 'plans'.")
+        if version == 1:
+            manifest |= {"version": VERSION, "problems": {}}
+        if missing := [part for part in _PARTS if not isinstance(manifest.get(part), dict)]:
+            raise ValueError(f"{path} is damaged: version {version} needs {missing[0]!r}.")
         return manifest
-
-    def refuse_conflicts(self, manifest: dict[str, Any], needs: Mapping[str, Mapping[str, Any]]) -> None:
-        for label, given in needs["algorithms"].items():
-            if differences := _differences(manifest["algorithms"].get(label, given), given):
-                raise ValueError(
-                    f"The study in {self.folder} has other settings for {label!r}: {'; '.join(differences[:3])}. "
-                    "Use another label or another folder."
-                )
-        for name, given in needs["settings"].items():
-            if (stored := manifest["settings"].get(name, given)) != given:
-                change = f"{stored} there and {given} now"
-                if name.startswith("the definition"):
-                    change = "its objective, bounds, data or options have changed"
-                raise ValueError(
-                    f"The study in {self.folder} differs in {name}: {change}. "
-                    "Use what is stored, or another folder."
-                )
 
     def _path(self, key: Key) -> Path:
         # The digest keeps apart names that the readable part, or a file system that ignores case, would merge.
@@ -135,16 +110,26 @@ class Store:
         finally:
             lock.release()
 
-    def save(self, finished: FinishedCell, needs: Mapping[str, Mapping[str, Any]], group: str) -> Cell:
-        """Store a cell, and return it, or the one that another process stored first."""
+    def save(
+        self,
+        finished: FinishedCell,
+        needs: Mapping[str, Mapping[str, Any]],
+        group: str,
+        check: Callable[[dict[str, Any]], None],
+    ) -> Cell:
+        """Store a cell, and return it, or the one that another process stored first. `check` sees the manifest."""
         try:
             with self._lock("study"):
                 manifest = self.manifest()
-                self.refuse_conflicts(manifest, needs)
+                check(manifest)
                 if stored := self.find(finished.key):
                     return stored
                 for part, values in needs.items():
                     manifest[part] |= {name: v for name, v in values.items() if name not in manifest[part]}
+                # All cells of a label describe it alike, in whichever version's words it was first stored.
+                finished.record["algorithm_settings"] = manifest["algorithms"][finished.key.algorithm][
+                    "settings"
+                ]
                 plans = manifest["plans"].setdefault(group, {})
                 plans.setdefault(finished.record["backend"], finished.record["plan"])
                 with atomic_write(self.folder / MANIFEST) as file:
@@ -186,6 +171,11 @@ class Store:
             with contextlib.suppress(FileNotFoundError):
                 path.replace(path.with_suffix(".damaged"))
             return None
+
+    def readable_cells(self) -> Iterator[Cell]:
+        for path in self.folder.glob("cells/[!.]*.npz"):
+            with contextlib.suppress(ValueError):
+                yield self._read(path)
 
     def results(self) -> Results:
         """Every finished cell, with the algorithms in the order in which they were first run."""

@@ -147,6 +147,9 @@ def _total_on_cpu(terms: Array) -> Array:
     """XLA's own reduction walks down each column, unvectorized. Adding whole rows is up to three times faster."""
     if len(terms) > 12:
         return jnp.tensordot(jnp.ones(len(terms)), terms, 1)
+    if terms.shape[-1] == 1:
+        # A lone point has no rows to gain from, and JAX 0.10 can miscompile the form below for it.
+        return terms.sum(0)
     # Without the barrier, XLA adds the rows again in each kernel that uses the sum.
     return lax.optimization_barrier(functools.reduce(jnp.add, jnp.unstack(terms)))
 

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshade.bounds import Bounds
+from jaxshade.engine.objective import OwnProgram
 from jaxshade.host import Host
 from jaxshade.pytree import is_traced, module, static
 
@@ -78,7 +79,7 @@ class Problem(abc.ABC):
 
 
 @module
-class JaxProblem(Problem):
+class JaxProblem(Problem, OwnProgram):
     """A problem written in JAX. It is a pytree, so its data are arguments of a compiled program."""
 
     _objective: Callable[[Array], Array]

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import every_algorithm
 
 import jaxshade as js
 from jaxshade.algorithms import FACTORIES
@@ -95,6 +96,29 @@ def test_covariances_of_fewer_members_than_dimensions_on_one_line(name):
     assert result.fun < 12 * 0.07**2
 
 
+def test_a_starting_population_that_is_flat_in_a_coordinate_is_named():
+    start = np.random.default_rng(0).uniform(size=(20, 3))
+    start[:, 1] = 0.5
+    with pytest.warns(UserWarning, match="equal in coordinate 1\\."):
+        watch(lambda x: x.sum(axis=1), [(0, 1)] * 3, x0=start, max_evals=40)
+    with pytest.warns(UserWarning, match=r"equal in coordinate \['b'\]"):
+        js.solver("jso", js.Bounds({"a": 0, "b": 0}, 1), x0={"a": start[:, 0], "b": start[:, 1]})
+    watch(lambda x: x.sum(axis=1), [(0, 1), (0.5, 0.5), (0, 1)], x0=start, max_evals=40)
+
+
+@pytest.mark.parametrize("name", ["jso", "shade-ils"])
+@pytest.mark.parametrize("slope", [0, 1])
+def test_a_penalty_over_most_of_the_box_is_no_convergence(name, slope):
+    def penalized(x):
+        distance = np.sum((x - 1) ** 2, axis=1)
+        return np.where(np.all(np.abs(x - 1) < 0.5, axis=1), 1 + distance, 1e6 + slope * distance)
+
+    result, _ = watch(penalized, [(-5, 5)] * 2, name, tol=0.01, runs=10, max_evals=4000)
+    converged = result.status == js.Status.CONVERGED
+    assert converged.sum() >= 5
+    assert (result.fun[converged] < 1.1).all()
+
+
 def test_the_archive_matters():
     on, off = (
         watch(lambda x: np.sum(x**2, axis=1), [(0, 1)] * 2, name, max_evals=200)[1]
@@ -118,10 +142,10 @@ def test_whole_numbers_start_equally_likely():
     assert result.x[0] == 1
 
 
-@pytest.mark.parametrize("number", range(len(FACTORIES)), ids=list(FACTORIES))
-def test_random_boxes_dimensions_and_budgets(number):
-    rng = np.random.default_rng(number)
-    dim, name = rng.integers(1, 8), list(FACTORIES)[number]
+@pytest.mark.parametrize("name", every_algorithm())
+def test_random_boxes_dimensions_and_budgets(name):
+    rng = np.random.default_rng(list(FACTORIES).index(name))
+    dim = rng.integers(1, 8)
     for _ in range(6):
         lower = rng.normal(size=dim) * 10.0 ** rng.integers(-8, 9, dim)
         width = np.abs(lower) * 10.0 ** rng.integers(-6, 3, dim) * (rng.random(dim) > 0.15)

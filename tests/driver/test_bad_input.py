@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import jaxshade as js
@@ -48,6 +49,19 @@ def test_two_pairs_that_pin_both_coordinates_are_suspect():
         as_box(([0, 0], [1, 1]))
 
 
+def test_two_numbers_are_broadcast_against_x0():
+    tree = {"a": np.zeros((2, 3)), "b": [0.0, 0.0]}
+    for bounds in (js.Bounds(-1, 2), scipy.optimize.Bounds(-1, 2)):
+        box = as_box(bounds, like=tree)
+        assert (box.layout.shapes, list(box.upper)) == (((2, 3), (2,)), [2] * 8)
+        assert (
+            as_box(bounds, like=np.zeros(3)).dim == as_box(bounds, like=np.zeros(9), rows=False).dim / 3 == 3
+        )
+    assert as_box(scipy.optimize.Bounds(-1, 2), like=np.zeros(9)).dim == 9
+    with pytest.warns(UserWarning, match="9 members with one coordinate each"):
+        assert as_box(js.Bounds(-1, 2), like=np.zeros(9)).dim == 1
+
+
 def test_the_bounds_decide_the_precision():
     assert as_box([(0, 1)]).dtype == np.float64
     assert as_box(np.array([(0, 1)], np.float32)).dtype == np.float32
@@ -73,6 +87,10 @@ def test_what_float32_cannot_resolve_is_made_known(float32_only):
         ({"algorithm": "jso:memory=3"}, "Did you mean 'memory_size'"),
         ({"algorithm": "jso:memory_size"}, "name=value"),
         ({"algorithm": "jso:memory_size=0"}, "memory_size must be a whole number of at least 1"),
+        ({"algorithm": "jso:memory_size=10000000000"}, "memory_size must be a whole number from 1 to"),
+        ({"algorithm": "lshade:pbest_minimum=10000000000"}, "pbest_minimum must be a whole number from 1 to"),
+        ({"algorithm": js.jso(f_max=lambda t: 1 if t > 0.5 else 0.7)}, "cannot trace the schedule f_max"),
+        ({"algorithm": js.jso(f_max=lambda t: jnp.stack([t, t]))}, r"f_max must return one number"),
         ({"algorithm": "jso:archive_rate=big"}, "archive_rate must be a number"),
         ({"algorithm": "jso:population_size=3"}, "at least 4"),
         ({"algorithm": "lshade:version=2"}, "version must be one of"),
@@ -89,8 +107,8 @@ def test_what_float32_cannot_resolve_is_made_known(float32_only):
         ({"x0": [0, 6, 0]}, r"coordinate 1 is 6\.0, outside \[-5"),
         ({"x0": [0, np.nan, 0]}, "coordinate 1 is nan"),
         ({"x0": [0, 0]}, r"shape of the bounds, \(3,\), but has \(2,\)"),
-        ({"x0": np.zeros((2, 3))}, "at least 4 rows"),
-        ({"x0": np.zeros((5, 3)), "algorithm": "jso:population_size=6"}, "5 rows"),
+        ({"x0": np.eye(2, 3) + np.eye(2, 3, 1) / 2}, "at least 4 rows"),
+        ({"x0": np.eye(5, 3), "algorithm": "jso:population_size=6"}, "5 rows"),
         ({"target": np.nan}, "target must be a number"),
         ({"tol": -1}, "tol must be a number of at least 0"),
         ({"history": [10, 10**6]}, "from 1 to 30,000"),

@@ -52,25 +52,6 @@ def test_a_run_resumed_many_times_ends_as_the_uninterrupted_one(options, tmp_pat
     assert fractions == [1]
 
 
-@pytest.mark.filterwarnings("error")
-def test_other_data_outside_args_gives_a_warning_and_a_log_does_not(tmp_path):
-    log = [0]
-
-    def fit(centre):
-        def distance(x):
-            return np.sum((x - centre["x"]) ** 2)
-
-        def objective(x):
-            log.append(x)
-            return distance(x)
-
-        return js.minimize(js.host(objective), [(-5, 5)] * 2, max_evals=50, checkpoint=tmp_path / "fit")
-
-    assert fit({"x": np.ones(2)}).fun == fit({"x": np.ones(2)}).fun
-    with pytest.warns(UserWarning, match="other values of centre, which"):
-        fit({"x": np.zeros(2)})
-
-
 def die_once_saved(path):
     def callback(result):
         with np.load(path) as saved:

@@ -1,22 +1,14 @@
-import importlib.util
-from pathlib import Path
-
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from helpers import benchmark, every_algorithm
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import jaxshade as js
-from jaxshade.algorithms import FACTORIES
 
 BOX = [(-2, 2)] * 2
-
-spec = importlib.util.spec_from_file_location(
-    "practical_problems", Path(__file__).parents[2] / "benchmarks/practical_problems.py"
-)
-practical = importlib.util.module_from_spec(spec)
-spec.loader.exec_module(practical)
 
 
 def total(x):
@@ -29,11 +21,67 @@ def radius_squared(x):
 
 @pytest.mark.parametrize("name", ["welded beam", "pressure vessel", "spring"])
 def test_design_problems_reach_their_known_optima(name):
-    problem = practical.problems(jnp)[name]
+    problem = benchmark("practical_problems").problems(jnp)[name]
     result = js.minimize(problem.fun, problem.bounds, runs=10, **problem.options)
     assert result.success.all()
     assert (result.violation == 0).all()
     assert np.sum(np.abs(result.fun / problem.optimum - 1) < 1e-3) > 5
+
+
+def crescent(x):
+    return jnp.stack([(x[0] - 5) ** 2 + (x[1] - 5) ** 2 - 100, 82.81 - (x[0] - 6) ** 2 - (x[1] - 5) ** 2])
+
+
+@pytest.mark.parametrize("name", every_algorithm(but="shade-ils"))
+def test_a_thin_region_far_from_the_unconstrained_optimum_is_not_lost(name):
+    """CEC2006's G6, whose feasible region is 0.007% of the box."""
+    result = js.minimize(
+        lambda x: (x[0] - 10) ** 3 + (x[1] - 20) ** 3,
+        [(13, 100), (0, 100)],
+        name,
+        constraints=NonlinearConstraint(crescent, 0, np.inf),
+        runs=20,
+    )
+    assert np.sum(result.success & (np.abs(result.fun + 6961.81) < 0.01)) >= 19
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [1, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 14, 15, 16, 18, 24])
+def test_jso_solves_these_problems_of_cec2006(number):
+    solved, _ = benchmark("constrained").solved_runs(f"g{number}", "jso", runs=15, max_evals=50_000)
+    assert solved >= 8
+
+
+def guarded_root(x):
+    """Its minimum lies on the edge of its domain, at (1, 1)."""
+    assert np.all(x[..., 0] >= x[..., 1])
+    return np.sqrt(x[..., 0] - x[..., 1]) + (x[..., 0] - 1) ** 2
+
+
+def through_a_callback(x):
+    return jax.pure_callback(lambda x: guarded_root(np.asarray(x)), x[0], x, vmap_method="expand_dims")
+
+
+@pytest.mark.parametrize(
+    "objective",
+    [js.host(guarded_root), js.host(guarded_root, vectorized=True, workers=2), through_a_callback],
+    ids=["host", "vectorized", "callback"],
+)
+def test_the_objective_is_not_called_where_keep_feasible_forbids_it(objective):
+    limits = LinearConstraint([[1, -1], [1, 0]], 0, [np.inf, 1.5], keep_feasible=[True, False])
+    result = js.minimize(objective, BOX, constraints=limits, max_evals=3000, polish=True, runs=2)
+    assert result.success.all()
+    np.testing.assert_allclose(result.x, 1, atol=0.05)
+
+
+def test_keep_feasible_leads_to_a_small_region_where_alone_there_are_values():
+    inside = NonlinearConstraint(lambda x: radius_squared(x - 1), 0, 1e-8, keep_feasible=True)
+    found = js.minimize(
+        lambda x: jnp.sqrt(1e-8 - radius_squared(x - 1)), BOX, constraints=inside, max_evals=3000
+    )
+    assert found.success
+    far = LinearConstraint([[1, 1]], 5, np.inf, keep_feasible=True)
+    assert js.minimize(js.host(total), BOX, constraints=far, max_evals=3000).status == js.Status.INFEASIBLE
 
 
 def test_an_equality_holds_to_its_tolerance():
@@ -46,7 +94,7 @@ def test_an_equality_holds_to_its_tolerance():
     assert np.isinf(result.history.fun[:, 0]).all()
 
 
-@pytest.mark.parametrize("name", FACTORIES)
+@pytest.mark.parametrize("name", every_algorithm())
 def test_every_algorithm_takes_constraints_integers_pytrees_and_a_host_together(name):
     def objective(p):
         return (p["n"] - 7.2) ** 2 + np.sum((p["x"] - 2) ** 2, axis=-1)

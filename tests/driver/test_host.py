@@ -6,6 +6,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import NonlinearConstraint
 
 import jaxshade as js
 
@@ -31,10 +32,67 @@ def test_every_way_to_evaluate_gives_the_compiled_result():
         assert threads.submit(abs, -1).result() == 1
 
 
-def test_worker_processes():
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as processes:
-        result = solve(js.host(np.linalg.norm, workers=processes))
-    np.testing.assert_array_equal(result.x, solve(js.host(np.linalg.norm)).x)
+def test_worker_processes_need_not_pickle_the_constraints():
+    limit = NonlinearConstraint(lambda x: x[0], 1, np.inf)
+    expected = solve(js.host(np.linalg.norm), constraints=limit).x
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context) as executor, context.Pool(1) as pool:
+        for workers in (executor, pool.map):
+            found = solve(js.host(np.linalg.norm, workers=workers), constraints=limit).x
+            np.testing.assert_array_equal(found, expected)
+
+
+def stopping_at(call, error, seen):
+    def objective(x):
+        if len(seen) >= call - 1:
+            raise error
+        seen.append(sphere(x))
+        return sphere(x)
+
+    return objective
+
+
+@pytest.mark.parametrize("workers", [1, 2, map])
+@pytest.mark.parametrize("call", [1, 30, 700])
+def test_stop_iteration_ends_the_search_with_all_that_was_evaluated(call, workers):
+    seen = []
+    result = solve(js.host(stopping_at(call, StopIteration, seen), workers=workers))
+    assert result.nfev.sum() == len(seen) >= call - 1
+    if seen:
+        assert (result.best().fun, result.best().status) == (min(seen), js.Status.STOPPED_BY_CALLBACK)
+        assert sphere(np.asarray(result.best().x)) == min(seen)
+    else:
+        assert not result.success.any()
+
+
+def test_ctrl_c_carries_the_best_so_far():
+    seen = []
+    with pytest.raises(KeyboardInterrupt) as caught:
+        solve(js.host(stopping_at(700, KeyboardInterrupt, seen)), plan=js.Plan(chunk_size=1))
+    result = caught.value.result
+    assert (list(result.nfev), result.best().fun) == ([400, 299, 0], min(seen))
+
+
+@pytest.mark.parametrize("search", [js.lbfgsb, js.mts_ls1])
+def test_a_local_search_can_be_stopped_from_inside(search):
+    seen = []
+    result = search(js.host(stopping_at(11, StopIteration, seen)), np.array([1.0, 2, 3]), BOX)
+    assert (result.status, result.success, result.nfev) == (js.LocalStatus.STOPPED, False, 10)
+    assert sphere(np.asarray(result.x)) == result.fun < seen[0]
+    with pytest.raises(KeyboardInterrupt) as caught:
+        search(js.host(stopping_at(11, KeyboardInterrupt, [])), np.array([1.0, 2, 3]), BOX)
+    assert caught.value.result.fun == result.fun
+
+
+def test_repeated_points_on_a_grid_are_told_with_a_cure_that_works():
+    def on_grid(**options):
+        return js.minimize(js.host(lambda x: sphere(x - 2.2)), [(0, 5)] * 2, integrality=True, **options)
+
+    with pytest.warns(UserWarning, match=r"only 3\d distinct points.*tol=0"):
+        on_grid(max_evals=1000)
+    result = on_grid(tol=0)
+    assert (list(result.x), result.status) == ([2, 2], js.Status.CONVERGED)
+    assert result.nfev < 1000
 
 
 def test_workers_run_at_the_same_time():
@@ -103,4 +161,4 @@ def test_bad_workers():
     with pytest.raises(ValueError, match="workers must be"):
         js.host(sphere, workers=0)
     with pytest.raises(TypeError, match="workers must be"):
-        js.host(sphere, workers=map)
+        js.host(sphere, workers="all")

@@ -255,19 +255,6 @@ def test_importing_is_light_and_changes_no_setting():
     subprocess.run([sys.executable, "-c", textwrap.dedent(program)], check=True)
 
 
-def test_a_variable_that_the_objective_reads_may_change_between_calls():
-    def objective(x):
-        nonlocal traces
-        traces += 1
-        return sphere(x, centre)
-
-    traces = 0
-    for value in (1.0, 2.0, 2.0):
-        centre = np.full(3, value)
-        np.testing.assert_allclose(js.minimize(objective, BOX, max_evals=3000).x, value, atol=1e-4)
-    assert traces == 2
-
-
 def test_linear_algebra_in_the_objective_or_the_algorithm_does_not_deadlock_the_threads():
     program = """
         import jax.numpy as jnp, jaxshade as js

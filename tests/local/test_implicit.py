@@ -5,9 +5,7 @@ import pytest
 from scipy.optimize import NonlinearConstraint
 
 import jaxshade as js
-from jaxshade.bounds import as_box
-from jaxshade.engine.freezing import freeze
-from jaxshade.engine.objective import Objective
+from jaxshade.driver.problem import CheckedProblem
 from jaxshade.local import implicit
 
 MATRIX = np.array([[3.0, 1, 0.5], [1, 2, 0.3], [0.5, 0.3, 1]])
@@ -28,23 +26,37 @@ def exact(pull, upper, held):
 
 def at(point, fun, bounds, *args):
     """The derivative rules, attached to a minimizer that is already known."""
-    box = as_box(bounds)
-    objective = Objective(freeze((fun, args)), box.layout)
-    return implicit.differentiable(objective, box, point, objective.value(point))
+    return CheckedProblem.of(fun, bounds, args=args).with_derivatives(
+        point, fun(point, *jax.lax.stop_gradient(args))
+    )
 
 
 def assert_close(found, expected, atol=1e-6):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=atol), found, expected)
 
 
-@pytest.mark.parametrize("dense_limit", [2000, 0])
-def test_bounds_that_are_active_nearly_reached_or_only_close(dense_limit, monkeypatch):
-    monkeypatch.setattr(implicit, "LARGEST_DENSE_HESSIAN", dense_limit)
+@jax.custom_vjp
+def reverse_only(x, pull):
+    return quadratic(x, pull)
 
+
+# As in ODE solvers, the rule calls the function itself, so that it cannot be differentiated forward either.
+reverse_only.defvjp(
+    lambda x, pull: (reverse_only(x, pull), (x, pull)),
+    lambda inputs, weight: jax.vjp(quadratic, *inputs)[1](weight),
+)
+
+
+def forward_only(x, pull):
+    return jax.lax.while_loop(lambda total: total[0] < 1, lambda total: (1, quadratic(x, pull)), (0, 0.0))[1]
+
+
+@pytest.mark.parametrize("fun", [quadratic, reverse_only, forward_only], ids=["both", "reverse", "forward"])
+def test_bounds_that_are_active_nearly_reached_or_only_close(fun):
     @jax.jit
     def jacobian(x, upper):
         def solve(pull, upper):
-            return at(x, quadratic, js.Bounds(-9.0, jnp.array([upper, 9, 9])), pull)
+            return at(x, fun, js.Bounds(-9.0, jnp.array([upper, 9, 9])), pull)
 
         return jax.jacrev(solve, (0, 1))(PULL, upper)
 
@@ -55,6 +67,34 @@ def test_bounds_that_are_active_nearly_reached_or_only_close(dense_limit, monkey
 
 
 exact_jacobian = jax.jit(jax.jacobian(exact, (0, 1)), static_argnums=2)
+
+
+def test_more_dimensions_than_a_dense_hessian_is_made_for():
+    dim = implicit.LARGEST_DENSE_HESSIAN + 1
+    weights = np.linspace(1, 2, dim)
+
+    def chain(x, pull):
+        return jnp.sum(weights * x**2) / 2 + jnp.sum(jnp.diff(x) ** 2) / 2 - pull @ x
+
+    def solve(pull):
+        return js.lbfgsb(chain, np.zeros(dim), args=(pull,)).x
+
+    hessian = np.diag(weights) + np.diff(np.eye(dim), axis=0).T @ np.diff(np.eye(dim), axis=0)
+    expected, pull = np.linalg.solve(hessian, weights), np.cos(np.arange(dim))
+    backward = jax.jit(jax.grad(lambda pull: solve(pull) @ weights))
+    assert f"{dim}x{dim}" not in backward.lower(pull).as_text()
+    assert_close((backward(pull), jax.jvp(solve, (pull,), (weights,))[1]), (expected, expected))
+
+
+def test_an_eager_derivative_follows_new_data_and_compiles_once(compilations):
+    def slope(scale):
+        fun = lambda x, p: jnp.sum(jax.nn.softplus(x - scale * p) + jax.nn.softplus(scale * p - x))  # noqa: E731
+        return jax.grad(lambda p: js.lbfgsb(fun, np.zeros(2), args=(p,)).x[0])(0.5)
+
+    assert slope(2.0) == pytest.approx(2)
+    with compilations() as compiled:
+        assert slope(3.0) == pytest.approx(3)
+    assert not compiled
 
 
 def test_second_derivatives_an_infinite_slope_and_an_idle_coordinate():
@@ -104,10 +144,8 @@ def test_through_lbfgsb_and_a_closure_against_finite_differences():
 
 
 def test_it_adds_no_operation_unless_differentiated():
-    box = as_box([(-9, 9)] * 3)
-
     def attach(pull, x, value):
-        return implicit.differentiable(Objective(freeze((quadratic, (pull,))), box.layout), box, x, value)
+        return CheckedProblem.of(quadratic, [(-9, 9)] * 3, args=(pull,)).with_derivatives(x, value)
 
     assert "dot" not in jax.jit(attach).lower(PULL, PULL, 0.0).as_text()
     assert "dot" in jax.jit(jax.jacfwd(attach)).lower(PULL, PULL, 0.0).as_text()

@@ -37,8 +37,9 @@ def test_an_infinite_slope_at_the_bound():
 
 
 def test_a_converged_run_is_polished_and_keeps_its_status():
-    result, _ = polished(0.0, 1.0, tol=10.0)
-    assert np.all(result.status == js.Status.CONVERGED) and np.all(result.nfev - 3 * result.njev == 100)
+    result, _ = polished(0.0, 1.0, tol=10.0, max_evals=8000, history=[1])
+    assert np.all(result.status == js.Status.CONVERGED) and np.all(result.nfev - 3 * result.njev < 4000)
+    assert np.all(result.njev > 0)
     assert np.all(result.fun < 1e-20)
 
 
@@ -87,7 +88,8 @@ def test_a_host_function_is_polished_by_differences_within_its_constraint_and_re
     limit = np.inf
     with pytest.raises(ValueError, match="polish"):
         solve(checkpoint=tmp_path / "run", polish=False)
-    np.testing.assert_array_equal(solve(checkpoint=tmp_path / "run").x, whole.x)
+    with pytest.warns(UserWarning, match="cannot tell whether the objective → limit is as it was"):
+        np.testing.assert_array_equal(solve(checkpoint=tmp_path / "run").x, whole.x)
 
 
 def test_an_objective_without_a_reverse_rule_falls_back_on_differences():

@@ -1,6 +1,12 @@
+import io
+import os
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
+from made_up import with_checkpoints
 
 from jaxshade import study
 from jaxshade.cli import commands, main
@@ -75,6 +81,8 @@ def test_float64_and_the_compilation_cache(jaxshade, monkeypatch):
     [
         ("run --algorithm jsoo", "no algorithm 'jsoo'"),
         ("run --suite cec1999", "no suite"),
+        ("run --dim 10 --runs 1e9", "fewer runs"),
+        ("run --algorithm jso:memory_size=10000000000", "memory_size must be"),
         ("run --functions 31", "functions 1 to 30"),
         ("run --suite cec2015 --data-dir nowhere", "nowhere"),
         ("report nowhere", "no study or file"),
@@ -86,6 +94,38 @@ def test_float64_and_the_compilation_cache(jaxshade, monkeypatch):
 def test_bad_input_gives_a_message_and_status_2(jaxshade, tmp_path, line, message):
     status, output = jaxshade(line)
     assert (status, message in output, list(tmp_path.iterdir())) == (2, True, [])
+
+
+def test_a_cut_off_entry_of_the_cache_is_written_again(tmp_path):
+    program = """
+import jax
+from jaxshade.cli import cache
+with cache.mending():
+    jax.jit(lambda x: x + 1)(1.0)
+"""
+    environment = os.environ | {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    subprocess.run([sys.executable, "-c", program], env=environment, check=True)
+    (entry,) = tmp_path.glob("*-cache")
+    cut_off = entry.read_bytes()[:100]
+    entry.write_bytes(cut_off)
+    done = subprocess.run([sys.executable, "-c", program], env=environment, check=True, capture_output=True)
+    assert b"Error reading" not in done.stderr
+    assert len(entry.read_bytes()) > len(cut_off)
+
+
+def test_a_console_without_the_signs_gets_lookalikes(tmp_path, monkeypatch):
+    console = io.TextIOWrapper(io.BytesIO(), "cp1252")
+    monkeypatch.setattr(sys, "stdout", console)
+    print(study.compare(with_checkpoints(["Maučec", "b"], [1]), "Maučec", "b"))
+    monkeypatch.setattr(commands, "check", lambda arguments: print("+/≈/− 中"))
+    main(["check", "anything"])
+    console.seek(0)
+    first, second = console.read().splitlines()
+    assert first.startswith("Maucec against b (+/~/-)")
+    assert second == r"+/~/- \u4e2d"
 
 
 def test_lists_and_ranges():

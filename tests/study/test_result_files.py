@@ -90,7 +90,9 @@ def test_statistics_are_exported_beside_runs(tmp_path):
 
 @pytest.mark.parametrize(("suite", "rows"), [("cec2017", 14), ("cec2015", 17), ("cec2022", 17)])
 def test_competition_files_round_trip(tmp_path, suite, rows):
-    results = with_checkpoints([*AWKWARD_NAMES, "jso", "jSO", ".x"], [3], suite)
+    results = with_checkpoints(
+        [*AWKWARD_NAMES, "jso", "jSO", ".x", "中" * 32, "中" * 99, "中" * 98, "x" * 300], [3], suite
+    )
     study.export(results, tmp_path, format="competition")
     assert len({path.name.lower() for path in (tmp_path / suite).iterdir()}) == 7
     assert np.loadtxt(tmp_path / suite / "jso_3_10.txt").shape == (rows, 6)

@@ -104,6 +104,25 @@ def test_an_infeasible_run_does_not_rank_by_its_value():
     assert cell.final.best == np.inf
 
 
+def test_runs_that_the_objective_cut_short_are_not_kept(tmp_path):
+    problem = study.Problem("stops", js.host(lambda x: next(iter([]))), BOX)
+    results = study.run("jso", problem, out=tmp_path, **SMALL)
+    assert (len(results), "StopIteration" in str(results.failures)) == (0, True)
+
+
+def test_a_file_that_windows_finds_in_use_is_tried_again(tmp_path, monkeypatch):
+    refusals, replace = iter([True] * 3), os.replace
+
+    def in_use_at_first(*paths):
+        if next(refusals, False):
+            raise PermissionError(errno.EACCES, "Access is denied")
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", in_use_at_first)
+    study.run("jso", spheres(1), out=tmp_path, **SMALL)
+    assert len(study.load(tmp_path)) == 1
+
+
 def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
     def full(*_, **__):
         raise OSError(errno.ENOSPC, "No space left on device")
@@ -155,7 +174,7 @@ def test_a_damaged_cell_is_named_and_run_again(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (json.dumps({"format": "jaxshade study", "version": 2}), "version 2"),
+        (json.dumps({"format": "jaxshade study", "version": 99}), "version 99"),
         ("{", "damaged"),
         ("[]", "not the manifest"),
     ],

@@ -96,6 +96,37 @@ def test_cec2011(shared, function, dim, key):
     assert problem.max_evals == 150_000
 
 
+@pytest.mark.parametrize("function", [*range(1, 8), 10])
+def test_a_point_of_cec2011_has_the_same_value_alone(shared, function):
+    points = read(shared / "reference" / "cec2011" / "values.npz")[f"f{function:02}_points"]
+    check_alone(suites.load("cec2011", function), points)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("suite", "dim"),
+    [
+        ("cec2014", 10),
+        ("cec2015", 10),
+        ("cec2017", 10),
+        ("cec2017", 30),
+        ("cec2022", 20),
+        ("cec2013lsgo", None),
+    ],
+)
+def test_a_point_of_any_other_suite_has_the_same_value_alone(shared, suite, dim):
+    problems = [load(shared, suite, function, dim) for function in suites.get(suite).functions]
+    for problem in problems + (share_program(problems) if dim else []):
+        lower, upper = problem.bounds.lower, problem.bounds.upper
+        check_alone(problem, np.random.default_rng(0).uniform(lower, upper, (BATCH, problem.dim)))
+
+
+def check_alone(problem, points):
+    together = problem.evaluate_batch(points)
+    for alone in ([problem(x) for x in points], [problem.evaluate_batch(x[None])[0] for x in points]):
+        np.testing.assert_allclose(alone, together, rtol=1e-9, atol=1e-12, err_msg=problem.name)
+
+
 def test_minionpy_agrees_outside_the_box():
     """Far out every weight of a composition underflows, and Schwefel's function folds many times."""
     minionpy = pytest.importorskip("minionpy")

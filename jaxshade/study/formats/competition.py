@@ -1,5 +1,6 @@
 """The competitions' result files: `{algorithm}_{function}_{dim}.txt`, checkpoints by runs."""
 
+import hashlib
 import re
 import urllib.parse
 from pathlib import Path
@@ -18,17 +19,33 @@ _NUMBER = re.compile(r"[-+−.,]*\d|inf$|nan$", re.IGNORECASE)
 # This suite's files hold the cut-off in place of 0, and a last row of the evaluations spent.
 _CEC2022 = "cec2022"
 
+# A file's name has 255 bytes at most. A file whose name had to be cut gives its algorithm in a first line.
+_LONGEST_STEM, _WHOLE_NAME = 240, "# algorithm: "
+
 
 def _file_stems(algorithms: list[str]) -> dict[str, str]:
-    """Names in percent-encoding, distinct also on a file system that ignores case."""
+    """Names in percent-encoding, distinct also on a file system that ignores case.
+
+    Where that is too long, letters of other scripts stay as they are. Where that is still too long, it is cut.
+    """
     folded = [name.casefold() for name in algorithms]
     stems = {}
     for name in algorithms:
-        unsafe = "^[.-]|[^a-z0-9_.-]" if folded.count(name.casefold()) > 1 else "^[.-]|[^A-Za-z0-9_.-]"
-        stems[name] = re.sub(
-            unsafe, lambda match: "".join(f"%{byte:02X}" for byte in match[0].encode()), name
-        )
+        has_twin = folded.count(name.casefold()) > 1
+        stem = _encoded(name, "a-z0-9_" if has_twin else "A-Za-z0-9_")
+        if len(stem) > _LONGEST_STEM and not has_twin:
+            stem = _encoded(name, r"\w")
+        if len(stem.encode()) > _LONGEST_STEM:
+            start = stem.encode()[: _LONGEST_STEM - 20].decode(errors="ignore")
+            stem = f"{start}~{hashlib.sha256(name.encode()).hexdigest()[:12]}"
+        stems[name] = stem
     return stems
+
+
+def _encoded(name: str, safe: str) -> str:
+    return re.sub(
+        f"^[.-]|[^{safe}.-]", lambda match: "".join(f"%{byte:02X}" for byte in match[0].encode()), name
+    )
 
 
 def _matrix(cell: Cell) -> np.ndarray:
@@ -55,6 +72,8 @@ def write_competition(results: Results, folder: Path) -> None:
     for (suite, algorithm, function, dim), matrix in matrices.items():
         (folder / suite).mkdir(parents=True, exist_ok=True)
         with atomic_write(folder / suite / f"{stems[algorithm]}_{function}_{dim}.txt") as file:
+            if "~" in stems[algorithm]:
+                file.write(f"{_WHOLE_NAME}{urllib.parse.quote(algorithm)}\n".encode())
             np.savetxt(file, matrix, fmt="%.16e")
 
 
@@ -66,8 +85,8 @@ def _split(line: str) -> list[str]:
     return [field.strip('",') for field in fields if field]
 
 
-def _read_matrix(path: Path) -> np.ndarray:
-    lines = [(number, _split(line)) for number, line in enumerate(read_text(path).split("\n"), 1)]
+def _read_matrix(path: Path, text: str) -> np.ndarray:
+    lines = [(number, _split(line)) for number, line in enumerate(text.split("\n"), 1)]
     lines = [(number, fields) for number, fields in lines if fields and not fields[0].startswith("#")]
     while lines and 2 * sum(bool(_NUMBER.match(field)) for field in lines[0][1]) <= len(lines[0][1]):
         del lines[0]  # a title or a header
@@ -100,7 +119,8 @@ def read_competition_file(path: Path, suite: str | None = None) -> Cell:
         raise ValueError(f"{path}: {error}") from None
     checkpoints = protocols.checkpoints(suite, dim)
     expected = len(checkpoints) + (suite == _CEC2022)
-    matrix, nfev = _read_matrix(path), None
+    text = read_text(path)
+    matrix, nfev = _read_matrix(path, text), None
     if len(matrix) != expected and matrix.shape[1] == expected:
         matrix = matrix.T  # some entrants gave a row for each run
     if len(matrix) != expected:
@@ -111,5 +131,6 @@ def read_competition_file(path: Path, suite: str | None = None) -> Cell:
     samples: dict[int | None, Sample] = {
         at: Sample.of(row, cutoff) for at, row in zip(checkpoints, matrix, strict=True)
     }
-    key = Key(suite, urllib.parse.unquote(name["algorithm"]), function, dim)
+    whole = re.match(rf"{_WHOLE_NAME}(\S+)", text) if "~" in name["algorithm"] else None
+    key = Key(suite, urllib.parse.unquote(whole[1] if whole else name["algorithm"]), function, dim)
     return Cell(key, samples, str(path.parent), nfev=nfev)

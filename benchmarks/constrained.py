@@ -1,0 +1,66 @@
+"""How often an algorithm solves the 24 constrained problems of CEC2006, as `pymoo` has them.
+
+    python benchmarks/constrained.py jso --max-evals 50000 --runs 25
+
+A run solves a problem if it ends feasible and within 1e-4 of the best known value. A problem counts as solved
+if the median run does. G20 has no known feasible point.
+"""
+
+import argparse
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pymoo.gradient
+from pymoo.problems import get_problem
+from scipy.optimize import NonlinearConstraint
+
+import jaxshade as js
+
+NAMES = [f"g{number}" for number in range(1, 25)]
+
+
+def load(name):
+    """The best known value, and the arguments of `minimize`."""
+    problem = get_problem(name)
+    best = float(np.min(problem.pareto_front()))
+
+    def output(key):
+        def evaluate(x):
+            found = {}
+            pymoo.gradient.activate("jax")
+            try:
+                problem._evaluate(x[None], found)
+            finally:
+                pymoo.gradient.deactivate()
+            return jnp.concatenate([jnp.ravel(part) for part in jax.tree.leaves(found[key])])
+
+        return evaluate
+
+    constraints = [NonlinearConstraint(output("G"), -np.inf, 0)] if problem.n_ieq_constr else []
+    constraints += [NonlinearConstraint(output("H"), 0, 0)] if problem.n_eq_constr else []
+    return best, {"fun": output("F"), "bounds": js.Bounds(problem.xl, problem.xu), "constraints": constraints}
+
+
+def solved_runs(name, algorithm, **options):
+    best, problem = load(name)
+    result = js.minimize(**problem, algorithm=algorithm, **options)
+    return int(np.sum(result.success & (result.fun <= best + 1e-4))), int(np.sum(result.success))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("algorithm", nargs="?", default="jso")
+    parser.add_argument("--max-evals", type=int, default=50_000)
+    parser.add_argument("--runs", type=int, default=25)
+    parser.add_argument("--seed", type=int, default=0)
+    options = vars(parser.parse_args())
+    jax.config.update("jax_enable_x64", True)
+    solved = 0
+    for name in NAMES:
+        good, feasible = solved_runs(name, **options)
+        solved += 2 * good > options["runs"]
+        print(f"{name}: {good} runs solve it, and {feasible} are feasible", flush=True)
+    print(f"The median run solves {solved} of {len(NAMES)}.")

@@ -1,0 +1,1 @@
+"""Telling whether a stored checkpoint or study belongs to this problem and these settings."""
