@@ -1,17 +1,25 @@
 # Every target sets up the environment that it needs, inside the checkout.
 PYTHON ?= python3
 BIN := .venv/bin
+WORKERS := -n auto --maxprocesses 4 --dist loadfile
 # What is run on the oldest and the newest JAX too.
-CORE_TESTS := tests/parts/test_random.py tests/parts/test_ordering.py tests/driver/test_minimize.py \
-	tests/test_contract.py -k "not test_contract or jso-pwi or cnepsin or shade-ils"
+CORE_TESTS := -m "not slow" tests/parts/test_random.py tests/parts/test_ordering.py tests/test_contract.py \
+	tests/driver/test_minimize.py tests/driver/test_tracing.py tests/driver/test_narrowing.py \
+	tests/released tests/test_libraries.py
+# And there too, with the compiler's optimizations on.
+VALUE_TESTS := tests/suites/test_suite_values.py -k alone
+CORE_TOOLS := pytest pytest-xdist diffrax flax
 
-.PHONY: demo test lint test-oldest test-newest gpu-check benchmark
+.PHONY: demo test test-slow lint test-oldest test-newest gpu-check benchmark
 
 demo: .venv/cec.installed
 	$(BIN)/jaxshade run --algorithm jso --suite cec2017 --dim 10 --functions 1,5,7,10,15,21 --runs 51
 
 test: .venv/test.installed
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest $(WORKERS) -m "not slow"
+
+test-slow: .venv/test.installed
+	$(BIN)/pytest $(WORKERS) -m "slow or accuracy"
 
 lint: .venv/test.installed .venv/lint.installed
 	$(BIN)/ruff check .
@@ -23,16 +31,18 @@ benchmark: .venv/benchmarks.installed
 
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
-	.venv-oldest/bin/pip install -q jax==0.7.2 jaxlib==0.7.2 pytest pytest-xdist
-	.venv-oldest/bin/pip install -q -e .
+	.venv-oldest/bin/pip install -q jax==0.7.2 jaxlib==0.7.2 $(CORE_TOOLS)
+	.venv-oldest/bin/pip install -q -e ".[cec]"
 	.venv-oldest/bin/python -c "import jax; assert jax.__version__ == '0.7.2', 'installing replaced JAX'"
-	.venv-oldest/bin/pytest -n 2 $(CORE_TESTS)
+	.venv-oldest/bin/pytest $(WORKERS) $(CORE_TESTS)
+	.venv-oldest/bin/pytest -n 2 $(VALUE_TESTS)
 
 # The newest JAX needs a recent Python: make test-newest PYTHON=python3.13
 test-newest:
 	$(PYTHON) -m venv .venv-newest
-	.venv-newest/bin/pip install -q --upgrade jax jaxlib pytest pytest-xdist -e .
-	.venv-newest/bin/pytest -n 2 $(CORE_TESTS)
+	.venv-newest/bin/pip install -q --upgrade jax jaxlib $(CORE_TOOLS) -e ".[cec]"
+	.venv-newest/bin/pytest $(WORKERS) $(CORE_TESTS)
+	.venv-newest/bin/pytest -n 2 $(VALUE_TESTS)
 
 # Kernel counts belong to a version of XLA, so this one is pinned.
 gpu-check:

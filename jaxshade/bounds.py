@@ -103,11 +103,12 @@ class Box:
         return jnp.all(jnp.isfinite(self.width) & (self.width >= 0))
 
     def clip(self, points: Array) -> Array:
-        return jnp.clip(points, self.lower, self.upper)
+        return jnp.clip(points, *(jnp.broadcast_to(side, points.shape) for side in (self.lower, self.upper)))
 
     def at(self, fractions: Array) -> Array:
         """The points that lie these fractions of the way from the lower to the upper bounds."""
-        return self.clip(self.lower + fractions * self.width)
+        lower, width = (jnp.broadcast_to(vector, fractions.shape) for vector in (self.lower, self.width))
+        return self.clip(lower + fractions * width)
 
     def start(self, x0: Any, *, rows: bool = False) -> Array:
         """`x0` as a flat point (with `rows`, perhaps several), checked to lie in the box unless traced."""

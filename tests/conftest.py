@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 from pathlib import Path
 
@@ -6,6 +7,31 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+
+# Nearly all of the tests' time is compilation, so they share a cache. Its size limit makes JAX lock the entries.
+CACHE = {
+    "jax_compilation_cache_dir": str(Path(__file__).parents[1] / ".pytest_cache" / "compiled"),
+    "jax_compilation_cache_max_size": 1 << 30,
+    "jax_persistent_cache_min_compile_time_secs": 0.1,
+}
+QUICK_FLAGS = [
+    "--xla_backend_optimization_level=0",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
+]
+
+
+def pytest_configure(config):
+    """Child processes inherit all this. Only the quick run spares LLVM its optimizations."""
+    for name, value in CACHE.items():
+        jax.config.update(name, value)
+        os.environ[name.upper()] = str(value)
+    if "not slow" in config.option.markexpr:
+        os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_FLAGS))
+    # Tracing makes many small objects, and collecting them often is slow.
+    gc.set_threshold(50_000, 20, 100)
+
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 

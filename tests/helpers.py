@@ -7,13 +7,14 @@ import pytest
 
 from jaxshade.algorithms import FACTORIES
 
-# Between them, these hold every part.
-COVERING = ("jso", "lshade44", "lshade-cnepsin", "lshade-spacma", "lsrtde", "shade-ils")
+NAMES = (*FACTORIES, "jso-pwi", "lshade44-pwi")
+# Between them, these hold every part that the default algorithm lacks.
+COVERING = ("lshade44-pwi", "lshade-cnepsin", "lshade-spacma", "lsrtde", "shade-ils")
 
 
-def every_algorithm(*more, but=None, quick=COVERING):
+def every_algorithm(but=None, quick=COVERING):
     """Parameters for a sweep. Those that add no part to the quick ones are left to the slow tests."""
-    names = [name for name in (*FACTORIES, *more) if name != but]
+    names = [name for name in NAMES if name != but]
     return [pytest.param(name, marks=[] if name in quick else pytest.mark.slow) for name in names]
 
 

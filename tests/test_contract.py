@@ -5,18 +5,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import every_algorithm
 
 import jaxshade as js
-from jaxshade.algorithms import FACTORIES
 
-NAMES = [*FACTORIES, "jso-pwi"]
 # One coordinate is pinned, and the others differ in scale by 18 orders.
 BOUNDS = np.array([(-5, 5), (2, 2), (0, 1e-9), (-3e9, 1e9)])
 CENTRE = np.array([1, 2, 4e-10, -1e9])
 SCALE = np.array([1, 1, 1e-10, 1e9])
 BUDGET = 6007
 
-pytestmark = pytest.mark.parametrize("name", NAMES)
+pytestmark = pytest.mark.parametrize("name", every_algorithm())
+
+
+@pytest.fixture(autouse=True)
+def strict_promotion():
+    """Nothing may widen or broadcast by accident."""
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield
 
 
 def holed_sphere(x, centre):

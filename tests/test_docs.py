@@ -31,9 +31,15 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
-)
+def pages_with(found):
+    """The README is quick to run, and the manual is left to the slow tests."""
+    pages = [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.parent != ROOT)) for page in PAGES if found(page)
+    ]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+
+
+@pages_with(lambda page: blocks(page, "python"))
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
@@ -60,11 +66,9 @@ def scheduler(tmp_path):
         yield cluster.scheduler_address
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if commands(page, "jaxshade")], ids=lambda page: page.name
-)
+@pages_with(lambda page: commands(page, "jaxshade"))
 def test_commands_run_at_a_small_size(page, tmp_path, monkeypatch, request):
-    """Each keeps its first dimension, and gets one function and two runs. Downloads have tests of their own."""
+    """Each keeps its first dimension, and gets one function, two runs and a small budget."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(cli_commands, "_configure_jax", lambda keep_programs: None)
     (tmp_path / "rivals").mkdir()
@@ -78,6 +82,8 @@ def test_commands_run_at_a_small_size(page, tmp_path, monkeypatch, request):
         if words[0] in ("run", "reproduce", "complexity"):
             arguments.dim = (arguments.dim or [])[:1] or None
             arguments.functions, arguments.runs, arguments.quiet = [1], 2, True
+            # The competitions' files need the whole budget, which for one function at D = 10 is small.
+            arguments.max_evals = 2000 if "shade-ils" in words else None
         if {"shade-ils", "lshade44", *FETCHED} & set(words):
             arguments.data_dir = request.getfixturevalue("shared") / "data"
         if "--scheduler" in words:
@@ -86,15 +92,25 @@ def test_commands_run_at_a_small_size(page, tmp_path, monkeypatch, request):
         assert arguments.command(arguments) == 0, words
 
 
+def anchors(page):
+    """As GitHub makes them from the headings."""
+    text = re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.MULTILINE | re.DOTALL)
+    headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @every_page
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
-        assert (page.parent / target).exists(), target
+    for link in re.findall(r"\]\((?!https?:)([^)]+)\)", page.read_text("utf-8")):
+        file, _, anchor = link.partition("#")
+        target = page.parent / file if file else page
+        assert target.exists(), link
+        assert not anchor or anchor in anchors(target), link
 
 
 def test_every_public_name_is_documented():
-    page = (ROOT / "docs/api.md").read_text("utf-8")
-    assert [name for name in js.__all__ if f"`{name}" not in page] == []
+    named = set(re.findall(r"`(\w+)[`(.]", (ROOT / "docs/api.md").read_text("utf-8")))
+    assert set(js.__all__) - named == set()
 
 
 @every_notebook
@@ -116,6 +132,7 @@ def test_notebooks_install_from_their_source_and_keep_jax(path, tmp_path, monkey
         exec(install, {"SOURCE": str(tmp_path / "nothing")})
 
 
+@pytest.mark.slow
 @every_notebook
 def test_notebooks_run_at_a_small_size(path, tmp_path, monkeypatch):
     kernel = tmp_path / "kernels" / "tests"

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxshade.bounds import Box
 from jaxshade.checks import warn
-from jaxshade.engine.tracing import Call, is_data
+from jaxshade.engine.tracing import Call, Trace, is_data
 from jaxshade.pytree import float64_on, is_traced
 
 _FLOAT64 = 'call jax.config.update("jax_enable_x64", True) at the start of your program'
@@ -24,11 +24,11 @@ _FAR_APART = 1e-3
 _SINGLE = np.finfo(np.float32)
 
 
-def check_data(call: Call, name: str) -> None:
+def check_data(call: Call, trace: Trace, name: str) -> None:
     """Warn about what JAX narrows while float64 is off: the call's arguments, and what its function reads."""
     if jax.dtypes.canonicalize_dtype(float) == np.float64:
         return
-    for place, data in _wide_data(call, name):
+    for place, data in _wide_data(call, trace, name):
         if not check_array(place, data, np.dtype(np.float32)):
             return
 
@@ -44,7 +44,7 @@ def check_array(place: str, data: np.ndarray, dtype: np.dtype) -> bool:
     return not harm
 
 
-def _wide_data(call: Call, name: str) -> Iterator[tuple[str, np.ndarray]]:
+def _wide_data(call: Call, trace: Trace, name: str) -> Iterator[tuple[str, np.ndarray]]:
     given = [
         (f"args{jax.tree_util.keystr(path)}", np.asarray(leaf))
         for path, leaf in jax.tree.leaves_with_path(call.args)
@@ -53,10 +53,10 @@ def _wide_data(call: Call, name: str) -> Iterator[tuple[str, np.ndarray]]:
     yield from given
     inputs = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, np.float64), call.inputs)
     constants: tuple[Any, ...] = ()
-    # Only a trace in float64 shows what the function reads as it was. Not every function can be traced so.
+    # A trace in float64 shows the other numbers that the function reads. Not every function can be traced so.
     with float64_on(), warnings.catch_warnings(action="ignore"), contextlib.suppress(Exception):
         constants = dataclasses.replace(call, inputs=inputs).stage().traced.constants
-    arrays = [array for array in constants if isinstance(array, np.ndarray)]
+    arrays = [array for array in (*trace.originals, *constants) if isinstance(array, np.ndarray)]
     place = f"the numbers that {name[0].lower()}{name[1:]} reads"
     yield from ((place, array) for array in arrays)
     yield place, np.array([array for array in arrays if array.shape == () and array.dtype == np.float64])

@@ -149,7 +149,7 @@ class CheckedProblem:
             trace = call.trace(name)
         if self.is_thorough:
             _check_indices(trace.traced, name, self.box.dim)
-            narrowing.check_data(call, name)
+            narrowing.check_data(call, trace, name)
         return trace
 
 

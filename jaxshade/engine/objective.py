@@ -24,8 +24,9 @@ class WholeNumbers:
     def round(self, points: Any) -> Any:
         """NumPy arrays stay NumPy arrays."""
         xp = jnp if is_traced(self, points) else np
+        lowest, highest = (xp.broadcast_to(limit, points.shape) for limit in (self.lowest, self.highest))
         # Adding zero turns -0.0 into 0.0.
-        return xp.where(self.mask, xp.clip(xp.round(points), self.lowest, self.highest) + 0.0, points)
+        return xp.where(self.mask, xp.clip(xp.round(points), lowest, highest) + 0.0, points)
 
 
 class OwnProgram:

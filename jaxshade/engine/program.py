@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxshade.engine.callbacks import Callbacks, Routed
+from jaxshade.engine.narrowed import original_of
 from jaxshade.fingerprint import digest
 
 # Primitives that only wrap a function, by the parameter that holds it.
@@ -165,10 +166,14 @@ class Splitter:
     Args:
         callbacks: Where to put the Python functions that it calls, whose numbers the program then expects after
             its constants. With None they stay in the program.
+
+    Attributes:
+        originals: Arrays of which the jaxpr holds narrowed copies.
     """
 
     def __init__(self, callbacks: Callbacks | None) -> None:
         self._callbacks = callbacks
+        self.originals: list[np.ndarray] = []
         self._arrays: list[Any] = []
         self._places: dict[int, tuple[Constant, Any]] = {}
         # Numbers of one dtype travel in one vector, since a trace can have thousands.
@@ -193,7 +198,7 @@ class Splitter:
         def look_up(atom: Any) -> Any:
             if not isinstance(atom, core.Literal):
                 return known[atom]
-            value = np.asarray(atom.val, _types([atom])[0][1])
+            value = np.asarray(self._up_to_date(atom.val), _types([atom])[0][1])
             return self._array(value) if value.ndim else value[()]
 
         for equation in jaxpr.eqns:
@@ -237,8 +242,15 @@ class Splitter:
         if id(value) not in self._places:
             self._places[id(value)] = Constant(len(self._arrays)), value
             # A copy, since the user may write to the array while a program still reads it.
-            self._arrays.append(value if isinstance(value, jax.Array) else np.array(value))
+            self._arrays.append(value if isinstance(value, jax.Array) else np.array(self._up_to_date(value)))
         return self._places[id(value)][0]
+
+    def _up_to_date(self, constant: Any) -> Any:
+        if (original := original_of(constant)) is not None:
+            self.originals.append(original)
+            with np.errstate(over="ignore"):
+                np.copyto(np.asarray(constant), original, "unsafe")
+        return constant
 
     def _operand(self, operand: Any) -> Operand:
         if not isinstance(operand, np.generic):

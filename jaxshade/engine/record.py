@@ -126,8 +126,8 @@ def _range(array: Array, live: Array) -> Array:
 
 
 def _spans(box: Box, points: Array, live: Array) -> Array:
-    """Whether the members reach across half of the box, on average over the coordinates that are not pinned."""
-    return 2 * jnp.sum(_range(points, live[:, None]) / box.unit) > jnp.sum(box.width > 0, dtype=box.dtype)
+    """Whether the members reach across a quarter of the box, on average over the coordinates that are not pinned."""
+    return 4 * jnp.sum(_range(points, live[:, None]) / box.unit) > jnp.sum(box.width > 0, dtype=box.dtype)
 
 
 def _has_converged(values: Array, live: Array, relative: Array, absolute: Array) -> Array:

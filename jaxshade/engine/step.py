@@ -219,9 +219,8 @@ class Evolution(Search):
 
         slack, violations = None, state.population.fitness.violation
         if state.slack is not None and violations is not None:
-            slack = slack_at(
-                state.slack, state.clock.t, violations, row_numbers(self.rows) < state.clock.size
-            )
+            live = row_numbers(self.rows) < state.clock.size
+            slack = slack_at(state.slack, state.clock.t, violations, live, self.selection.slack_share)
         return Generation(
             box=task.box,
             clock=state.clock,

@@ -4,9 +4,7 @@ The function is traced at every call of the library. Its data become arguments, 
 compiled program runs. So nothing is stale, and neither new data nor a function made anew compile anything.
 """
 
-import collections
 import dataclasses
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,18 +12,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxshade.engine import fresh
 from jaxshade.engine.callbacks import Callbacks
 from jaxshade.engine.program import Program, Splitter, jaxprs_in
 from jaxshade.fingerprint import as_numpy
 from jaxshade.pytree import is_traced, is_under_jit, module, static
-
-# JAX remembers the trace of a loop's body by the body's identity, and would not see new data that it reads.
-# Under a new value of this context it remembers nothing.
-_fresh_context = jax.make_user_context()
-_contexts = itertools.count()
-# But it keeps each such trace for ever, at about 3 kB a step.
-_MOST_STEPS_KEPT = 200_000
-_kept = collections.Counter[str]()
 
 
 @module
@@ -86,7 +77,8 @@ class Call:
         program = splitter.program(jaxpr)
         data = [_copy(leaf, dtype) for leaf, (_, dtype) in zip(data, program.inputs, strict=False)]
         constants, returns = (*splitter.constants, *data), jax.tree.structure(shapes)
-        return Trace(Traced(constants, callbacks.numbers, callbacks, program, returns), jaxpr, data)
+        traced = Traced(constants, callbacks.numbers, callbacks, program, returns)
+        return Trace(traced, jaxpr, data, splitter.originals)
 
     def trace(self, name: str) -> "Trace":
         """The trace, once two in a row agree. `name` is what an error calls the function."""
@@ -104,22 +96,25 @@ class Call:
         return second
 
     def _stage_afresh(self) -> "Trace":
-        if _kept["steps"] > _MOST_STEPS_KEPT and not is_under_jit():
-            _kept.clear()
-            jax.clear_caches()
-        with _fresh_context(next(_contexts)):
+        with fresh.forgetting():
             trace = self.stage()
-        _kept["steps"] += len(trace.traced.program.all_steps())
+        fresh.count_kept(len(trace.traced.program.all_steps()))
         return trace
 
 
 @dataclasses.dataclass(frozen=True)
 class Trace:
-    """One trace: split for compiling, and whole for differentiating. `data` are the traced leaves of the call."""
+    """One trace: split for compiling, and whole for differentiating.
+
+    Attributes:
+        data: The traced leaves of the call.
+        originals: Arrays that the function reads, as they were before JAX narrowed them.
+    """
 
     traced: Traced
     jaxpr: Any
     data: list[Array]
+    originals: list[np.ndarray]
 
     @property
     def closed_over(self) -> tuple[Array, ...]:

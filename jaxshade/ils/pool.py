@@ -46,12 +46,13 @@ class PoolRule:
         drawn = (uniform >= pool.chances[MTS]).astype(jnp.int32)
         if self.kind == "proportional":
             return drawn
-        leader = jnp.where(pool.gains[MTS] == pool.gains[LBFGSB], drawn, pool.gains[LBFGSB] > pool.gains[MTS])
+        ahead = jnp.where(pool.gains[LBFGSB] > pool.gains[MTS], LBFGSB, MTS)
+        leader = jnp.where(pool.gains[MTS] == pool.gains[LBFGSB], drawn, ahead)
         later = leader if self.kind == "latest" else MTS
         return jnp.where(pool.calls == 0, drawn, jnp.where(pool.calls == 1, 1 - pool.last, later))
 
     def learn(self, pool: Pool, method: Array, gain: Array) -> Pool:
-        used = jnp.arange(2) == method
+        used = jnp.arange(2, dtype=method.dtype) == method
         pool = replace(pool, calls=pool.calls + 1, last=method)
         if self.kind != "proportional":
             return replace(pool, gains=jnp.where(used, gain, pool.gains))

@@ -48,7 +48,8 @@ class Differences:
     def batch(self, x: Array, first: Array) -> tuple[Array, Array]:
         """Rows `first` and on of the list that holds x and then its neighbours, and which of them exist."""
         moved = first - 1 + jnp.arange(self.rows, dtype=first.dtype)
-        points = jnp.where(moved[:, None] == jnp.arange(len(x), dtype=first.dtype), self.neighbours(x), x)
+        is_moved = moved[:, None] == jnp.arange(len(x), dtype=first.dtype)[None]
+        points = jnp.where(is_moved, self.neighbours(x), x)
         return points, moved < len(x)
 
     def gradient(self, x: Array, values: Array) -> Array:
@@ -108,7 +109,9 @@ class Descent:
             assert gradient is not None
             return replace(state, method=self.method.tell(state.method, values[0], gradient))
 
-        values = state.values.at[state.told + jnp.arange(len(values))].set(values, mode="drop")
+        values = state.values.at[state.told + jnp.arange(len(values), dtype=jnp.int32)].set(
+            values, mode="drop"
+        )
         told = state.told + jnp.sum(live, dtype=jnp.int32)
         complete = told == len(values)
         method = jax.lax.cond(

@@ -98,7 +98,7 @@ class Lbfgsb:
             first_value=jnp.where(first, value, state.first_value),
             first_steepness=jnp.where(first, steepness, state.first_steepness),
             accepted=accepted,
-            iterations=state.iterations + (accepted & ~first),
+            iterations=state.iterations + (accepted & ~first).astype(jnp.int32),
             calls=state.calls + 1,
         )
         flat, stalled = self._converged(state, value, steepness)

@@ -75,7 +75,7 @@ class Mts:
             position=zero,
             failures=zero,
             upward=jnp.array(False),
-            probes=zero - (value is None),
+            probes=zero - int(value is None),
         )
 
     def tell(self, state: MtsState, value: Array) -> MtsState:
@@ -143,7 +143,8 @@ def _ranked(order: Array, gains: Array, gain: Array, position: Array, failures: 
     place = jnp.arange(dim, dtype=order.dtype)
     dropped = jnp.minimum(failures, position)  # any others lie at the end already
     source, rank = position - dropped, jnp.sum(gains > gain, dtype=order.dtype)
-    shift = ((source <= place) & (place < rank)).astype(order.dtype) - ((rank < place) & (place <= source))
+    rises, falls = (source <= place) & (place < rank), (rank < place) & (place <= source)
+    shift = rises.astype(order.dtype) - falls.astype(order.dtype)
     place = jnp.where(place == rank, source, place + shift)
     moved = jnp.where(place < dim - dropped, place + dropped, place - dim + position)
     return order.at[jnp.where(place < source, place, moved)].get(mode="promise_in_bounds")

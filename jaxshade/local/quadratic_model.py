@@ -78,7 +78,7 @@ def compact_form(model: Model) -> tuple[Array, Array]:
     factor = jnp.concatenate([model.changes / root, model.steps * root])
     products = dot(factor[memory:], factor.T)
     below = jnp.tril(products[:, :memory], -1)
-    unfilled = jnp.diag(jnp.arange(memory) < memory - model.pairs).astype(factor.dtype)
+    unfilled = jnp.diag(jnp.arange(memory, dtype=jnp.int32) < memory - model.pairs).astype(factor.dtype)
     identity = jnp.eye(memory, dtype=factor.dtype)
     return factor, jnp.block([[-identity, below.T], [below, products[:, memory:] + unfilled]])
 
@@ -103,8 +103,8 @@ def cauchy_point(factor: Array, inverse: Array, pull: Array, down: Array, up: Ar
         order = jnp.argsort(times)
         ends, sorted_pull = times[order], pull[order]
         starts = jnp.concatenate([jnp.zeros_like(ends[:1]), ends[:-1]])
-        terms = factor[:, order] * sorted_pull
-        offsets = jnp.pad((terms * jnp.where(jnp.isfinite(ends), ends, 0))[:, :-1], ((0, 0), (1, 0)))
+        terms = factor[:, order] * sorted_pull[None]
+        offsets = jnp.pad((terms * jnp.where(jnp.isfinite(ends), ends, 0)[None])[:, :-1], ((0, 0), (1, 0)))
         # Sums over the later and over the earlier pieces, in one call because each takes long to compile.
         sums = jnp.cumsum(jnp.vstack([sorted_pull[::-1] ** 2, terms[:, ::-1], offsets]), axis=1)
         stationary = stationary_time(sums[0, ::-1], sums[1 : -len(factor), ::-1], sums[-len(factor) :])
@@ -125,6 +125,6 @@ def _solve(matrix: Array, right_sides: Array) -> Array:
 
     def eliminate(i: Array, table: Array) -> Array:
         row = table[i] / table[i, i]
-        return jnp.where(jnp.arange(len(table))[:, None] == i, row, table - table[:, i, None] * row)
+        return jnp.where(jnp.arange(len(table))[:, None] == i, row, table - table[:, i, None] * row[None])
 
     return jax.lax.fori_loop(0, len(matrix), eliminate, jnp.hstack([matrix, right_sides]))[:, len(matrix) :]

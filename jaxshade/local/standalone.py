@@ -87,7 +87,7 @@ class LbfgsbJob(LocalJob):
 
     def ask(self, progress: Progress) -> tuple[Array, Array]:
         points, live = self.descent.ask(progress.machine)
-        return points, live & (jnp.arange(len(live)) < self.max_evals - progress.nfev)
+        return points, live & (jnp.arange(len(live), dtype=jnp.int32) < self.max_evals - progress.nfev)
 
     def tell(self, progress: Progress, values: Array, gradient: Array | None) -> Progress:
         live = self.ask(progress)[1]

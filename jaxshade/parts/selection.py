@@ -22,6 +22,10 @@ def best_first(members: Members, live: Array, slack: Array | None) -> Members:
 class Selection(Configurable):
     """The rule that turns a population and its evaluated trials into the next population."""
 
+    #: The most violation that is tolerated, as a share of the range in the population. Chosen on CEC2006:
+    #: with less, equalities are met before the value is good, and with more, the population can collapse.
+    slack_share = 0.6
+
     def init(self, population: Members) -> Any:
         """The archive before the first generation."""
         raise NotImplementedError

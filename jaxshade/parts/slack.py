@@ -13,9 +13,6 @@ from jax import Array
 
 from jaxshade.parts.rows import argsort
 
-# Chosen on CEC2006. At 0.3 some equalities are met too soon, and from 0.7 a greedy variant collapses again.
-_SHARE_OF_RANGE = 0.5
-
 
 def initial_slack(violations: Array, count: Array) -> Array:
     """The violation that a fifth of the initial population stays within. Dead rows must be infinite."""
@@ -23,10 +20,10 @@ def initial_slack(violations: Array, count: Array) -> Array:
     return jnp.where(jnp.isfinite(slack), slack, 0)
 
 
-def slack_at(initial: Array, t: Array, violations: Array, live: Array) -> Array:
-    """The tolerance for a population with these violations."""
+def slack_at(initial: Array, t: Array, violations: Array, live: Array, share: float) -> Array:
+    """The tolerance for a population with these violations: at most `share` of their range."""
     known = live & jnp.isfinite(violations)
     highest = jnp.max(violations, where=known, initial=0)
     lowest = jnp.min(violations, where=known, initial=jnp.inf)
-    limit = jnp.where(highest >= lowest, _SHARE_OF_RANGE * (highest - lowest), jnp.inf)
+    limit = jnp.where(highest >= lowest, share * (highest - lowest), jnp.inf)
     return jnp.minimum(initial * jnp.maximum(1 - 2 * t, 0) ** 5, limit)

@@ -14,7 +14,7 @@ import numpy as np
 import jaxshade
 from jaxshade.driver.minimize import minimize
 from jaxshade.driver.plan import Plan
-from jaxshade.engine.record import Status
+from jaxshade.host import Host
 from jaxshade.study import protocols
 from jaxshade.study.grid import Assignment
 from jaxshade.study.store import FinishedCell
@@ -38,6 +38,19 @@ class Order:
     stored_plans: dict[str, dict[str, Any]]
     shared: Any
     repeats: int
+
+
+@dataclasses.dataclass(frozen=True)
+class _Unstoppable:
+    """Runs that the objective has cut short must not be stored as a finished cell."""
+
+    fn: Callable[..., Any]
+
+    def __call__(self, *args: Any) -> Any:
+        try:
+            return self.fn(*args)
+        except StopIteration as error:
+            raise RuntimeError("The objective raised StopIteration, but a study needs whole runs.") from error
 
 
 def _environment() -> dict[str, Any]:
@@ -66,6 +79,8 @@ def execute(order: Order, progress: Callable[[float], None] | bool = False) -> F
         fun = order.shared
         if backend not in order.stored_plans:
             plan = dataclasses.replace(plan, repeats=order.repeats)
+    if isinstance(fun, Host):
+        fun = dataclasses.replace(fun, fn=_Unstoppable(fun.fn))
     optimum, cutoff = case.optimum or 0.0, protocols.cutoff(case.suite)
     options = dict(case.options)
     if cutoff is not None:
@@ -86,8 +101,6 @@ def execute(order: Order, progress: Callable[[float], None] | bool = False) -> F
         **options,
     )
     assert result.history is not None and result.plan is not None
-    if "callback" not in options and np.any(result.status == Status.STOPPED_BY_CALLBACK):
-        raise RuntimeError("The objective raised StopIteration, so the runs were cut short.")
     values = np.array(result.history.fun, dtype=float).T
     values[-1] = result.fun
     # A run that found nothing finite or nothing feasible must not rank by its value.

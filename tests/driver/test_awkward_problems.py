@@ -3,10 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import every_algorithm
+from helpers import NAMES, every_algorithm
 
 import jaxshade as js
-from jaxshade.algorithms import FACTORIES
 
 
 class Spy:
@@ -106,14 +105,13 @@ def test_a_starting_population_that_is_flat_in_a_coordinate_is_named():
     watch(lambda x: x.sum(axis=1), [(0, 1), (0.5, 0.5), (0, 1)], x0=start, max_evals=40)
 
 
-@pytest.mark.parametrize("name", ["jso", "shade-ils"])
 @pytest.mark.parametrize("slope", [0, 1])
-def test_a_penalty_over_most_of_the_box_is_no_convergence(name, slope):
+def test_a_penalty_over_most_of_the_box_is_no_convergence(slope):
     def penalized(x):
         distance = np.sum((x - 1) ** 2, axis=1)
         return np.where(np.all(np.abs(x - 1) < 0.5, axis=1), 1 + distance, 1e6 + slope * distance)
 
-    result, _ = watch(penalized, [(-5, 5)] * 2, name, tol=0.01, runs=10, max_evals=4000)
+    result, _ = watch(penalized, [(-5, 5)] * 2, tol=0.01, runs=10, max_evals=4000)
     converged = result.status == js.Status.CONVERGED
     assert converged.sum() >= 5
     assert (result.fun[converged] < 1.1).all()
@@ -144,7 +142,7 @@ def test_whole_numbers_start_equally_likely():
 
 @pytest.mark.parametrize("name", every_algorithm())
 def test_random_boxes_dimensions_and_budgets(name):
-    rng = np.random.default_rng(list(FACTORIES).index(name))
+    rng = np.random.default_rng(NAMES.index(name))
     dim = rng.integers(1, 8)
     for _ in range(6):
         lower = rng.normal(size=dim) * 10.0 ** rng.integers(-8, 9, dim)

@@ -62,6 +62,7 @@ def die_once_saved(path):
     solve(checkpoint=path, checkpoint_seconds=0, callback=callback, callback_every=1)
 
 
+@pytest.mark.slow
 def test_a_killed_process_is_resumed_in_another(tmp_path):
     program = "import sys, test_checkpoint; test_checkpoint.die_once_saved(sys.argv[1])"
     place = {"cwd": Path(__file__).parent, "env": os.environ | {"JAX_ENABLE_X64": "true"}}

@@ -32,7 +32,7 @@ def crescent(x):
     return jnp.stack([(x[0] - 5) ** 2 + (x[1] - 5) ** 2 - 100, 82.81 - (x[0] - 6) ** 2 - (x[1] - 5) ** 2])
 
 
-@pytest.mark.parametrize("name", every_algorithm(but="shade-ils"))
+@pytest.mark.parametrize("name", every_algorithm(but="shade-ils", quick=("jso", "lsrtde")))
 def test_a_thin_region_far_from_the_unconstrained_optimum_is_not_lost(name):
     """CEC2006's G6, whose feasible region is 0.007% of the box."""
     result = js.minimize(

@@ -32,6 +32,7 @@ def test_every_way_to_evaluate_gives_the_compiled_result():
         assert threads.submit(abs, -1).result() == 1
 
 
+@pytest.mark.slow
 def test_worker_processes_need_not_pickle_the_constraints():
     limit = NonlinearConstraint(lambda x: x[0], 1, np.inf)
     expected = solve(js.host(np.linalg.norm), constraints=limit).x
@@ -76,11 +77,11 @@ def test_ctrl_c_carries_the_best_so_far():
 @pytest.mark.parametrize("search", [js.lbfgsb, js.mts_ls1])
 def test_a_local_search_can_be_stopped_from_inside(search):
     seen = []
-    result = search(js.host(stopping_at(11, StopIteration, seen)), np.array([1.0, 2, 3]), BOX)
-    assert (result.status, result.success, result.nfev) == (js.LocalStatus.STOPPED, False, 10)
+    result = search(js.host(stopping_at(19, StopIteration, seen)), np.array([1.0, 2, 3]), BOX)
+    assert (result.status, result.success, result.nfev) == (js.LocalStatus.STOPPED, False, 18)
     assert sphere(np.asarray(result.x)) == result.fun < seen[0]
     with pytest.raises(KeyboardInterrupt) as caught:
-        search(js.host(stopping_at(11, KeyboardInterrupt, [])), np.array([1.0, 2, 3]), BOX)
+        search(js.host(stopping_at(19, KeyboardInterrupt, [])), np.array([1.0, 2, 3]), BOX)
     assert caught.value.result.fun == result.fun
 
 

@@ -50,6 +50,7 @@ def test_a_batch_jobs_limit(monkeypatch):
         js.minimize(jnp.sum, [(0, 1)] * 2, "jso:memory_size=1000000000")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the address space")
 def test_under_ulimit_a_job_is_refused_and_one_that_slips_through_does_not_hang():
     program = """

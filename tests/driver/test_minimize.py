@@ -63,6 +63,7 @@ def test_a_run_is_the_same_under_every_plan_and_count_of_runs():
     chex.assert_trees_all_equal(solver.step(state, sphere).run, state.run)
 
 
+@pytest.mark.slow
 def test_other_processes_and_several_devices_repeat_the_runs():
     program = """
         import jax, jax.numpy as jnp, jaxshade as js
@@ -96,6 +97,7 @@ def test_changing_numbers_compiles_nothing(compilations):
     assert len(jax.live_arrays()) <= arrays + 20
 
 
+@pytest.mark.slow
 def test_large_data_is_an_input_and_a_hungry_objective_goes_in_blocks():
     def least_squares(x, matrix, observed):
         return jnp.sum((matrix @ x - observed) ** 2)
@@ -112,6 +114,7 @@ def test_large_data_is_an_input_and_a_hungry_objective_goes_in_blocks():
     assert large.compile().memory_analysis().temp_size_in_bytes < 1e9
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_budget():
     def temporary_bytes(max_evals):
         compiled = jax.jit(lambda seed: solve(seed=seed, max_evals=max_evals, plan="gpu")).lower(0).compile()
@@ -255,6 +258,7 @@ def test_importing_is_light_and_changes_no_setting():
     subprocess.run([sys.executable, "-c", textwrap.dedent(program)], check=True)
 
 
+@pytest.mark.slow
 def test_linear_algebra_in_the_objective_or_the_algorithm_does_not_deadlock_the_threads():
     program = """
         import jax.numpy as jnp, jaxshade as js

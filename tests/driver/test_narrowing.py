@@ -7,7 +7,10 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import jaxshade as js
 
-pytestmark = [pytest.mark.usefixtures("float32_only"), pytest.mark.filterwarnings("error")]
+pytestmark = [
+    pytest.mark.usefixtures("float32_only"),
+    pytest.mark.filterwarnings("error", "ignore:overflow encountered in cast"),
+]
 
 BOX = [(-5, 5)] * 2
 RANDOM = np.random.default_rng(0)
@@ -48,7 +51,6 @@ def search(fun, *args):
     return js.mts_ls1(fun, np.ones(2), BOX, args=args, max_evals=2)
 
 
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("name", HARMED)
 def test_harm_is_told_with_its_place_and_cure(name):
     data, harm = HARMED[name]

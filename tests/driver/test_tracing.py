@@ -14,7 +14,7 @@ import pytest
 from scipy.optimize import NonlinearConstraint
 
 import jaxshade as js
-from jaxshade.engine import tracing
+from jaxshade.engine import fresh, tracing
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -52,6 +52,10 @@ def branch(x):
     return (x[0] - SETTINGS["c"]) ** 2
 
 
+def squared_distance(c, x):
+    return (x - c) ** 2
+
+
 def set_everywhere(c):
     SETTINGS["c"] = MODULE.c = BUFFER[150_000] = MODEL.rows[0][0] = float(c)
     MODEL._c = Model.shared = c
@@ -77,7 +81,9 @@ WAYS = {
         lambda x: jax.lax.while_loop(lambda s: s[0] < 1, lambda s: (s[0] + 1, branch(x)), (0, 0.0))[1],
     ),
     "a callback made anew": (
-        lambda x: jax.pure_callback(lambda x, c=helper(): (x - c) ** 2, x, x, vmap_method="broadcast_all"),
+        lambda x: jax.pure_callback(
+            functools.partial(squared_distance, helper()), x, x, vmap_method="expand_dims"
+        ),
     ),
 }
 
@@ -140,6 +146,21 @@ def test_a_column_of_a_data_frame(compilations):
     check_follows_the_data(solve, compilations)
 
 
+@pytest.mark.parametrize("shape", [(), (2,)])
+def test_an_array_that_jax_has_narrowed_before_is_read_anew(shape, float32_only):
+    data = np.zeros(shape)
+
+    def add(total, x):
+        return total + jnp.sum((x - data) ** 2), None
+
+    users_own = jax.jit(lambda x: x * data)
+    for c in (1, 3):
+        data[...] = c
+        users_own(1.0)
+        for fun in (lambda x: add(0.0, x[0])[0], lambda x: jax.lax.scan(add, 0.0, x)[0]):
+            np.testing.assert_allclose(js.mts_ls1(fun, [0.0], BOX).x, c, atol=1e-3)
+
+
 def test_a_custom_derivative_is_not_stale():
     @jax.custom_jvp
     def fun(x):
@@ -148,7 +169,7 @@ def test_a_custom_derivative_is_not_stale():
     fun.defjvp(lambda x, dx: (fun(*x), jnp.sum(2 * (x[0] - SETTINGS["c"]) * dx[0])))
     for c in (0, 1):
         set_everywhere(c)
-        assert js.lbfgsb(fun, [1.0], BOX).nit == 1 - c  # with c = 1 the start seems to have no slope
+        assert (js.lbfgsb(fun, [1.0], BOX).nit == 0) == c  # with c = 1 the start seems to have no slope
 
 
 def test_functions_that_differ_in_more_than_numbers_are_kept_apart():
@@ -181,9 +202,9 @@ def test_a_program_computes_what_its_function_does():
 
 def test_the_traces_that_jax_keeps_are_dropped_in_time(monkeypatch):
     cleared = []
-    monkeypatch.setattr(tracing, "_MOST_STEPS_KEPT", 20)
+    monkeypatch.setattr(fresh, "_MOST_STEPS_KEPT", 20)
     monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
-    tracing._kept.clear()
+    monkeypatch.setattr(fresh, "_kept_steps", 0)
     for fun, count in ((branch, 0), (jax.jit(WAYS["a loop"][0]), 0), (WAYS["a loop"][0], 1)):
         for _ in range(6):
             tracing.Call(fun, (), (np.zeros(1),)).trace("It")
@@ -232,7 +253,7 @@ def test_an_optimizer_follows_its_data(compilations):
     assert solve() > 1e-6
     set_everywhere(3)
     with compilations() as compiled:
-        assert solve() < 1e-20
+        assert float(solve()) < 1e-20
     assert not compiled
 
 

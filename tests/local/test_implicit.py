@@ -129,6 +129,7 @@ def test_through_minimize_with_runs_pytrees_an_integer_and_an_active_bound():
     )
 
 
+@pytest.mark.slow
 def test_through_lbfgsb_and_a_closure_against_finite_differences():
     def fun(x, p):
         return jnp.sum(jnp.cosh(x - p * jnp.arange(3))) + p * (x[0] * x[2] - 1) ** 2

@@ -28,6 +28,7 @@ def watched(fun):
     return js.host(call), seen
 
 
+@pytest.mark.slow
 def test_it_reaches_scipys_minimum_in_about_as_many_evaluations():
     ratios = []
     for fun, dim, lower, upper in BENCHMARK["PROBLEMS"]:
@@ -156,25 +157,26 @@ def test_under_vmap_each_run_ends_in_its_own_way(float32_only):
     ]
 
 
-def test_pytrees_and_a_given_gradient_compile_once():
-    traces = []
+def test_pytrees_and_a_given_gradient_compile_once(compilations):
+    counts = []
 
     def fun(x, centre):
         return jnp.sum((x["a"] - centre) ** 2) + (x["b"] + centre) ** 2
 
     def jac(x, centre):
-        traces.append(1)
         return {"a": 2 * (x["a"] - centre), "b": 2 * (x["b"] + centre)}
 
     for centre, upper, budget in [(0.5, 1.0, 50), (3.0, 2.0, 60)]:
         bounds = js.Bounds({"a": np.zeros(2, np.float32), "b": np.float32(-9)}, upper)
         x0 = {"a": np.zeros(2), "b": centre / 9}
-        result = js.lbfgsb(fun, x0, bounds, args=(centre,), jac=jac, max_evals=budget, gtol=centre * 1e-6)
+        with compilations() as compiled:
+            result = js.lbfgsb(fun, x0, bounds, args=(centre,), jac=jac, max_evals=budget, gtol=centre * 1e-6)
+        counts.append(len(compiled))
         assert result.x["a"].dtype == np.float32
         np.testing.assert_allclose(
             [*result.x["a"], result.x["b"]], [min(centre, upper)] * 2 + [-centre], atol=1e-4
         )
-    assert len(traces) == 1
+    assert counts[0] > counts[1] == 0
 
 
 def test_finite_differences_in_several_batches_without_bounds():

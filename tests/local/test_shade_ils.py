@@ -102,6 +102,7 @@ def test_the_papers_iteration_with_sade_and_the_old_restart():
     assert trace(recipe, ridges, 1500)[0].fun < -7 + 1e-6
 
 
+@pytest.mark.slow
 def test_compiled_runs_are_those_of_ask_and_tell_in_any_batch():
     def whole_numbers(x):
         """Rounding cannot change a comparison of these."""

@@ -96,6 +96,7 @@ def test_bad_input_gives_a_message_and_status_2(jaxshade, tmp_path, line, messag
     assert (status, message in output, list(tmp_path.iterdir())) == (2, True, [])
 
 
+@pytest.mark.slow
 def test_a_cut_off_entry_of_the_cache_is_written_again(tmp_path):
     program = """
 import jax

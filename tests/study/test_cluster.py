@@ -10,6 +10,7 @@ from jaxshade.study.store import Store
 distributed = pytest.importorskip("distributed")
 
 
+@pytest.mark.slow
 def test_a_study_survives_a_killed_worker_and_equals_a_local_run(tmp_path, monkeypatch):
     problems = ["cec2017", *spheres(*range(8)), study.Problem("broken", lambda x: x, BOX)]
     call = {"algorithms": "jso", "problems": problems, "functions": 5, "dims": 10, **SMALL}

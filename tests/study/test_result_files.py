@@ -94,7 +94,7 @@ def test_competition_files_round_trip(tmp_path, suite, rows):
         [*AWKWARD_NAMES, "jso", "jSO", ".x", "中" * 32, "中" * 99, "中" * 98, "x" * 300], [3], suite
     )
     study.export(results, tmp_path, format="competition")
-    assert len({path.name.lower() for path in (tmp_path / suite).iterdir()}) == 7
+    assert len({path.name.lower() for path in (tmp_path / suite).iterdir()}) == 11
     assert np.loadtxt(tmp_path / suite / "jso_3_10.txt").shape == (rows, 6)
     assert contents(study.load(tmp_path)) == contents(results)
 

@@ -6,6 +6,8 @@ import pytest
 
 from jaxshade.suites import basic, elementary
 
+pytestmark = pytest.mark.accuracy
+
 UNIFORM = np.random.default_rng(0).uniform(-1, 1, 20_000)
 
 

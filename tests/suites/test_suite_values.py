@@ -10,6 +10,8 @@ import jaxshade as js
 from jaxshade import suites
 from jaxshade.suites.sharing import share_program
 
+pytestmark = pytest.mark.accuracy
+
 SMALL = ("cec2014", "cec2015", "cec2017", "cec2022")
 BATCH = 96  # Every function's points are repeated up to this many, so that each program compiles once.
 
@@ -49,7 +51,12 @@ def check(shared, suite, function, problem, atol=1e-8):
 
 @pytest.mark.parametrize(
     ("names", "dim"),
-    [*((SMALL[:3], dim) for dim in (10, 30, 50, 100)), (SMALL[3:], 10), (SMALL[3:], 20)],
+    [
+        (SMALL[:3], 10),
+        (SMALL[3:], 20),
+        *(pytest.param(SMALL[:3], dim, marks=pytest.mark.slow) for dim in (30, 50, 100)),
+        pytest.param(SMALL[3:], 10, marks=pytest.mark.slow),
+    ],
     ids=str,
 )
 def test_every_function_in_a_shared_program(shared, names, dim):
@@ -59,6 +66,7 @@ def test_every_function_in_a_shared_program(shared, names, dim):
         check(shared, *cell, problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("suite", "function", "dim"),
     [
