@@ -12,6 +12,10 @@ NAMES = (*FACTORIES, "jso-pwi", "lshade44-pwi")
 COVERING = ("lshade44-pwi", "lshade-cnepsin", "lshade-spacma", "lsrtde", "shade-ils")
 
 
+def slowly(*values):
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
+
+
 def every_algorithm(but=None, quick=COVERING):
     """Parameters for a sweep. Those that add no part to the quick ones are left to the slow tests."""
     names = [name for name in NAMES if name != but]

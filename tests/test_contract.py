@@ -67,7 +67,7 @@ def test_float32_steps_under_scan_keep_their_types_and_stay_in_the_box(name):
     points, live, values = map(np.asarray, seen)
     result = solver.result(state)
     assert solver.done(state)
-    assert live.sum() == result.nfev == 333
+    assert live.sum() == int(result.nfev) == 333
     assert ((points[live] >= bounds[:, 0]) & (points[live] <= bounds[:, 1])).all()
     assert result.fun == np.nanmin(values[live])
     assert result.x.dtype == result.fun.dtype == np.float32

@@ -32,13 +32,10 @@ def blocks(page, language):
 
 
 def pages_with(found):
-    """The README is quick to run, and the manual is left to the slow tests."""
-    pages = [
-        pytest.param(page, marks=[pytest.mark.slow] * (page.parent != ROOT)) for page in PAGES if found(page)
-    ]
-    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+    return pytest.mark.parametrize("page", list(filter(found, PAGES)), ids=lambda page: page.name)
 
 
+@pytest.mark.slow
 @pages_with(lambda page: blocks(page, "python"))
 def test_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -66,6 +63,7 @@ def scheduler(tmp_path):
         yield cluster.scheduler_address
 
 
+@pytest.mark.slow
 @pages_with(lambda page: commands(page, "jaxshade"))
 def test_commands_run_at_a_small_size(page, tmp_path, monkeypatch, request):
     """Each keeps its first dimension, and gets one function, two runs and a small budget."""

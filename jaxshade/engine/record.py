@@ -112,8 +112,9 @@ class Record:
             return record
         values = population.fitness.feasible_value()
         has_varied = self.has_varied | (happened & (_range(values, live & jnp.isfinite(values)) > 0))
-        # Equal values alone may be a plateau, such as a constant penalty, on which nothing has been searched yet.
-        has_searched = has_varied & ~_spans(task.box, population.points, live)
+        # Like values alone may be a plateau, such as a constant penalty, on which nothing has been searched yet.
+        # A relative tolerance of 1 or more takes any values as alike, and so asks for no search.
+        has_searched = has_varied & (~_spans(task.box, population.points, live) | (task.tolerances[0] >= 1))
         converged = happened & has_searched & _has_converged(values, live, *task.tolerances)
         return dataclasses.replace(record, has_varied=has_varied).stopped_if(converged, Status.CONVERGED)
 
@@ -126,8 +127,9 @@ def _range(array: Array, live: Array) -> Array:
 
 
 def _spans(box: Box, points: Array, live: Array) -> Array:
-    """Whether the members reach across a quarter of the box, on average over the coordinates that are not pinned."""
-    return 4 * jnp.sum(_range(points, live[:, None]) / box.unit) > jnp.sum(box.width > 0, dtype=box.dtype)
+    """Whether the members cover a quarter of the box's width on average, and a twentieth in every coordinate."""
+    shares, is_free = _range(points, live[:, None]) / box.unit, box.width > 0
+    return (jnp.mean(shares, where=is_free) > 0.25) & jnp.all(shares > 0.05, where=is_free)
 
 
 def _has_converged(values: Array, live: Array, relative: Array, absolute: Array) -> Array:

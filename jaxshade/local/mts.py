@@ -120,9 +120,9 @@ class Mts:
             gains=gains,
             order=order,
             position=position,
-            failures=jnp.where(ranks | sweeping, 0, state.failures + failed),
+            failures=jnp.where(ranks | sweeping, 0, state.failures + failed.astype(jnp.int32)),
             upward=upward,
-            probes=state.probes + ~upward,
+            probes=state.probes + (~upward).astype(jnp.int32),
         )
 
     def _clip(self, entry: Array, coordinate: Array) -> Array:

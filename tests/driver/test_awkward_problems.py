@@ -117,6 +117,12 @@ def test_a_penalty_over_most_of_the_box_is_no_convergence(slope):
     assert (result.fun[converged] < 1.1).all()
 
 
+def test_coordinates_that_do_not_matter_need_not_converge():
+    result, _ = watch(lambda x: 1 + x[:, 0] ** 2, [(-5, 5)] * 6, tol=1e-6, return_population=True)
+    assert result.status == js.Status.CONVERGED
+    assert np.ptp(np.asarray(result.population)[:, 1:], axis=0).min() > 2.5
+
+
 def test_the_archive_matters():
     on, off = (
         watch(lambda x: np.sum(x**2, axis=1), [(0, 1)] * 2, name, max_evals=200)[1]
@@ -140,7 +146,7 @@ def test_whole_numbers_start_equally_likely():
     assert result.x[0] == 1
 
 
-@pytest.mark.parametrize("name", every_algorithm())
+@pytest.mark.parametrize("name", every_algorithm(quick=("lshade-cnepsin",)))
 def test_random_boxes_dimensions_and_budgets(name):
     rng = np.random.default_rng(NAMES.index(name))
     dim = rng.integers(1, 8)

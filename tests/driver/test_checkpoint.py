@@ -9,6 +9,7 @@ import chex
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import slowly
 
 import jaxshade as js
 
@@ -36,7 +37,9 @@ def stop_after(evaluations):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"algorithm": "lshade-spacma", "polish": True}, {"algorithm": "shade-ils"}], ids=str
+    "options",
+    [{}, *slowly({"algorithm": "lshade-spacma", "polish": True}, {"algorithm": "shade-ils"})],
+    ids=str,
 )
 def test_a_run_resumed_many_times_ends_as_the_uninterrupted_one(options, tmp_path):
     path = tmp_path / "new folder" / "run"

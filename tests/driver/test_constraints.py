@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import benchmark, every_algorithm
+from helpers import benchmark, every_algorithm, slowly
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import jaxshade as js
@@ -19,7 +19,7 @@ def radius_squared(x):
     return x[0] ** 2 + x[1] ** 2
 
 
-@pytest.mark.parametrize("name", ["welded beam", "pressure vessel", "spring"])
+@pytest.mark.parametrize("name", ["pressure vessel", *slowly("welded beam", "spring")])
 def test_design_problems_reach_their_known_optima(name):
     problem = benchmark("practical_problems").problems(jnp)[name]
     result = js.minimize(problem.fun, problem.bounds, runs=10, **problem.options)
@@ -94,7 +94,7 @@ def test_an_equality_holds_to_its_tolerance():
     assert np.isinf(result.history.fun[:, 0]).all()
 
 
-@pytest.mark.parametrize("name", every_algorithm())
+@pytest.mark.parametrize("name", every_algorithm(quick=("lsrtde",)))
 def test_every_algorithm_takes_constraints_integers_pytrees_and_a_host_together(name):
     def objective(p):
         return (p["n"] - 7.2) ** 2 + np.sum((p["x"] - 2) ** 2, axis=-1)

@@ -43,12 +43,12 @@ def test_worker_processes_need_not_pickle_the_constraints():
             np.testing.assert_array_equal(found, expected)
 
 
-def stopping_at(call, error, seen):
+def stopping_at(call, error, seen, power=1):
     def objective(x):
         if len(seen) >= call - 1:
             raise error
-        seen.append(sphere(x))
-        return sphere(x)
+        seen.append(sphere(x) ** power)
+        return sphere(x) ** power
 
     return objective
 
@@ -77,11 +77,11 @@ def test_ctrl_c_carries_the_best_so_far():
 @pytest.mark.parametrize("search", [js.lbfgsb, js.mts_ls1])
 def test_a_local_search_can_be_stopped_from_inside(search):
     seen = []
-    result = search(js.host(stopping_at(19, StopIteration, seen)), np.array([1.0, 2, 3]), BOX)
+    result = search(js.host(stopping_at(19, StopIteration, seen, 2)), np.array([1.0, 2, 3]), BOX)
     assert (result.status, result.success, result.nfev) == (js.LocalStatus.STOPPED, False, 18)
-    assert sphere(np.asarray(result.x)) == result.fun < seen[0]
+    assert sphere(np.asarray(result.x)) ** 2 == result.fun < seen[0]
     with pytest.raises(KeyboardInterrupt) as caught:
-        search(js.host(stopping_at(19, KeyboardInterrupt, [])), np.array([1.0, 2, 3]), BOX)
+        search(js.host(stopping_at(19, KeyboardInterrupt, [], 2)), np.array([1.0, 2, 3]), BOX)
     assert caught.value.result.fun == result.fun
 
 

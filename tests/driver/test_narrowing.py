@@ -65,6 +65,7 @@ def test_ordinary_data_give_no_warning(name):
     assert search(with_data, HARMLESS[name]).nfev == 2
 
 
+@pytest.mark.slow
 def test_every_entry_checks_and_the_cure_works():
     signal = np.exp(-(((SECONDS - SECONDS[0] - 317) / 40) ** 2))
 

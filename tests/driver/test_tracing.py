@@ -236,6 +236,7 @@ def test_schedules_follow_their_data(compilations):
     np.testing.assert_allclose(swept.x, np.stack([first.x, second.x]), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_schedule_gives_what_its_literal_value_does():
     for value in (0.1, 0.6):
         SETTINGS["c"] = value

@@ -37,9 +37,8 @@ def test_an_infinite_slope_at_the_bound():
 
 
 def test_a_converged_run_is_polished_and_keeps_its_status():
-    result, _ = polished(0.0, 1.0, tol=10.0, max_evals=8000, history=[1])
-    assert np.all(result.status == js.Status.CONVERGED) and np.all(result.nfev - 3 * result.njev < 6000)
-    assert np.all(result.njev > 0)
+    result, _ = polished(0.0, 1.0, tol=10.0)
+    assert np.all(result.status == js.Status.CONVERGED) and np.all(result.nfev - 3 * result.njev == 100)
     assert np.all(result.fun < 1e-20)
 
 

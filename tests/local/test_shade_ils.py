@@ -92,6 +92,7 @@ def test_three_stalls_restart_it_near_a_member_whatever_the_sign():
     np.testing.assert_allclose(fresh.steps, 2.4)
 
 
+@pytest.mark.slow
 def test_the_papers_iteration_with_sade_and_the_old_restart():
     recipe = js.shade_ils("ihdels", iteration="paper", **SMALL)
     _, stages = trace(recipe, lambda x: 1.0, 400)
@@ -145,6 +146,7 @@ def test_budgets_scales_and_a_target_in_float32():
         assert result.status == js.Status.TARGET_REACHED and result.nfev < 100_000
 
 
+@pytest.mark.slow
 def test_autodiff_with_a_constraint_and_an_integer_is_charged_to_an_exact_budget():
     def fun(x):
         return ridges(x["real"]) + (x["whole"] - 2.3) ** 2

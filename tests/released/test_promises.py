@@ -8,6 +8,7 @@ import chex
 import numpy as np
 import pytest
 import surface
+from helpers import slowly
 
 from jaxshade import study
 from jaxshade.study import running
@@ -17,6 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(was made with|cannot tell)")
 
 VERSIONS = sorted(folder.name.removeprefix("checkpoints-") for folder in calls.HERE.glob("checkpoints-*"))
 SAMPLES = sorted(calls.HERE.glob("checkpoints-*/*.npz"))
+QUICK = [path for path in SAMPLES if path.stem in ("jso", "constraints", "population", "within-a-generation")]
 # An eigenvector's sign is LAPACK's choice.
 ON_ANOTHER_PATH = {"cnepsin", "spacma"}
 
@@ -29,7 +31,11 @@ def test_the_first_format_has_a_sample_of_every_kind():
     assert {path.stem for path in SAMPLES if path.parent.name == "checkpoints-1"} == set(calls.CHECKPOINTS)
 
 
-@pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: f"{path.parent.name[-1]}-{path.stem}")
+@pytest.mark.parametrize(
+    "sample",
+    [*QUICK, *slowly(*sorted({*SAMPLES} - {*QUICK}))],
+    ids=lambda path: f"{path.parent.name[-1]}-{path.stem}",
+)
 def test_a_stored_checkpoint_goes_on_from_where_it_was(sample, tmp_path):
     name, path, fractions = sample.stem, shutil.copy(sample, tmp_path), []
     stored = dict(np.load(path))

@@ -135,6 +135,7 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
     assert len(study.run("jso", spheres(1, 2), out=tmp_path, **SMALL)) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 def test_resuming_after_kill_9(tmp_path, executed):
     program = (
