@@ -37,7 +37,7 @@ class CheckedProblem:
     box: Box
     constraints: Constraints | None = None
     integers: WholeNumbers | None = None
-    #: Whether to look for narrowed data and for indices out of range, which takes a further trace.
+    #: Whether to look for noise, narrowed data and indices out of range, which takes further traces.
     is_thorough: bool = True
 
     @staticmethod
@@ -146,7 +146,7 @@ class CheckedProblem:
 
     def _checked(self, call: Call, name: str) -> Trace:
         with explaining_untraceable():
-            trace = call.trace(name)
+            trace = call.trace(name, check_noise=self.is_thorough)
         if self.is_thorough:
             _check_indices(trace.traced, name, self.box.dim)
             narrowing.check_data(call, trace, name)

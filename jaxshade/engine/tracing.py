@@ -80,13 +80,17 @@ class Call:
         traced = Traced(constants, callbacks.numbers, callbacks, program, returns)
         return Trace(traced, jaxpr, data, splitter.originals)
 
-    def trace(self, name: str) -> "Trace":
+    def trace(self, name: str, *, check_noise: bool = True) -> "Trace":
         """The trace, once two in a row agree. `name` is what an error calls the function."""
         first = self.stage()
-        # What the user has put under `jit` follows JAX's own rules.
-        is_jitted = callable(getattr(self.fun, "lower", None))
-        stage = self._stage_afresh if _has_inner_functions(first.jaxpr) and not is_jitted else self.stage
+        if callable(getattr(self.fun, "lower", None)):
+            return first  # what the user has put under `jit` follows JAX's own rules
+        has_inner_functions = _has_inner_functions(first.jaxpr)
+        stage = self._stage_afresh if has_inner_functions else self.stage
+        if not check_noise:
+            return stage() if has_inner_functions else first
         second = stage()
+        # The first may have been one that JAX remembered, or have set something up.
         if not _same_data(first, second) and not _same_data(second, second := stage()):
             raise ValueError(
                 f"{name} holds other numbers each time that JAX traces it, as if it drew from NumPy's generator "

@@ -166,7 +166,8 @@ class IteratedSearch(Search):
             trials, count = proposal.notes.with_(points=proposal.points), proposal.count
             evolution = self.evolution.take_in(task, walk.machine, trials, fitness, count)
             record = walk.record.note(task, proposal.points, fitness, count)
-            record = replace(record, nit=record.nit + ((count > 0) & (walk.machine.clock.generation > 0)))
+            is_generation = (count > 0) & (walk.machine.clock.generation > 0)
+            record = replace(record, nit=record.nit + is_generation.astype(jnp.int32))
             # Row 0 may hold the incumbent's position with a stale fitness, which users must not be shown.
             population = evolution.population
             stale = (population.points == walk.best.points[None]).all(axis=1) & (state.stage == EVOLUTION)

@@ -163,7 +163,7 @@ class Stages:
         resets_steps = stalled & (state.method == MTS) & (self.rules.iteration == "program")
         return replace(
             state,
-            stalls=jnp.where(ends_iteration & ~stalled, 0, state.stalls + stalled),
+            stalls=jnp.where(ends_iteration & ~stalled, 0, state.stalls + stalled.astype(jnp.int32)),
             steps=jnp.where(resets_steps, self.mts.first_steps, state.steps),
         )
 
