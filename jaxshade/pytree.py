@@ -60,8 +60,17 @@ def select(condition: jax.Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def is_unsortable(node: Any) -> bool:
+    """JAX cannot look into a dict whose keys have no order, such as enums, so that must count as a leaf."""
+    try:
+        sorted(node if isinstance(node, dict) else ())
+    except TypeError:
+        return True
+    return False
+
+
 def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees, is_unsortable))
 
 
 def is_under_jit() -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxshade.bounds import Box
 from jaxshade.checks import warn
 from jaxshade.engine.tracing import Call, Trace, is_data
-from jaxshade.pytree import float64_on, is_traced
+from jaxshade.pytree import float64_on, is_traced, is_unsortable
 
 _FLOAT64 = 'call jax.config.update("jax_enable_x64", True) at the start of your program'
 # Rounding matters once it is this share of the spread of the values, or half a unit, as for times and counts.
@@ -47,7 +47,7 @@ def check_array(place: str, data: np.ndarray, dtype: np.dtype) -> bool:
 def _wide_data(call: Call, trace: Trace, name: str) -> Iterator[tuple[str, np.ndarray]]:
     given = [
         (f"args{jax.tree_util.keystr(path)}", np.asarray(leaf))
-        for path, leaf in jax.tree.leaves_with_path(call.args)
+        for path, leaf in jax.tree.leaves_with_path(call.args, is_unsortable)
         if is_data(leaf) and not isinstance(leaf, jax.Array)
     ]
     yield from given

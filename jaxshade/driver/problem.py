@@ -72,25 +72,20 @@ class CheckedProblem:
         function: Any = self.fun if self._is_own_program else self.value_trace.traced
         if self.constraints is None:
             return Objective(function, integers=self.integers)
-        constraints = self._checked(self._call(self.constraints, (), self._as_violation), "A constraint")
-        return Objective(function, constraints.traced, self.integers)
+        return Objective(function, self._constraints_trace.traced, self.integers)
 
     @functools.cached_property
     def value_trace(self) -> Trace:
         return self._checked(self._call(self.fun, self.args, self._as_value), "The objective")
 
+    @functools.cached_property
+    def _constraints_trace(self) -> Trace:
+        return self._checked(self._call(self.constraints, (), self._as_violation), "A constraint")
+
     def with_gradients(self) -> Objective:
         """Raises what JAX raises where there is no reverse-mode derivative."""
-
-        def with_gradient(fun: Any, args: Any, as_number: Callable[[Any], Any]) -> Traced:
-            call = self._call(fun, args, lambda function: jax.value_and_grad(as_number(function)))
-            return call.trace("The gradient").traced
-
-        def as_number(constraints: Any) -> Any:
-            return lambda point: self._as_violation(constraints)(point)[0]
-
-        of_value = None if self._is_own_program else with_gradient(self.fun, self.args, self._as_value)
-        of_violation = None if self.constraints is None else with_gradient(self.constraints, (), as_number)
+        of_value = None if self._is_own_program else self.value_trace.with_gradient()
+        of_violation = None if self.constraints is None else self._constraints_trace.with_gradient()
         return dataclasses.replace(
             self.objective, function_with_gradient=of_value, violation_with_gradient=of_violation
         )

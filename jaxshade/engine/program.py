@@ -79,6 +79,9 @@ class Program:
     def __hash__(self) -> int:
         return self._hash
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Program, (self.steps, self.inputs, self.outputs)  # a hash holds only within one process
+
     @property
     def calls_python(self) -> bool:
         operations = (step.operation for step in self.all_steps())
@@ -88,6 +91,19 @@ class Program:
         """The steps, with those inside loops and branches."""
         inner = [body for step in self.steps for body in step.operation.bodies]
         return [*self.steps, *(step for body in inner for step in body.all_steps())]
+
+    def numbers(self, constants: Sequence[Any]) -> list[Any]:
+        """The constants, literals and places of slices that may affect an output."""
+        needed, found = dict.fromkeys(self.outputs), []
+        end = len(self.inputs) + sum(len(step.types) for step in self.steps)
+        for operation, operands, types in reversed(self.steps):
+            end -= len(types)
+            if any(end + output in needed for output in range(len(types))):
+                needed |= dict.fromkeys(operands)
+                found += [number for body in operation.bodies for number in body.numbers(constants)]
+                if isinstance(operation, Bind) and operation.primitive.name == "slice":
+                    found.append(operation.params["start_indices"])
+        return found + [read(operand, constants, ()) for operand in needed if not isinstance(operand, int)]
 
 
 def read(operand: Operand, constants: Sequence[Any], values: Sequence[Any]) -> Any:
@@ -114,6 +130,22 @@ class Bind:
         functions, params = found if isinstance(found, tuple) else ((), found)  # a pair before JAX 0.10
         result = self.primitive.bind(*functions, *operands, **params)
         return list(result) if self.primitive.multiple_results else [result]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """JAX knows a primitive by its identity, so a copy must find the same one again."""
+        if _public_primitives().get(self.primitive.name) is not self.primitive:
+            raise TypeError(f"A traced function that uses {self.primitive.name} cannot be copied or pickled.")
+        return _bind_named, (self.primitive.name, self.params)
+
+
+def _bind_named(name: str, params: dict[str, Any]) -> Bind:
+    return Bind(_public_primitives()[name], _key(params), params)
+
+
+@functools.cache
+def _public_primitives() -> dict[str, core.Primitive]:
+    members = [*vars(lax).values(), *vars(core.primitives).values()]
+    return {member.name: member for member in members if isinstance(member, core.Primitive)}
 
 
 @dataclasses.dataclass(frozen=True)

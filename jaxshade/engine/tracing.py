@@ -16,7 +16,17 @@ from jaxshade.engine import fresh
 from jaxshade.engine.callbacks import Callbacks
 from jaxshade.engine.program import Program, Splitter, jaxprs_in
 from jaxshade.fingerprint import as_numpy
-from jaxshade.pytree import is_traced, is_under_jit, module, static
+from jaxshade.pytree import is_traced, is_under_jit, is_unsortable, module, static
+
+_NOISY = (
+    "{name} holds other numbers each time that JAX traces it, as if it drew from NumPy's generator or read a clock "
+    "or a counter. JAX traces once, so one draw would serve every evaluation. For fresh noise, pass the objective as "
+    "jaxshade.host(fun). For fixed noise, draw it outside the function."
+)
+_KEPT_A_TRACER = (
+    "{name} uses an array that it made and kept while JAX traced it, as with cached_property or lru_cache, and "
+    "such an array has no value afterwards. Keep a NumPy array instead, or fill the cache before the first search."
+)
 
 
 @module
@@ -60,7 +70,7 @@ class Call:
 
     def stage(self) -> "Trace":
         structure: Any
-        leaves, structure = jax.tree.flatten((self.fun, self.args))
+        leaves, structure = jax.tree.flatten((self.fun, self.args), is_unsortable)
         places = [place for place, leaf in enumerate(leaves) if is_data(leaf)]
 
         # A new function each time, since JAX would remember the trace of an old one.
@@ -71,6 +81,8 @@ class Call:
 
         data = [leaves[place] for place in places]
         jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(data, self.inputs)
+        # JAX takes in a tracer that has outlived its own trace, and objects only when that is used.
+        jax.lax.stop_gradient(list(filter(is_traced, jaxpr.consts)))
         callbacks = Callbacks()
         # What the user compiles outlives this call, so there the callbacks stay in the program.
         splitter = Splitter(None if is_under_jit() else callbacks)
@@ -82,21 +94,23 @@ class Call:
 
     def trace(self, name: str, *, check_noise: bool = True) -> "Trace":
         """The trace, once two in a row agree. `name` is what an error calls the function."""
-        first = self.stage()
+        try:
+            first = self.stage()
+        except jax.errors.UnexpectedTracerError as error:
+            raise RuntimeError(_KEPT_A_TRACER.format(name=name)) from error
         if callable(getattr(self.fun, "lower", None)):
             return first  # what the user has put under `jit` follows JAX's own rules
         has_inner_functions = _has_inner_functions(first.jaxpr)
         stage = self._stage_afresh if has_inner_functions else self.stage
-        if not check_noise:
-            return stage() if has_inner_functions else first
-        second = stage()
+        if not (check_noise or has_inner_functions):
+            return first
+        try:
+            second = stage()
+        except jax.errors.UnexpectedTracerError:
+            return first  # it has just filled a cache of its own, so this was its first trace and is its last
         # The first may have been one that JAX remembered, or have set something up.
-        if not _same_data(first, second) and not _same_data(second, second := stage()):
-            raise ValueError(
-                f"{name} holds other numbers each time that JAX traces it, as if it drew from NumPy's generator "
-                "or read a clock or a counter. JAX traces once, so one draw would serve every evaluation. For "
-                "fresh noise, pass the objective as jaxshade.host(fun). For fixed noise, draw it outside the function."
-            )
+        if check_noise and not _same_data(first, second) and not _same_data(second, second := stage()):
+            raise ValueError(_NOISY.format(name=name))
         return second
 
     def _stage_afresh(self) -> "Trace":
@@ -120,10 +134,20 @@ class Trace:
     data: list[Array]
     originals: list[np.ndarray]
 
-    @property
-    def closed_over(self) -> tuple[Array, ...]:
-        """The numbers that the function holds or reads by itself."""
-        return self.traced.constants[: len(self.traced.constants) - len(self.data)]
+    def closed_over(self) -> list[Any]:
+        """The numbers that the function holds or reads by itself, and on which its result depends."""
+        callback_numbers = np.zeros(len(self.traced.callbacks.functions))  # those differ in every trace
+        return self.traced.program.numbers([*self.traced.constants, callback_numbers])
+
+    def with_gradient(self) -> Traced:
+        """For a function of one array: its first output, with the gradient of that."""
+
+        def value(point: Array, data: list[Array]) -> Array:
+            return jax.core.eval_jaxpr(self.jaxpr.jaxpr, self.jaxpr.consts, *data, point)[0]
+
+        point = jax.ShapeDtypeStruct(*self.traced.program.inputs[-1])
+        call = Call(value, (self.data,), (point,), jax.value_and_grad)
+        return call.trace("The gradient", check_noise=False).traced
 
     def as_function(self) -> tuple[Callable[[Array, list[Array]], Array], list[Array]]:
         """For a function of one array to one: it as a function of (input, parameters), with its derivative rules.
@@ -166,10 +190,10 @@ def _has_inner_functions(jaxpr: Any) -> bool:
 
 def _same_data(one: Trace, other: Trace) -> bool:
     def same(a: Any, b: Any) -> bool:
-        if a is b or is_traced(a, b):
+        if a is b or (isinstance(a, np.generic | tuple) and type(a) is type(b) and a == b) or is_traced(a, b):
             return True
         a, b = as_numpy(a), as_numpy(b)
         return a.shape == b.shape and bool(np.all((a == b) | ((a != a) & (b != b))))
 
-    ours, theirs = one.closed_over, other.closed_over
+    ours, theirs = one.closed_over(), other.closed_over()
     return len(ours) == len(theirs) and all(map(same, ours, theirs))

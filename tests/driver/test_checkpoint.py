@@ -68,7 +68,8 @@ def die_once_saved(path):
 @pytest.mark.slow
 def test_a_killed_process_is_resumed_in_another(tmp_path):
     program = "import sys, test_checkpoint; test_checkpoint.die_once_saved(sys.argv[1])"
-    place = {"cwd": Path(__file__).parent, "env": os.environ | {"JAX_ENABLE_X64": "true"}}
+    here = Path(__file__).parent
+    place = {"cwd": here, "env": os.environ | {"JAX_ENABLE_X64": "true", "PYTHONPATH": str(here.parent)}}
     assert subprocess.run([sys.executable, "-c", program, tmp_path / "run.npz"], **place).returncode == 9
     fractions = []
     resumed, whole = solve(checkpoint=tmp_path / "run.npz", progress=fractions.append), solve()

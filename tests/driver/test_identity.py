@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import os
 import threading
 
 import jax
@@ -83,6 +84,7 @@ PROBLEMS = {
     "a private attribute": lambda c: reading(lambda holder: holder._c, Private(c)),
     "a list of objects": lambda c: reading(lambda holders: holders[1]._c, [Private(0), Private(c)]),
     "a key": lambda c: reading(lambda key: jax.random.key_data(key)[1], jax.random.key(int(c))),
+    "a dict whose keys have no order": lambda c: reading(lambda named: named[1], {1: c, "a": 2}),
     "a function": lambda c: reading(lambda function: function(), lambda: c),
     "a method's object": lambda c: {"fun": Private(c).distance},
     "a closure": lambda c: {"fun": lambda x: (x[0] - c) ** 2},
@@ -124,19 +126,41 @@ def test_a_change_that_no_probe_would_meet(solve):
         solve(spike(99.0))
 
 
-def test_a_file_that_a_host_objective_names(solve, tmp_path):
-    data = tmp_path / "data.txt"
-    objective = js.host(lambda x: (x[0] - float(data.read_text())) ** 2)
-    data.write_text("1")
-    assert solve(objective) == solve(objective)
-    data.write_text("3")
+@pytest.mark.parametrize("way", ["a file", "a folder", "the environment"])
+def test_what_a_host_objective_names_outside_python(solve, way, tmp_path, monkeypatch):
+    file, folder = tmp_path / "data.txt", str(tmp_path)
+    centre = {
+        "a file": lambda: file.read_text(),
+        "a folder": lambda: np.loadtxt(f"{folder}/data.txt"),
+        "the environment": lambda: os.environ["CENTRE"],
+    }[way]
+
+    def store(text):
+        file.write_text(text)
+        monkeypatch.setenv("CENTRE", text)
+
+    objective = js.host(lambda x: (x[0] - float(centre())) ** 2)
+    store("1")
+    assert solve(objective) == solve(objective) == solve(objective)
+    store("3.0")
     with pytest.raises(ValueError, match=REFUSED):
         solve(objective)
 
 
-def test_other_code_with_the_same_values_resumes(solve):
-    """As under a new Python, whose bytecode differs."""
-    assert solve(lambda x: (x[0] - 1) ** 2) == solve(lambda y: jnp.sum(jnp.square(1 - y)))
+def test_other_bytecode_with_the_same_trace_resumes(solve):
+    """As under a new Python."""
+
+    def in_steps(point):
+        distance = point[0] - 1
+        return pow(distance, 2)
+
+    assert solve(lambda x: (x[0] - 1) ** 2) == solve(in_steps)
+
+
+def test_other_operations_with_the_same_values_resume_and_are_said_so(solve):
+    first = solve(lambda x: x[0] ** 2)
+    with pytest.warns(UserWarning, match="cannot tell whether the code is as it was.*values agree"):
+        assert solve(lambda x: x[0] ** 2 - 99 * (jnp.abs(x[0] - 4) < 1e-6)) == first
 
 
 def test_a_mended_host_objective_resumes_and_says_so(solve):

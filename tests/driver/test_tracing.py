@@ -1,8 +1,10 @@
 """A function is known by its trace: nothing is stale, and new numbers compile nothing."""
 
+import copy
 import dataclasses
 import functools
 import itertools
+import pickle
 import random
 import types
 
@@ -11,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.experimental import checkify
 from scipy.optimize import NonlinearConstraint
 
 import jaxshade as js
@@ -274,12 +277,39 @@ def noisy_step(total, x):
         lambda x: x[0] ** 2 * random.random(),
         lambda x: x[0] ** 2 + jax.random.normal(jax.random.key(next(COUNTER))),
         lambda x: jax.lax.scan(noisy_step, 0.0, x)[0],
+        lambda x: (x[0] - jnp.arange(1e6)[(start := random.randrange(999_000)) : start + 9]).sum() ** 2,
+        lambda x: (x[0] - jnp.arange(1e6)[random.randrange(999_000)]) ** 2,
     ],
 )
 @pytest.mark.parametrize("entry", ["minimize", "solver", "lbfgsb", "mts_ls1", "a constraint"])
 def test_noise_that_a_trace_would_freeze_is_refused(fun, entry):
     with pytest.raises(ValueError, match=r"other numbers each time.*jaxshade\.host"):
         ENTRIES[entry](fun)
+
+
+def test_numbers_that_differ_but_do_not_reach_the_value_are_no_noise():
+    def counting(x):
+        jax.debug.callback(lambda count: None, next(COUNTER))
+        return checkify.checkify(lambda x: (x[0] - 2) ** 2, checkify.float_checks)(x)[1]
+
+    np.testing.assert_allclose(js.lbfgsb(counting, [0.0]).x, 2)
+
+
+@pytest.mark.parametrize("entry", ["minimize", "polish", "lbfgsb"])
+def test_an_array_cached_within_the_trace_serves_one_call_and_is_then_named(entry):
+    centre = functools.cache(lambda: 2 * jnp.ones(()))
+    np.testing.assert_allclose(ENTRIES[entry](lambda x: (x[0] - centre()) ** 2), 2, atol=1e-2)
+    with pytest.raises(RuntimeError, match="made and kept while JAX traced it"):
+        ENTRIES[entry](lambda x: (x[0] - centre()) ** 2)
+
+
+def test_a_solver_with_a_traced_schedule_can_be_pickled_and_copied():
+    recipe = js.jso(population_size=10, f_max=lambda t: jnp.where(t < 0.5, 0.1 + t**2, 1))
+    solver = js.solver(recipe, BOX, max_evals=300)
+    state = solver.step(solver.init(0), jnp.sum)
+    for twin in (pickle.loads(pickle.dumps(solver)), copy.deepcopy(solver)):
+        assert jax.tree.structure(twin) == jax.tree.structure(solver)
+        np.testing.assert_array_equal(twin.ask(state)[0], solver.ask(state)[0])
 
 
 def test_data_that_are_drawn_once_on_first_use_are_no_noise():

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import itertools
 import numbers
 import os
 import random
@@ -12,6 +13,7 @@ import sys
 import sysconfig
 import types
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -19,7 +21,7 @@ import numpy as np
 
 from jaxshade.fingerprint import digest
 
-_DEEPEST, _MOST_PLACES, _LARGEST_FILE = 40, 64, 1 << 28
+_DEEPEST, _MOST_PLACES, _MOST_FILES, _LARGEST_FILE = 40, 64, 1000, 1 << 28
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 _INSTALLED = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
@@ -34,7 +36,7 @@ class Contents:
     Attributes:
         data: What was passed in as data: arrays and tables anywhere, and numbers and text in plain containers.
             If one of these differs, so does the problem.
-        hints: All else that may matter: other attributes, code, what that code reads, and files that it names.
+        hints: All else that may matter: other attributes, code, what that code reads, and what its text names.
             If one of these differs, the problem may be the same, and only its values can tell.
         unreadable: The places of objects that do not show what they hold.
     """
@@ -66,7 +68,8 @@ class _Reader:
     def read(self, value: Any, place: str, level: int, depth: int) -> None:
         if (text := _as_text(value)) is not None:
             (self.found.data if level == _PLAIN else self.found.hints)[place] = digest(text)
-            self._read_file(value)
+            if isinstance(value, str | os.PathLike):
+                self._read_what_is_named(os.fspath(value))
         elif (arrays := _as_arrays(value)) is not None:
             (self.found.hints if level == _CODE else self.found.data)[place] = digest(*arrays)
         elif depth > _DEEPEST:
@@ -115,15 +118,22 @@ class _Reader:
         if level != _CODE:
             whole.data[place] = _hash(repr([data for data, _ in digests if data]).encode())
 
-    def _read_file(self, name: Any) -> None:
+    def _read_what_is_named(self, name: str) -> None:
+        """A variable of the environment, a file, or the files in a folder."""
+        hints = self.found.hints
         with contextlib.suppress(OSError, ValueError):
-            if isinstance(name, str | os.PathLike) and os.path.isfile(name):
-                size = os.path.getsize(name)
-                with open(name, "rb") as file:
-                    content = (
-                        file.read() if size <= _LARGEST_FILE else f"{size} {os.path.getmtime(name)}".encode()
-                    )
-                self.found.hints[f"the file {os.fspath(name)}"] = _hash(content)
+            if name in os.environ:
+                hints[f"the variable {name}"] = _hash(os.fsencode(os.environ[name]))
+            if os.path.isfile(name):
+                is_small = os.path.getsize(name) <= _LARGEST_FILE
+                hints[f"the file {name}"] = _hash(Path(name).read_bytes()) if is_small else _stamp(name)
+            elif name.strip("./\\") and os.path.isdir(name):  # a lone dot or slash is likelier a separator
+                for path in filter(Path.is_file, itertools.islice(Path(name).iterdir(), _MOST_FILES)):
+                    hints[f"{path.name} in the folder {name}"] = _stamp(path)
+
+
+def _stamp(file: str | Path) -> str:
+    return _hash(f"{os.path.getsize(file)} {os.path.getmtime(file)}".encode())
 
 
 def _hash(content: bytes) -> str:

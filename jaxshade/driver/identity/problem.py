@@ -7,6 +7,7 @@ or cannot be read.
 
 import contextlib
 import functools
+import json
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from jaxshade.checks import warn
 from jaxshade.driver.identity.contents import Contents
 from jaxshade.driver.problem import CheckedProblem
 from jaxshade.engine.objective import Objective
-from jaxshade.engine.program import Bind
+from jaxshade.engine.program import Bind, Constant, Literal
 from jaxshade.engine.tracing import Call, Traced
 from jaxshade.fingerprint import digest
 from jaxshade.host import Host
@@ -84,12 +85,17 @@ class Identity:
             if not doubts:
                 return None
             return self.other_values(found, source, doubts)
+        was, now_traced = stored["trace"], None
         with self._allowing_errors():
-            if stored["trace"] and stored["trace"][0] == self._trace[0]:  # type: ignore[index]
-                if stored["trace"] != self._trace:
-                    return "the objective or a constraint reads other numbers than it did"
-                found = Found(*(array[:0] for array in found))
-        return self.other_values(found, source, [])
+            now_traced = self._trace
+        if not (was or now_traced) and not stored["hints"]:
+            return self.other_values(found, source, [])  # a suite's problem, which is not traced
+        if was and now_traced and was["operations"] == now_traced["operations"]:
+            if was["numbers"] == now_traced["numbers"]:
+                return self.other_values(Found(*(array[:0] for array in found)), source, [])
+            if was["jax"] == now_traced["jax"]:
+                return "the objective or a constraint reads other numbers than it did"
+        return self.other_values(found, source, ["the code"])
 
     def other_values(self, found: Found, source: str, doubts: Sequence[str]) -> str | None:
         """How the values differ from the stored ones, if they do. If not, `doubts` are told as a warning."""
@@ -137,17 +143,21 @@ class Identity:
         return contextlib.suppress(Exception)
 
     @functools.cached_property
-    def _trace(self) -> list[str] | None:
-        """A digest of the traces' outline under this JAX, and one of their numbers."""
+    def _trace(self) -> dict[str, str] | None:
+        """Digests of the traces. Another JAX may write the same function with other operations or numbers."""
         objective = self.problem.objective
         traces = [each for each in (objective.function, objective.constraints) if isinstance(each, Traced)]
         if not traces:
             return None
         steps = [step for trace in traces for step in trace.program.all_steps()]
-        names = [step.operation.primitive.name for step in steps if isinstance(step.operation, Bind)]
+        wiring = [
+            (operation.primitive.name, operation.params.get("start_indices"), operands)
+            for operation, operands, _ in steps
+            if isinstance(operation, Bind)
+        ]
         constants = [constant for trace in traces for constant in trace.constants]
-        outline = repr((jax.__version__, names, [constant.shape for constant in constants]))
-        return [digest(outline), digest(*constants)]
+        outline = json.dumps([wiring, [constant.shape for constant in constants]], default=_operand_text)
+        return {"operations": digest(outline), "numbers": digest(*constants), "jax": jax.__version__}
 
     def _probe(self, evaluated: Sequence[tuple[np.ndarray, float]] | None) -> dict[str, Any]:
         points: Any = []
@@ -201,6 +211,12 @@ def _evaluate_in_jax(objective: Objective, sums: Traced, points: jax.Array) -> j
     violation = jnp.zeros_like(fitness.value) if fitness.violation is None else fitness.violation
     columns = [fitness.value, violation, *jax.vmap(sums)(points)]
     return jnp.stack([column.astype(points.dtype) for column in columns], axis=1)
+
+
+def _operand_text(operand: Any) -> str:
+    if isinstance(operand, Constant):
+        return f"{operand.array}[{operand.entry}]"
+    return operand.bits.hex() if isinstance(operand, Literal) else str(operand)
 
 
 def _weighted_sum(values: Any) -> Any:
