@@ -1,6 +1,8 @@
 """SciPy's constraints and integrality, in the form that the objective holds them."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -40,6 +42,7 @@ class Constraint:
     fun: Callable[[Any], Any]
     lower: Any
     upper: Any
+    has_equality: Any
     kept: Any = None
 
     def values(self, x: Any) -> Any:
@@ -66,6 +69,10 @@ class Constraints:
     @property
     def may_bar(self) -> bool:
         return any(constraint.kept is not None for constraint in self.each)
+
+    @property
+    def has_equality(self) -> Any:
+        return functools.reduce(operator.or_, (constraint.has_equality for constraint in self.each))
 
     def __call__(self, x: Any, prepare: Callable[[Any], Any] = _itself) -> tuple[Any, Any]:
         """`prepare` makes each constraint's own argument from x."""
@@ -114,7 +121,8 @@ def _as_constraint(constraint: Any, box: Box, equality_tol: float) -> Constraint
             f"A constraint's lower limits must not exceed its upper ones, but they are {lower} and {upper}."
         )
     margin = xp.where(lower == upper, equality_tol, 0).astype(box.dtype)
-    return Constraint(fun, lower - margin, upper + margin, kept if keep_feasible.any() else None)
+    kept = kept if keep_feasible.any() else None
+    return Constraint(fun, lower - margin, upper + margin, xp.any(lower == upper), kept)
 
 
 def with_integers(box: Box, integrality: Any) -> tuple[Box, WholeNumbers | None]:

@@ -119,14 +119,14 @@ def as_milestones(history: Any, max_evals: int) -> np.ndarray | None:
     return np.array([as_count("Each count in history", count, max_evals) for count in counts], np.int32)
 
 
-def as_task(box: Box, budget: int, target: Any, history: Any, tol: Any, atol: Any, **static: Any) -> Task:
+def as_task(box: Box, budget: int, target: Any, history: Any, tol: Any, atol: Any, **features: Any) -> Task:
     numbers: tuple[Any, ...] = (
         np.int32(budget),
         as_target(target, box.dtype),
         as_tolerances(tol, atol, box.dtype),
         as_milestones(history, budget),
     )
-    return Task(box, *numbers, **static)
+    return Task(box, *numbers, **features)
 
 
 def as_start(x0: Any, box: Box) -> Any:

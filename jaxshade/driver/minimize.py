@@ -110,6 +110,7 @@ def minimize(
     search = with_traced_schedules(search, problem.box.dtype)
     features = {
         "constrained": problem.constraints is not None,
+        "has_equality": problem.constraints is not None and problem.constraints.has_equality,
         "kept_rows": search.rows if return_population else None,
     }
     task = inputs.as_task(problem.box, budget, target, history, tol, atol, **features)

@@ -21,6 +21,7 @@ _HARMFUL_SHARE = 1e-5
 _NEIGHBOURS, _CHANCE_SHARE = 4096, 0.01
 # Points that lie this share of the box apart are different answers.
 _FAR_APART = 1e-3
+_RECENT = 100  # the values of a local search that are looked at together
 _SINGLE = np.finfo(np.float32)
 
 
@@ -114,32 +115,52 @@ class ValueCheck:
     def __init__(self, box: Box) -> None:
         self._box, self.is_on = box, box.dtype == np.float32 and not is_traced(box)
         self._lowest, self._highest = np.inf, -np.inf
+        self._recent = np.zeros(0)
 
     def note_generation(self, points: np.ndarray, values: np.ndarray) -> None:
         """The points of one run, whose best should be clear unless the others are close by."""
         if self.is_on and (known := np.isfinite(values)).any():
             points, values = points[known], values[known]
             best, width = np.argmin(values), np.asarray(self._box.upper) - np.asarray(self._box.lower)
-            far = np.any(np.abs(points - points[best]) > _FAR_APART * width, axis=1)
-            self._warn_of_ties(values[best], values[far])
+            if self._highest == -np.inf:
+                self._highest = np.quantile(values, 0.25)  # the worst may be penalties
+            # If far less is rounded off than has been gained, distant points that tie are equally good minima.
+            if _rounding(values[best]) > _FAR_APART**2 * (self._highest - values[best]):
+                far = np.any(np.abs(points - points[best]) > _FAR_APART * width, axis=1)
+                self._warn_of_ties(values[best], values[far], _is_last_digit(values, values[best]))
 
     def note_steps(self, values: np.ndarray) -> None:
         """The latest values of a local search, whose whole gain should be far more than the rounding."""
         if self.is_on and (values := values[np.isfinite(values)]).size:
-            values = np.append(values, self._lowest) if self._lowest < np.inf else values
-            self._lowest, self._highest = values.min(), max(self._highest, values.max())
-            rounding = max(_SINGLE.eps.item() * abs(self._lowest), _SINGLE.tiny.item())
-            if rounding > _HARMFUL_SHARE * (self._highest - self._lowest):
-                self._warn_of_ties(self._lowest, values)
+            has_no_slope = len(values) > 1 and np.ptp(values) == 0 and values[0] != 0
+            values = np.sort(np.append(values, self._lowest) if self._lowest < np.inf else values)
+            self._lowest, self._highest = values[0], max(self._highest, values[-1])
+            self._recent = np.append(self._recent, values)[-_RECENT:]
+            if _rounding(self._lowest) > _HARMFUL_SHARE * (self._highest - self._lowest):
+                is_rounded = has_no_slope or _is_last_digit(self._recent, values[0])
+                self._warn_of_ties(values[0], values[1:], is_rounded)
 
-    def _warn_of_ties(self, best: float, others: np.ndarray) -> None:
+    def _warn_of_ties(self, best: float, others: np.ndarray, is_rounded: bool) -> None:
+        """Given float32 points, an objective may round its own values. Then even equal ones are no plateau."""
         values = np.append(best, others)
         with np.errstate(over="ignore"):
             narrow = np.where(np.abs(values) < _SINGLE.tiny, 0, values).astype(np.float32)
-        for other in values[(narrow == narrow[0]) & (values - best > 1e-14 * abs(best))][:1]:
+        differed = (others - best > 1e-14 * abs(best)) | (is_rounded and narrow[0] == values[0])
+        for other in others[(narrow[1:] == narrow[0]) & differed][:1]:
             self.is_on = False
+            merged = f"near {best}" if other == best else f"{best} and {other}"
             warn(
-                f"The search computes in float32, which merges the objective's values {best} and {other}, so it "
-                "cannot tell which point is better. Subtract an offset from the objective or rescale it, or give "
-                f"float64 bounds and {_FLOAT64}."
+                f"The search computes in float32, which merges the objective's values {merged}, so it cannot tell "
+                "which point is better. Subtract an offset from the objective or rescale it, or give float64 bounds "
+                f"and {_FLOAT64}."
             )
+
+
+def _rounding(value: float) -> float:
+    is_too_large = abs(value) > _SINGLE.max.item()
+    return np.inf if is_too_large else max(_SINGLE.eps.item() * abs(value), _SINGLE.tiny.item())
+
+
+def _is_last_digit(values: np.ndarray, best: float) -> bool:
+    """Whether some value exceeds the best by about the least that float32 can show."""
+    return bool(np.any((values > best) & (values <= best + 2 * _rounding(best))))

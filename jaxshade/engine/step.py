@@ -220,7 +220,8 @@ class Evolution(Search):
         slack, violations = None, state.population.fitness.violation
         if state.slack is not None and violations is not None:
             live = row_numbers(self.rows) < state.clock.size
-            slack = slack_at(state.slack, state.clock.t, violations, live, self.selection.slack_share)
+            is_wide = self.selection.keeps_spread and task.has_equality
+            slack = slack_at(state.slack, state.clock.t, violations, live, is_wide)
         return Generation(
             box=task.box,
             clock=state.clock,

@@ -1,6 +1,7 @@
 """What a search is asked to do, apart from the objective."""
 
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxshade.bounds import Box
 from jaxshade.pytree import module, static
@@ -16,6 +17,7 @@ class Task:
         target: A run stops once it has a feasible value at or below this.
         tolerances: (relative, absolute) spread of the population's values at which a run stops.
         milestones: The ascending evaluation counts at which the best value is recorded.
+        has_equality: Whether some constraint is known to be an equality.
         constrained: Whether fitness has a violation.
         kept_rows: How many rows to set aside for the final population.
     """
@@ -25,6 +27,7 @@ class Task:
     target: Array | None = None
     tolerances: tuple[Array, Array] | None = None
     milestones: Array | None = None
+    has_equality: ArrayLike = False
     constrained: bool = static(default=False)
     kept_rows: int | None = static(default=None)
 

@@ -129,8 +129,7 @@ class FrontToTop(Part):
 class FrontAndTop(Selection):
     """Each success overwrites the front's next slot, however good its holder, and competes for the top."""
 
-    # Its members draw together much faster than those that each replace only their own parent.
-    slack_share = 0.3
+    keeps_spread = False
 
     def archive_rows(self, capacity: int) -> int:
         return capacity

@@ -22,9 +22,8 @@ def best_first(members: Members, live: Array, slack: Array | None) -> Members:
 class Selection(Configurable):
     """The rule that turns a population and its evaluated trials into the next population."""
 
-    #: The most violation that is tolerated, as a share of the range in the population. Chosen on CEC2006:
-    #: with less, equalities are met before the value is good, and with more, the population can collapse.
-    slack_share = 0.6
+    #: Whether the members draw together slowly enough for the wider tolerance that suits an equality.
+    keeps_spread = True
 
     def init(self, population: Members) -> Any:
         """The archive before the first generation."""

@@ -4,12 +4,15 @@ Early on, slightly infeasible points compete by their value, which lets a popula
 constraint or a thin feasible region. From half of the budget on, the plain feasibility rules apply.
 
 The published tolerance follows the clock alone. A population that converges sooner then collapses on the optimum of
-the relaxed problem, and has no differences left with which to reach the feasible region. So here the tolerance also
-stays below the range of the members' violations: it shrinks as they draw together, and the worst always feels it.
+the relaxed problem, and has no differences left with which to reach the feasible region. So here, while no member is
+feasible, the tolerance is at most 0.3 of the range of their violations. Once they have gathered, so that the least
+violation is over 0.1 of the greatest, it is zero. An equality that is met early leaves no room to find a good value,
+so with one these shares are 1 and 0.3. All four were chosen on CEC2006 and the spring design.
 """
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxshade.parts.rows import argsort
 
@@ -20,10 +23,12 @@ def initial_slack(violations: Array, count: Array) -> Array:
     return jnp.where(jnp.isfinite(slack), slack, 0)
 
 
-def slack_at(initial: Array, t: Array, violations: Array, live: Array, share: float) -> Array:
-    """The tolerance for a population with these violations: at most `share` of their range."""
+def slack_at(initial: Array, t: Array, violations: Array, live: Array, is_wide: ArrayLike) -> Array:
+    """The tolerance for a population with these violations. `is_wide` asks for the one that suits an equality."""
+    by_the_clock = initial * jnp.maximum(1 - 2 * t, 0) ** 5
     known = live & jnp.isfinite(violations)
     highest = jnp.max(violations, where=known, initial=0)
     lowest = jnp.min(violations, where=known, initial=jnp.inf)
-    limit = jnp.where(highest >= lowest, share * (highest - lowest), jnp.inf)
-    return jnp.minimum(initial * jnp.maximum(1 - 2 * t, 0) ** 5, limit)
+    share_of_range, gathered = jnp.where(is_wide, 1, 0.3), jnp.where(is_wide, 0.3, 0.1)
+    limit = jnp.where(lowest > gathered * highest, 0, share_of_range * (highest - lowest))
+    return jnp.where((lowest > 0) & known.any(), jnp.minimum(by_the_clock, limit), by_the_clock)

@@ -33,20 +33,22 @@ def crescent(x):
 
 
 @pytest.mark.parametrize("name", every_algorithm(but="shade-ils", quick=("jso", "lsrtde")))
-def test_a_thin_region_far_from_the_unconstrained_optimum_is_not_lost(name):
-    """CEC2006's G6, whose feasible region is 0.007% of the box."""
+@pytest.mark.parametrize("upper", [np.inf, 0], ids=["inequalities", "equalities"])
+def test_a_thin_region_far_from_the_unconstrained_optimum_is_not_lost(name, upper):
+    """CEC2006's G6, whose feasible region is 0.007% of the box. Both constraints are active at its optimum."""
     result = js.minimize(
         lambda x: (x[0] - 10) ** 3 + (x[1] - 20) ** 3,
         [(13, 100), (0, 100)],
         name,
-        constraints=NonlinearConstraint(crescent, 0, np.inf),
+        constraints=NonlinearConstraint(crescent, 0, upper),
+        equality_tol=1e-6,
         runs=20,
     )
     assert np.sum(result.success & (np.abs(result.fun + 6961.81) < 0.01)) >= 19
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [1, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 14, 15, 16, 18, 24])
+@pytest.mark.parametrize("number", [1, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 14, 15, 16, 17, 18, 24])
 def test_jso_solves_these_problems_of_cec2006(number):
     solved, _ = benchmark("constrained").solved_runs(f"g{number}", "jso", runs=15, max_evals=50_000)
     assert solved >= 8

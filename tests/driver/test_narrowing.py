@@ -118,3 +118,12 @@ def test_host_values_that_float32_cannot_rank(solve):
         with pytest.warns(UserWarning, match="merges the objective's values.*Subtract an offset"):
             solve(bowl(offset, scale))
     np.testing.assert_allclose(solve(bowl(1, 1)).x, 0.3, atol=0.01)
+    # NumPy keeps the points' float32, so this one merges its values by itself.
+    with pytest.warns(UserWarning, match="merges the objective's values near 1000"):
+        solve(js.host(lambda x: np.sum((x - 0.3) ** 2) + 1e6))
+    np.testing.assert_allclose(solve(js.host(lambda x: np.sum((x - 0.3) ** 2) + 1)).x, 0.3, atol=0.01)
+
+
+def test_distant_minima_of_one_depth_are_no_loss():
+    result = js.minimize(js.host(lambda x: (x[0] ** 2 - 1) ** 2 + 1), BOX, max_evals=5000)
+    np.testing.assert_allclose(abs(result.x[0]), 1, atol=1e-3)
