@@ -15,7 +15,9 @@ CENTRE = np.array([1, 2, 4e-10, -1e9])
 SCALE = np.array([1, 1, 1e-10, 1e9])
 BUDGET = 6007
 
-pytestmark = pytest.mark.parametrize("name", every_algorithm())
+each = pytest.mark.parametrize("name", every_algorithm())
+# The others take the longest to compile.
+most = pytest.mark.parametrize("name", every_algorithm(quick=("lshade44-pwi", "lshade-spacma", "lsrtde")))
 
 
 @pytest.fixture(autouse=True)
@@ -30,6 +32,7 @@ def holed_sphere(x, centre):
     return jnp.where(x[0] < -3, jnp.inf, jnp.where(x[0] < 0, jnp.nan, value))
 
 
+@each
 def test_minimize_compiles_once_and_spends_the_budget(name, compilations):
     def solve(seed, centre, bounds):
         plan = js.Plan("cpu", chunk_size=2, block_size=16, stages=2, quick_compile=True)
@@ -51,6 +54,7 @@ def test_minimize_compiles_once_and_spends_the_budget(name, compilations):
     assert list(nothing.nfev) == [BUDGET] * 3
 
 
+@most
 def test_float32_steps_under_scan_keep_their_types_and_stay_in_the_box(name):
     bounds, centre = BOUNDS.astype(np.float32), CENTRE.astype(np.float32)
     solver = js.solver(name, bounds, max_evals=333)
@@ -73,6 +77,7 @@ def test_float32_steps_under_scan_keep_their_types_and_stay_in_the_box(name):
     assert result.x.dtype == result.fun.dtype == np.float32
 
 
+@most
 def test_the_gpu_plan_under_jit_and_vmap_keeps_data_sets_apart(name, float32_only):
     def solve(centre):
         return js.minimize(holed_sphere, BOUNDS, name, args=(centre,), max_evals=BUDGET, runs=2, plan="gpu")

@@ -76,6 +76,7 @@ def test_the_objective_is_not_called_where_keep_feasible_forbids_it(objective):
     np.testing.assert_allclose(result.x, 1, atol=0.05)
 
 
+@pytest.mark.slow
 def test_keep_feasible_leads_to_a_small_region_where_alone_there_are_values():
     inside = NonlinearConstraint(lambda x: radius_squared(x - 1), 0, 1e-8, keep_feasible=True)
     found = js.minimize(

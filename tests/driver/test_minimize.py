@@ -45,6 +45,7 @@ def test_many_runs_differ_and_best_picks_one():
     assert "51 runs" in str(result)
 
 
+@pytest.mark.slow
 def test_a_run_is_the_same_under_every_plan_and_count_of_runs():
     options = {"algorithm": "lshade", "max_evals": 1500}
     whole = solve(plan="gpu", **options)
@@ -144,6 +145,7 @@ def test_tol_stops_a_converged_run_and_keeps_its_population():
     assert not np.isnan(result.population_fun[:, -1]).all()
 
 
+@pytest.mark.slow
 def test_a_starting_point_is_never_lost():
     assert (solve(x0=[1, 1, 1], max_evals=100).fun == 0).all()
     assert (solve(x0=[5, 5, -5], args=(np.array([6.0, 6, -6]),), max_evals=100).fun == 3).all()

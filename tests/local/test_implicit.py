@@ -110,6 +110,7 @@ def test_second_derivatives_an_infinite_slope_and_an_idle_coordinate():
     assert_close((first, second), (np.array([0.5, 0, 0, -np.log(2)]), np.array([-0.25, 0, 0, -0.5])))
 
 
+@pytest.mark.slow
 def test_through_minimize_with_runs_pytrees_an_integer_and_an_active_bound():
     def fun(x, data):
         return quadratic(x["real"], data["pull"]) + (x["whole"] - data["pull"][1] - 1.2) ** 2

@@ -55,6 +55,7 @@ def test_optax_sees_the_pytree_stays_inside_and_cannot_make_it_worse():
     assert (result.nfev, result.njev) == (199, 33) and result.fun == pytest.approx(fun(result.x))
 
 
+@pytest.mark.slow
 def test_a_host_function_is_polished_by_differences_within_its_constraint_and_resumes(tmp_path):
     seen, limit = [], np.inf
 

@@ -119,6 +119,7 @@ def test_compiled_runs_are_those_of_ask_and_tell_in_any_batch():
     assert batch.nit[0] == alone.nit and np.all(batch.nfev == 1200) and len(np.unique(batch.x[:, 0])) == 3
 
 
+@pytest.mark.slow
 def test_budgets_scales_and_a_target_in_float32():
     def fun(x, scale):
         return ridges(x / scale) + 7
