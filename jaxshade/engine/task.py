@@ -1,5 +1,6 @@
 """What a search is asked to do, apart from the objective."""
 
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -27,7 +28,7 @@ class Task:
     target: Array | None = None
     tolerances: tuple[Array, Array] | None = None
     milestones: Array | None = None
-    has_equality: ArrayLike = False
+    has_equality: ArrayLike = np.False_
     constrained: bool = static(default=False)
     kept_rows: int | None = static(default=None)
 
