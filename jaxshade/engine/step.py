@@ -220,8 +220,8 @@ class Evolution(Search):
         slack, violations = None, state.population.fitness.violation
         if state.slack is not None and violations is not None:
             live = row_numbers(self.rows) < state.clock.size
-            is_wide = self.selection.keeps_spread and task.has_equality
-            slack = slack_at(state.slack, state.clock.t, violations, live, is_wide)
+            share = self.selection.equality_share
+            slack = slack_at(state.slack, state.clock.t, violations, live, task.has_equality, share)
         return Generation(
             box=task.box,
             clock=state.clock,

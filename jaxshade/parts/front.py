@@ -129,7 +129,7 @@ class FrontToTop(Part):
 class FrontAndTop(Selection):
     """Each success overwrites the front's next slot, however good its holder, and competes for the top."""
 
-    keeps_spread = False
+    equality_share = 0.55  # its members draw together sooner
 
     def archive_rows(self, capacity: int) -> int:
         return capacity

@@ -7,7 +7,7 @@ The published tolerance follows the clock alone. A population that converges soo
 the relaxed problem, and has no differences left with which to reach the feasible region. So here, while no member is
 feasible, the tolerance is at most 0.3 of the range of their violations. Once they have gathered, so that the least
 violation is over 0.1 of the greatest, it is zero. An equality that is met early leaves no room to find a good value,
-so with one these shares are 1 and 0.3. All four were chosen on CEC2006 and the spring design.
+so with one these shares are 1 (0.55 in L-SRTDE) and 0.3. All were chosen on CEC2006 and the spring design.
 """
 
 import jax.numpy as jnp
@@ -23,12 +23,15 @@ def initial_slack(violations: Array, count: Array) -> Array:
     return jnp.where(jnp.isfinite(slack), slack, 0)
 
 
-def slack_at(initial: Array, t: Array, violations: Array, live: Array, is_wide: ArrayLike) -> Array:
-    """The tolerance for a population with these violations. `is_wide` asks for the one that suits an equality."""
+def slack_at(
+    initial: Array, t: Array, violations: Array, live: Array, has_equality: ArrayLike, equality_share: float
+) -> Array:
+    """The tolerance for a population with these violations."""
     by_the_clock = initial * jnp.maximum(1 - 2 * t, 0) ** 5
     known = live & jnp.isfinite(violations)
     highest = jnp.max(violations, where=known, initial=0)
     lowest = jnp.min(violations, where=known, initial=jnp.inf)
-    share_of_range, gathered = jnp.where(is_wide, 1, 0.3), jnp.where(is_wide, 0.3, 0.1)
+    share_of_range = jnp.where(has_equality, equality_share, 0.3)
+    gathered = jnp.where(has_equality, 0.3, 0.1)
     limit = jnp.where(lowest > gathered * highest, 0, share_of_range * (highest - lowest))
     return jnp.where((lowest > 0) & known.any(), jnp.minimum(by_the_clock, limit), by_the_clock)

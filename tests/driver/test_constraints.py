@@ -54,6 +54,12 @@ def test_jso_solves_these_problems_of_cec2006(number):
     assert solved >= 8
 
 
+@pytest.mark.slow
+def test_lsrtde_is_not_held_to_equalities_before_it_has_found_good_values():
+    solved, _ = benchmark("constrained").solved_runs("g23", "lsrtde", runs=25, max_evals=50_000)
+    assert solved >= 10
+
+
 def guarded_root(x):
     """Its minimum lies on the edge of its domain, at (1, 1)."""
     assert np.all(x[..., 0] >= x[..., 1])

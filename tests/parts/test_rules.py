@@ -439,10 +439,10 @@ def test_lsrtde_follows_the_success_rate():
 def test_the_tolerance_for_violations_shrinks_to_nothing():
     slack = initial_slack(jnp.arange(10.0, 0, -1), jnp.int32(10))
     live = jnp.arange(4) < 3
-    over_time = [slack_at(slack, t, jnp.array([0, 1, 2, 9.0]), live, False) for t in (0, 0.25, 0.5, 0.9)]
+    over_time = [slack_at(slack, t, jnp.array([0, 1, 2, 9.0]), live, False, 1) for t in (0, 0.25, 0.5, 0.9)]
     assert over_time == [3, 3 / 32, 0, 0]
     # With no feasible member, the range of the live and finite violations limits it, however early it is.
-    for lowest, is_wide, limit in [(0.2, False, 0.69), (0.5, False, 0), (0.5, True, 2), (1, True, 0)]:
+    for lowest, has_equality, limit in [(0.2, False, 0.69), (0.5, False, 0), (0.5, True, 1.2), (1, True, 0)]:
         violations = jnp.array([lowest, 2.5, jnp.inf, 0])
-        assert slack_at(slack, 0, violations, live, is_wide) == pytest.approx(limit)
-    assert slack_at(slack, 0, jnp.full(4, jnp.inf), live, False) == 3
+        assert slack_at(slack, 0, violations, live, has_equality, 0.6) == pytest.approx(limit)
+    assert slack_at(slack, 0, jnp.full(4, jnp.inf), live, False, 1) == 3
