@@ -17,7 +17,7 @@ from jaxshade.parts.population import SMALLEST_POPULATION, Clock, Population
 from jaxshade.parts.random import Purpose, Random
 from jaxshade.parts.rows import row_numbers
 from jaxshade.parts.selection import Selection
-from jaxshade.parts.slack import initial_slack, slack_at
+from jaxshade.parts.slack import initial_slack, share_under_equality, slack_at
 from jaxshade.pytree import is_traced, select, state
 
 
@@ -220,7 +220,8 @@ class Evolution(Search):
         slack, violations = None, state.population.fitness.violation
         if state.slack is not None and violations is not None:
             live = row_numbers(self.rows) < state.clock.size
-            share = self.selection.equality_share
+            shrinks = self.sizes.shrinks(self.initial_size, state.clock.t.dtype)
+            share = share_under_equality((part.equality_share for part in self.parts), shrinks)
             slack = slack_at(state.slack, state.clock.t, violations, live, task.has_equality, share)
         return Generation(
             box=task.box,

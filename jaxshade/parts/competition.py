@@ -35,6 +35,8 @@ class Competition(Part):
     prior_wins: float = 2
     reset_below: float = 0.05
 
+    equality_share = 0.4  # with more, LSHADE44's runs often end just short of feasible
+
     def __post_init__(self) -> None:
         check_number("prior_wins", self.prior_wins, 1e-9)
         check_number("reset_below", self.reset_below, 0, 1)

@@ -86,6 +86,8 @@ class FrontToTop(Part):
     are kept apart by their slot numbers, even across the two sets.
     """
 
+    equality_share = 0.55  # its members draw together sooner
+
     rank_pressure: float = 3.0
 
     def __post_init__(self) -> None:
@@ -128,8 +130,6 @@ class FrontToTop(Part):
 @dataclass(frozen=True)
 class FrontAndTop(Selection):
     """Each success overwrites the front's next slot, however good its holder, and competes for the top."""
-
-    equality_share = 0.55  # its members draw together sooner
 
     def archive_rows(self, capacity: int) -> int:
         return capacity

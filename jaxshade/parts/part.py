@@ -115,6 +115,8 @@ class Part(Configurable):
 
     #: How many D x D matrices the part holds at a time, for planning memory.
     matrices = 0
+    #: The most of the violations' range that may be tolerated under an equality. See `slack`.
+    equality_share = 1.0
 
     def stored_rows(self, dim: int) -> int:
         """About how many vectors of D numbers the part holds at a time."""

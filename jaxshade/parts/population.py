@@ -118,6 +118,9 @@ class Population(Configurable):
         with jax.ensure_compile_time_eval():
             return float(np.asarray(self.population_schedule(jnp.ones(()), initial)))
 
+    def shrinks(self, initial: int, dtype: DTypeLike) -> Array:
+        return jnp.asarray(self.population_schedule(jnp.ones((), dtype), initial), dtype) < initial
+
     def tick(self, clock: Clock, initial: int, max_evals: Array) -> Clock:
         """The clock after one more generation."""
         trials, dtype = clock.trials(max_evals), clock.t.dtype

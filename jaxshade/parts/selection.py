@@ -22,9 +22,6 @@ def best_first(members: Members, live: Array, slack: Array | None) -> Members:
 class Selection(Configurable):
     """The rule that turns a population and its evaluated trials into the next population."""
 
-    #: The share of the violations' range that is tolerated under an equality. See `slack`.
-    equality_share = 1.0
-
     def init(self, population: Members) -> Any:
         """The archive before the first generation."""
         raise NotImplementedError

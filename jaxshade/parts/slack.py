@@ -7,8 +7,11 @@ The published tolerance follows the clock alone. A population that converges soo
 the relaxed problem, and has no differences left with which to reach the feasible region. So here, while no member is
 feasible, the tolerance is at most 0.3 of the range of their violations. Once they have gathered, so that the least
 violation is over 0.1 of the greatest, it is zero. An equality that is met early leaves no room to find a good value,
-so with one these shares are 1 (0.55 in L-SRTDE) and 0.3. All were chosen on CEC2006 and the spring design.
+so with one these shares are 1 and 0.3. The first is 0.55 in L-SRTDE and in a population of fixed size, and 0.4 in
+LSHADE44. All were chosen on CEC2006 and the spring design.
 """
+
+from collections.abc import Iterable
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,8 +26,19 @@ def initial_slack(violations: Array, count: Array) -> Array:
     return jnp.where(jnp.isfinite(slack), slack, 0)
 
 
+def share_under_equality(allowed: Iterable[float], shrinks: ArrayLike) -> Array:
+    """The least that any part allows. A population of fixed size has no quick end in which to catch up."""
+    share = min(allowed)
+    return jnp.where(shrinks, share, min(share, 0.55))
+
+
 def slack_at(
-    initial: Array, t: Array, violations: Array, live: Array, has_equality: ArrayLike, equality_share: float
+    initial: Array,
+    t: Array,
+    violations: Array,
+    live: Array,
+    has_equality: ArrayLike,
+    equality_share: ArrayLike,
 ) -> Array:
     """The tolerance for a population with these violations."""
     by_the_clock = initial * jnp.maximum(1 - 2 * t, 0) ** 5

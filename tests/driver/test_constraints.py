@@ -48,6 +48,20 @@ def test_a_thin_region_far_from_the_unconstrained_optimum_is_not_lost(name, uppe
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["jso", "jade", "lshade44"])
+def test_the_meeting_of_two_equalities_is_not_lost_among_free_coordinates(name):
+    result = js.minimize(
+        lambda x: (x[0] - 10) ** 3 + (x[1] - 20) ** 3 + jnp.sum(x[2:] ** 2),
+        [(13, 100), (0, 100)] + [(-5, 5)] * 3,
+        name,
+        constraints=NonlinearConstraint(crescent, 0, 0),
+        equality_tol=1e-6,
+        runs=20,
+    )
+    assert np.sum(result.success & (np.abs(result.fun + 6961.81) < 0.01)) >= 16
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [1, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 14, 15, 16, 17, 18, 24])
 def test_jso_solves_these_problems_of_cec2006(number):
     solved, _ = benchmark("constrained").solved_runs(f"g{number}", "jso", runs=15, max_evals=50_000)

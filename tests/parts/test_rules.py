@@ -27,7 +27,7 @@ from jaxshade.parts.random import Random
 from jaxshade.parts.repair import Midpoint, Mirror, Redraw
 from jaxshade.parts.scale import EarlyUniformF, SinusoidalF
 from jaxshade.parts.selection import OneToOne
-from jaxshade.parts.slack import initial_slack, slack_at
+from jaxshade.parts.slack import initial_slack, share_under_equality, slack_at
 
 KEY = jnp.array([1, 2], jnp.uint32)
 
@@ -446,3 +446,5 @@ def test_the_tolerance_for_violations_shrinks_to_nothing():
         violations = jnp.array([lowest, 2.5, jnp.inf, 0])
         assert slack_at(slack, 0, violations, live, has_equality, 0.6) == pytest.approx(limit)
     assert slack_at(slack, 0, jnp.full(4, jnp.inf), live, False, 1) == 3
+    for allowed, shrinks, share in [(1, True, 1), (1, False, 0.55), (0.4, True, 0.4), (0.4, False, 0.4)]:
+        assert share_under_equality([1.0, allowed], shrinks) == pytest.approx(share)
