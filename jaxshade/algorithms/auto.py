@@ -13,9 +13,13 @@ from jaxshade.core.algorithm import Algorithm, Context
 from jaxshade.core.declarations import choice
 from jaxshade.core.search import Search
 from jaxshade.hybrids.chain import LOCAL_SHARE, Chain
+from jaxshade.hybrids.portfolio import regimes as turns
 from jaxshade.hybrids.portfolio.axes import AxisSearch
+from jaxshade.hybrids.portfolio.opening import first_population, largest_population
 from jaxshade.hybrids.portfolio.quasi_newton import QuasiNewton
-from jaxshade.hybrids.portfolio.search import EVOLVE_FROM, Portfolio, largest_population
+from jaxshade.hybrids.portfolio.regimes import Kind, Regime
+from jaxshade.hybrids.portfolio.search import EVOLVE_FROM, Portfolio, kinds_for
+from jaxshade.hybrids.portfolio.sqp import Sqp, jacobian_cost
 from jaxshade.hybrids.portfolio.strategy import Strategy, usual_size
 from jaxshade.hybrids.restart import Collapse, Restart
 from jaxshade.local.algorithm import Gradient, LocalSearch, takes_autodiff
@@ -23,6 +27,8 @@ from jaxshade.local.differences import Differences
 
 #: Beyond this dimension, D x D matrices take too long to learn and to factor.
 LARGEST_DENSE = 200
+# Up to this dimension, one descent with such matrices is still worth its time.
+_LARGEST_SQP = 1000
 _INTERVALS = 128
 
 
@@ -46,27 +52,66 @@ class Auto(Algorithm):
     def search(self, context: Context) -> Search:
         if context.given_rows is not None:
             return Chain(self.name, (jso(), self), (0.5, 0.5)).search(context)
-        if context.is_restricted:
+        if context.box.dim <= LARGEST_DENSE:
+            return portfolio(context, self.gradient, regimes_for(context))
+        if context.noisy:
+            return _explorer(context.box.dim).search(context)
+        if context.count_constraints() and context.box.dim <= _LARGEST_SQP:
+            polish: Algorithm = _Sliding("sqp", self.gradient)
+        elif context.count_constraints() or context.integers:
             polish = LocalSearch("lbfgsb", "lbfgsb", self.gradient)
-            return Chain(self.name, (jso(), polish), (1 - LOCAL_SHARE, LOCAL_SHARE)).search(context)
-        has_gradient = takes_autodiff(self.gradient, context)
-        if context.box.dim > LARGEST_DENSE:
+        else:
+            has_gradient = takes_autodiff(self.gradient, context)
             return shade_ils(gradient="autodiff" if has_gradient else "finite-differences").search(context)
-        return _portfolio(context, has_gradient)
+        return Chain(self.name, (jso(), polish), (1 - LOCAL_SHARE, LOCAL_SHARE)).search(context)
 
 
-def _portfolio(context: Context, has_gradient: bool) -> Search:
-    box, dim = context.box, context.box.dim
-    searches: tuple[Any, ...] = (
-        QuasiNewton(None if has_gradient else Differences.in_box(box, dim)),
-        AxisSearch(dim, _INTERVALS),
-        Strategy(2 * usual_size(dim)),
-        Strategy(largest_population(dim, context.max_evals)),
-    )
-    if context.max_evals >= EVOLVE_FROM * dim:
-        rule = Collapse(np.asarray(Restart.xtol, box.dtype), np.int32(Restart.patience))
-        searches += (_explorer(dim).search(replace(context, stop_rules=(rule,))),)
-    return Portfolio(searches)
+@dataclass(frozen=True, repr=False)
+class _Sliding(Algorithm):
+    name: str
+    gradient: Gradient
+
+    def search(self, context: Context) -> Search:
+        return _descent(context, self.gradient)
+
+
+def regimes_for(context: Context) -> tuple[Regime, ...]:
+    """Those that can be of use, beginning with the first."""
+    first, useless = Regime.FIRST, set()
+    if context.noisy:
+        first, useless = Regime.LARGE, set(Regime) - {Regime.SMALL, Regime.EVOLVE}
+    if context.max_evals < EVOLVE_FROM * context.box.dim:
+        useless.add(Regime.EVOLVE)
+    if context.count_constraints():
+        useless.add(Regime.AXES)
+    if context.integers and np.all(context.integers.mask):
+        useless |= {Regime.MULTISTART, Regime.HOP, Regime.REFINE, Regime.FOLLOW}
+    return first, *(regime for regime in Regime if regime not in {first, *useless})
+
+
+def portfolio(context: Context, gradient: Gradient, regimes: tuple[Regime, ...]) -> Search:
+    dim, descent = context.box.dim, _descent(context, gradient)
+    rule = Collapse(np.asarray(Restart.xtol, context.box.dtype), np.int32(Restart.patience))
+    searches = {
+        Kind.DESCENT: descent,
+        Kind.AXES: AxisSearch(dim, _INTERVALS),
+        Kind.SMALL: Strategy(2 * usual_size(dim), context.integers),
+        Kind.LARGE: Strategy(largest_population(dim, context.max_evals), context.integers),
+        Kind.EVOLUTION: _explorer(dim).search(replace(context, stop_rules=(rule,))),
+    }
+    if descent.reads_constraints:
+        shares = turns.WITH_CONSTRAINTS
+    else:
+        shares = turns.WITH_GRADIENTS if descent.needs_gradient else turns.WITH_DIFFERENCES
+    needed = tuple(searches[kind] for kind in kinds_for(regimes))
+    large_size = first_population(dim, context.max_evals, context.noisy)
+    return Portfolio(needed, regimes, shares.among(regimes), large_size)
+
+
+def _descent(context: Context, gradient: Gradient) -> Search:
+    box, rows = context.box, context.count_constraints()
+    differences = None if takes_autodiff(gradient, context) else Differences.in_box(box, box.dim)
+    return Sqp(differences, rows, jacobian_cost(box.dim, rows)) if rows else QuasiNewton(differences)
 
 
 @shows_settings()

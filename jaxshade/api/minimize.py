@@ -47,6 +47,7 @@ def minimize(
     *,
     args: tuple[object, ...] | object = (),
     has_aux: bool = False,
+    noisy: bool = False,
     max_evals: Count | None = None,
     max_seconds: float | None = None,
     runs: int | None = None,
@@ -83,6 +84,8 @@ def minimize(
             or what `jaxshade.chain`, `jaxshade.restart` or `jaxshade.local_search` makes.
         args: Further arguments of `fun`, of any type. Its arrays and floats reach a JAX objective traced.
         has_aux: Whether `fun` returns (value, aux). `result.aux` is then that of the best point.
+        noisy: Whether to minimize the mean of noisy values. A JAX objective is then `fun(x, key, *args)`, and
+            `result.fun` is the mean of fresh evaluations at `result.x`.
         max_evals: The budget of each run. By default a suite problem's own, or 10,000 times the dimension.
         max_seconds: The call returns the best so far once this much time has passed, compilation included.
         runs: How many independent runs to make. It puts a leading axis on every result.
@@ -124,6 +127,7 @@ def minimize(
         integrality=integrality,
         x0=x0,
         has_aux=has_aux,
+        noisy=noisy,
     )
     # Taken before the objective first runs, so that its own logs and counters can be told from its data.
     identity = None if checkpoint is None or is_traced(args) else Identity(problem)
@@ -166,7 +170,8 @@ def minimize(
         return result_of(_with_derivatives(problem, run_in_one_piece(setup, run_count, plan)))
     every = max(1, budget // 100) if callback_every is None else callback_every
     every = arguments.as_count("callback_every", every)
-    with problem.evaluator() if problem.on_host else contextlib.nullcontext() as evaluator:
+    reads = setup.search.reads_constraints
+    with problem.evaluator(with_readings=reads) if problem.on_host else contextlib.nullcontext() as evaluator:
         if evaluator is None:
             # A callback is due at exact counts, which a burst would pass.
             exact = plan if callback is None else replace(plan, burst=1)

@@ -11,6 +11,7 @@ from jaxshade.core.task import Task
 from jaxshade.evolution.binding import with_traced_schedules
 from jaxshade.execution.stages import Setup
 from jaxshade.hybrids.chain import Chain, reserve
+from jaxshade.hybrids.noise.search import Noisy, allowance_in
 from jaxshade.local.algorithm import local_search
 from jaxshade.local.projected_optax import Optimizer
 from jaxshade.problem import arguments
@@ -53,10 +54,16 @@ def prepare(
         key=arguments.as_seed(seed), budget=np.int32(budget), x0=arguments.as_start(x0, problem.given_box)
     )
     given_rows = len(start.x0) if start.x0 is not None and start.x0.ndim == 2 else None
-    is_restricted = bool(problem.constraints or problem.integers)
-    search = algorithm.search(
-        Context(box, budget, given_rows, problem.is_differentiable, is_restricted=is_restricted)
+    context = Context(
+        box,
+        int(allowance_in(budget)) if problem.noisy else budget,
+        given_rows,
+        problem.is_differentiable,
+        integers=problem.integers,
+        count_constraints=problem.count_constraints,
+        noisy=problem.noisy,
     )
+    search = algorithm.search(context)
     search = with_traced_schedules(search, box.dtype)
 
     tolerances = arguments.as_tolerances(tol, atol, box.dtype)
@@ -69,11 +76,15 @@ def prepare(
             "gradient='autodiff' must differentiate the objective itself, so it does not work with a host function. "
             "Use gradient='finite-differences'."
         )
-    if not search.population_rows and is_restricted:
+    if search.needs_gradient and problem.noisy:
+        raise ValueError("gradient='autodiff' does not work with noisy=True. Leave gradient at its default.")
+    if search.is_local and (problem.constraints or problem.integers):
         raise ValueError(
             "A local search cannot follow constraints or whole numbers, so on its own it would stop short of a "
             f"minimum. Let a population lead, as in jaxshade.chain('jso', ...), in place of {algorithm.name}."
         )
+    if problem.noisy:
+        search = Noisy(search)
     is_valid = algorithm.is_valid() & box.is_valid()
     if start.x0 is not None:
         is_valid &= box.contains(start.x0)
@@ -87,6 +98,7 @@ def prepare(
         is_valid=is_valid,
         # Where the user evaluates, any `tell` may bring violations.
         constrained=problem.constraints is not None or problem.fun is None,
+        noisy=problem.noisy,
         kept_rows=search.population_rows if return_population else None,
     )
-    return Setup(search, task, problem.with_gradients if search.needs_gradient else problem.objective, start)
+    return Setup(search, task, problem.objective_for(search), start)

@@ -46,7 +46,7 @@ class ResultMaker:
             records, aux = first_row((records, aux))
         xp, task, best = array_module(self.setup.task, records, ended), self.setup.task, records.best.fitness
         violation = xp.zeros_like(best.value) if best.violation is None else best.violation
-        if not self.setup.search.population_rows:
+        if self.setup.search.is_local:
             # A local search has converged if it has ended with budget to spare.
             has_left = records.nfev + self.setup.search.surcharge < task.max_evals
             records = replace(records, converged=has_left & (ended == Status.BUDGET_SPENT.value))

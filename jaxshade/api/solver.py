@@ -107,13 +107,18 @@ class Solver:
             None if gradient is None else box.layout.flatten(gradient, "gradient").astype(box.dtype)
         )
         check = ValueCheck(box)
-        if check.is_on and not isinstance(given, jax.Array) and not is_traced(given, state):
+        if (
+            check.is_on
+            and not setup.task.noisy
+            and not isinstance(given, jax.Array)
+            and not is_traced(given, state)
+        ):
             live = int(state.proposal.count)
             check.note_generation(np.asarray(state.proposal.points)[:live], np.asarray(given, float)[:live])
         return _tell(self._flat, state, values, violation, flat_gradient)
 
     def step(self, state: SolverState, fun: ObjectiveFunction, *args: object) -> SolverState:
-        """Ask, evaluate `fun(x, *args)` at each point, and tell.
+        """Ask, evaluate `fun(x, *args)` at each point, and tell. With `noisy`, that is `fun(x, key, *args)`.
 
         `fun` is traced at each step, which takes milliseconds. In a long loop, put it or the step under `jax.jit`.
         """
@@ -142,8 +147,10 @@ class Solver:
             raise TypeError(
                 "step evaluates in JAX. Drive a host objective with ask and tell, or with minimize."
             )
-        box, args = self._flat.tree.task.box, arguments.as_args(fun, args)
-        return CheckedProblem(fun, args, box, box, has_aux=self._has_aux, is_thorough=is_thorough)
+        task, args = self._flat.tree.task, arguments.as_args(fun, args)
+        return CheckedProblem(
+            fun, args, task.box, task.box, has_aux=self._has_aux, noisy=task.noisy, is_thorough=is_thorough
+        )
 
 
 def solver(
@@ -163,6 +170,7 @@ def solver(
     polish_share: float = 0.05,
     return_population: bool = False,
     has_aux: bool = False,
+    noisy: bool = False,
 ) -> Solver:
     """Any algorithm as the pure functions `init`, `ask`, `tell`, `step`, `done` and `result`.
 
@@ -189,6 +197,7 @@ def solver(
         integrality=integrality,
         x0=x0,
         has_aux=has_aux,
+        noisy=noisy,
     )
     if problem.on_host:
         raise TypeError(
@@ -254,6 +263,8 @@ def _tell(
     if objective.violation_with_gradient is not None:
         slope = objective.along_reals(objective.violation_with_gradient(points[0])[1])
         evaluation = replace(evaluation, violation_gradient=slope)
+    if flat.tree.search.reads_constraints:
+        evaluation = objective.with_readings(points, evaluation)
     run = loop.tell(flat.tree.search, flat.tree.task, state.run, state.proposal, evaluation)
     return SolverState(run=run, proposal=replace(state.proposal, count=jnp.int32(0)))
 
@@ -262,12 +273,15 @@ def _tell(
 def _step(flat: Flat[Setup], given: Objective, state: SolverState) -> SolverState:
     state = _ask(flat, state)[2]
     objective = replace(
-        flat.tree.objective, function=given.function, function_with_gradient=given.function_with_gradient
+        flat.tree.objective,
+        function=given.function,
+        takes_key=given.takes_key,
+        function_with_gradient=given.function_with_gradient,
     )
     objective, points = lax.stop_gradient((objective, state.proposal.points))
 
     def without_gradient() -> tuple[Array, Array]:
-        return objective.evaluate(points).value, jnp.zeros_like(points[0])
+        return objective.evaluate(points, state.proposal.keys).value, jnp.zeros_like(points[0])
 
     def with_gradient() -> tuple[Array, Array | None]:
         evaluation = objective.evaluate_with_gradient(points)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from jaxshade.core.bounds import Box
 from jaxshade.core.convergence import StopRule
+from jaxshade.core.objective import Integrality
 from jaxshade.core.search import Search
 from jaxshade.core.settings import Configurable
 
@@ -20,7 +21,8 @@ class Context:
         follows: Whether it starts from what another search has found.
         stop_rules: What ends a population early, besides the task's tolerances.
         patience: If set, a local search ends after so many iterations without a gain.
-        is_restricted: Whether there are constraints or whole numbers.
+        count_constraints: Tells how many rows the readings of the constraints have, which takes a trace too.
+        noisy: Whether its search will be told means of noisy values.
     """
 
     box: Box
@@ -30,7 +32,9 @@ class Context:
     follows: bool = False
     stop_rules: tuple[StopRule, ...] = ()
     patience: int | None = None
-    is_restricted: bool = False
+    integers: Integrality | None = None
+    count_constraints: Callable[[], int] = lambda: 0
+    noisy: bool = False
 
 
 class Algorithm(Configurable):

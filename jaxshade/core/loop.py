@@ -82,6 +82,12 @@ def tell(search: Search, task: Task, run: Run, proposal: Proposal, evaluation: E
     return _next_phase_if_over(search, task, _for_the_active(search, run, told))
 
 
+def charge(search: Search, run: Run, evals: Array) -> Run:
+    """The run once it has paid for evaluations of which its search will not be told."""
+    record = replace(run.record, nfev=run.record.nfev + evals)
+    return Run(state=search.charged(run.state, evals), record=record)
+
+
 def are_finished(search: Search, task: Task, runs: Run) -> Array:
     return jax.vmap(functools.partial(is_finished, search, task))(runs)
 
@@ -147,7 +153,10 @@ def _tell(
         record = replace(record, nfev=record.nfev + search.surcharge, njev=record.njev + 1)
     evaluated = Members(points=proposal.points, fitness=evaluation.fitness)
     before, after = search.summary(task, run.state), search.summary(task, state)
-    record = record.note(task, evaluated, proposal.count, None if after is None else after.best)
+    if task.noisy and after is not None:
+        record = record.note_estimate(task, proposal.count, after)
+    else:
+        record = record.note(task, evaluated, proposal.count, None if after is None else after.best)
     if before is not None and after is not None:
         record = record.note_summary(before, after, proposal.count > 0)
     return Run(state=state, record=record)
@@ -252,10 +261,15 @@ class _Loop:
 
     def _evaluate(self, search: Search, proposals: Proposal) -> Evaluation:
         if search.needs_gradient:
-            return self._each(self.objective.evaluate_with_gradient)(proposals.points)
-        points = proposals.points if self.is_batched else proposals.points[None]
-        fitness = self.objective.evaluate_runs(points, jnp.max(proposals.count), self.block_size)
-        return Evaluation(fitness=fitness if self.is_batched else first_row(fitness))
+            evaluation = self._each(self.objective.evaluate_with_gradient)(proposals.points)
+        else:
+            inputs = proposals.points, proposals.keys
+            points, keys = inputs if self.is_batched else as_row(inputs)
+            fitness = self.objective.evaluate_runs(points, jnp.max(proposals.count), self.block_size, keys)
+            evaluation = Evaluation(fitness=fitness if self.is_batched else first_row(fitness))
+        if search.reads_constraints:
+            return self._each(self.objective.with_readings)(proposals.points, evaluation)
+        return evaluation
 
     def _is_due(self, search: Search, run: Run) -> Array:
         return ~is_finished(search, self.task, run) & (run.record.nfev < self.until)

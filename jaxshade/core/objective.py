@@ -1,6 +1,7 @@
 """The user's function, arguments and constraints as one pytree that maps flat points to fitness."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jax.custom_batching import sequential_vmap
 
 from jaxshade.core.fitness import Fitness
 from jaxshade.ops.rows import with_columns
-from jaxshade.pytree import array_module, module, state
+from jaxshade.pytree import array_module, module, state, static
 from jaxshade.tracing.trace import Traced
 
 
@@ -33,14 +34,22 @@ class Integrality:
 
 @state
 class Evaluation:
-    """The fitness of a proposal's rows and, if they were asked for, the gradients at its first row."""
+    """The fitness of a proposal's rows and, if they were asked for, the gradients at its first row.
+
+    Attributes:
+        readings: For each row, (3, M): the value of each constraint, its lower limit and its upper limit.
+        jacobian: Of those values, (M, D).
+    """
 
     fitness: Fitness
     gradient: Array | None = None
     violation_gradient: Array | None = None
+    readings: Array | None = None
+    jacobian: Array | None = None
 
     def first(self, rows: int) -> "Evaluation":
-        return dataclasses.replace(self, fitness=jax.tree.map(lambda array: array[:rows], self.fitness))
+        fitness, readings = jax.tree.map(lambda array: array[:rows], (self.fitness, self.readings))
+        return dataclasses.replace(self, fitness=fitness, readings=readings)
 
 
 class PytreeObjective:
@@ -61,6 +70,8 @@ class Objective:
         function: The value.
         constraints: The total violation, and whether a constraint with `keep_feasible` is broken.
         function_with_gradient, violation_with_gradient: Those two, each with its gradient.
+        readings, jacobian: The constraints one by one, as in an `Evaluation`.
+        takes_key: Whether `function` also takes two uint32 words, from which it draws its noise.
     """
 
     function: Traced | PytreeObjective | None
@@ -68,6 +79,9 @@ class Objective:
     integers: Integrality | None = None
     function_with_gradient: Traced | None = None
     violation_with_gradient: Traced | None = None
+    readings: Traced | None = None
+    jacobian: Traced | None = None
+    takes_key: bool = static(default=False)
 
     @property
     def calls_python(self) -> bool:
@@ -75,14 +89,14 @@ class Objective:
             isinstance(f, Traced) and f.program.calls_python for f in (self.function, self.constraints)
         )
 
-    def evaluate(self, points: Array) -> Fitness:
-        """The fitness of (n, D) points."""
+    def evaluate(self, points: Array, keys: Array | None = None) -> Fitness:
+        """The fitness of (n, D) points. Without keys, a noisy function gets the same one at each."""
         points = self.rounded(points)
         violations, barred = self.check(points)
         if isinstance(self.function, PytreeObjective):
             values = _infinite_if(barred, self.function.evaluate_batch(points).astype(points.dtype))
         else:
-            values = jax.vmap(_unless_barred, (None, 0, 0))(self.function, points, barred)
+            values = jax.vmap(_unless_barred, (None, 0, 0))(self.function, self._inputs(points, keys), barred)
         return Fitness.of(values, violations)
 
     def check(self, points: Array) -> tuple[Array | None, Array | None]:
@@ -94,7 +108,7 @@ class Objective:
         point = self.rounded(points[0])
         barred = self.constraints(point)[1] if self.constraints else None
         function = self.function_with_gradient or jax.value_and_grad(self._pytree_value)
-        value, gradient = _unless_barred(function, point, barred)
+        value, gradient = _unless_barred(function, (point,), barred)
         if self.violation_with_gradient is None:
             return Evaluation(fitness=Fitness.of(value[None]), gradient=self.along_reals(gradient))
         violation, violation_gradient = self.violation_with_gradient(point)
@@ -104,12 +118,24 @@ class Objective:
             violation_gradient=self.along_reals(violation_gradient),
         )
 
+    def with_readings(self, points: Array, evaluation: Evaluation) -> Evaluation:
+        """The evaluation of these points, for a search that reads the constraints."""
+        assert self.readings is not None
+        points = self.rounded(points)
+        jacobian = None if self.jacobian is None else jax.vmap(self.along_reals)(self.jacobian(points[0]))
+        return dataclasses.replace(evaluation, readings=jax.vmap(self.readings)(points), jacobian=jacobian)
+
     def apply(self, function: Traced, points: Array) -> Any:
         """Another function of the user's at each of some points, unless `keep_feasible` hides the point from it."""
         points = self.rounded(points)
         if self.constraints is None or not function.program.calls_python:
-            return jax.vmap(function)(points)
-        return jax.vmap(_unless_barred, (None, 0, 0))(function, points, self.check(points)[1])
+            return jax.vmap(function)(*self._inputs(points))
+        return jax.vmap(_unless_barred, (None, 0, 0))(function, self._inputs(points), self.check(points)[1])
+
+    def _inputs(self, points: Array, keys: Array | None = None) -> tuple[Array, ...]:
+        if not self.takes_key:
+            return (points,)
+        return points, jnp.zeros((len(points), 2), jnp.uint32) if keys is None else keys
 
     def _pytree_value(self, point: Array) -> Array:
         assert isinstance(self.function, PytreeObjective)
@@ -121,41 +147,47 @@ class Objective:
     def along_reals(self, gradient: Array) -> Array:
         return gradient if self.integers is None else jnp.where(self.integers.mask, 0, gradient)
 
-    def evaluate_runs(self, points: Array, count: Array, block_size: int | None) -> Fitness:
+    def evaluate_runs(
+        self, points: Array, count: Array, block_size: int | None, keys: Array | None = None
+    ) -> Fitness:
         """The fitness of the first `count` rows of each run's points, (runs, rows, D).
 
         With a `block_size`, about that many points are evaluated at a time, and blocks of dead rows are skipped.
         """
-        runs, rows, dim = points.shape
+        runs, rows, _ = points.shape
         block_rows = rows if block_size is None else max(1, block_size // runs)
 
-        def evaluate(block: Array) -> Fitness:
-            return jax.tree.map(lambda array: array.reshape(runs, -1), self.evaluate(block.reshape(-1, dim)))
+        def evaluate(block: tuple[Array, Array | None]) -> Fitness:
+            fitness = self.evaluate(*jax.tree.map(lambda array: lax.collapse(array, 0, 2), block))
+            return jax.tree.map(lambda array: array.reshape(runs, -1), fitness)
 
         if block_rows >= rows:
-            return evaluate(points)
+            return evaluate((points, keys))
 
         def evaluate_block(index: Array, fitness: Fitness) -> Fitness:
             start = index * block_rows
-            block = evaluate(lax.dynamic_slice_in_dim(points, start, block_rows, axis=1))
+            cut = functools.partial(
+                lax.dynamic_slice_in_dim, start_index=start, slice_size=block_rows, axis=1
+            )
+            block = evaluate(jax.tree.map(cut, (points, keys)))
             return with_columns(fitness, start, block)
 
         unknown = Fitness.worst((runs, rows), points.dtype, bool(self.constraints))
         return lax.fori_loop(jnp.int32(0), (count + block_rows - 1) // block_rows, evaluate_block, unknown)
 
 
-def _unless_barred(function: Any, point: Array, barred: Array | None) -> Any:
-    """`function(point)`, or infinities. Only a function that calls Python can tell that it was computed in vain."""
+def _unless_barred(function: Any, inputs: tuple[Array, ...], barred: Array | None) -> Any:
+    """`function(*inputs)`, or infinities. Only a function that calls Python can tell that it was computed in vain."""
     if barred is not None and isinstance(function, Traced) and function.program.calls_python:
-        return _one_at_a_time(function, point, barred)
-    return _infinite_if(barred, function(point))
+        return _one_at_a_time(function, inputs, barred)
+    return _infinite_if(barred, function(*inputs))
 
 
 @sequential_vmap  # since a plain `vmap` takes both branches
-def _one_at_a_time(function: Traced, point: Array, barred: Array) -> Any:
-    shapes = jax.eval_shape(function, point)
+def _one_at_a_time(function: Traced, inputs: tuple[Array, ...], barred: Array) -> Any:
+    shapes = jax.eval_shape(function, *inputs)
     infinite = jax.tree.map(lambda leaf: jnp.full(leaf.shape, jnp.inf).astype(leaf.dtype), shapes)
-    return lax.cond(barred, lambda: infinite, lambda: function(point))
+    return lax.cond(barred, lambda: infinite, lambda: function(*inputs))
 
 
 def _infinite_if(barred: Array | None, tree: Any) -> Any:

@@ -94,6 +94,19 @@ class Record:
             return record
         return record.stopped_if(record.best.fitness.feasible_value() <= task.target, Status.TARGET_REACHED)
 
+    def note_estimate(self, task: Task, count: Array, summary: Summary) -> "Record":
+        """In place of `note` where values are noisy. The search's answer counts, even if its value has risen."""
+        assert summary.best is not None and summary.doubt is not None
+        best, nfev, history = select(count > 0, summary.best, self.best), self.nfev + count, self.history
+        value = best.fitness.feasible_value()
+        if task.milestones is not None and history is not None:
+            is_ahead = (task.milestones >= nfev) | (self.nfev == 0)
+            history = jnp.where(is_ahead & (count > 0), value, history)
+        record = replace(self, best=best, nfev=nfev, history=history)
+        if task.target is None:
+            return record
+        return record.stopped_if(value + summary.doubt <= task.target, Status.TARGET_REACHED)
+
     def note_summary(self, before: Summary, after: Summary, happened: Array) -> "Record":
         """Keep what a population shows after a step, unless the run took no part in that."""
         record = replace(

@@ -9,7 +9,7 @@ from jax import Array
 from jaxshade.core.fitness import Members
 from jaxshade.core.objective import Evaluation
 from jaxshade.core.task import Task
-from jaxshade.pytree import Settings, state
+from jaxshade.pytree import Settings, select, state
 
 #: The capacities of a population that keeps its arrays.
 FULL = (1.0,)
@@ -32,11 +32,16 @@ class Start:
 
 @state
 class Proposal:
-    """Points to evaluate, (rows, D), of which the first `count` are live, and what `tell` must know of them."""
+    """Points to evaluate, (rows, D), of which the first `count` are live, and what `tell` must know of them.
+
+    Attributes:
+        keys: For a noisy objective, two uint32 words for each row.
+    """
 
     points: Array
     count: Array
     notes: Any = None
+    keys: Array | None = None
 
 
 @state
@@ -48,6 +53,7 @@ class Summary:
         generations: How many it has made after the initial one.
         converged: Whether a stop rule has ended it.
         best: The best point that it has evaluated, if it knows that, which spares the loop from looking for it.
+        doubt: With noise, by how much the value of that may be too low.
     """
 
     population: Members
@@ -55,6 +61,7 @@ class Summary:
     generations: Array
     converged: Array
     best: Members | None
+    doubt: Array | None = None
 
 
 class Search(Settings):
@@ -78,6 +85,10 @@ class Search(Settings):
         """Whether it has spent its budget, or has nothing more to gain."""
         raise NotImplementedError
 
+    def charged(self, state: Any, evals: Array) -> Any:
+        """The state once its clock has counted evaluations that it did not ask for, such as repeats."""
+        raise NotImplementedError
+
     def summary(self, task: Task, state: Any) -> Summary | None:
         return None
 
@@ -99,6 +110,16 @@ class Search(Settings):
     def surcharge(self) -> int:
         """The evaluations that such a gradient is charged, on top of the one for its value."""
         return 0
+
+    @property
+    def reads_constraints(self) -> bool:
+        """Whether it is told each constraint's value too, and with a gradient their Jacobian."""
+        return False
+
+    @property
+    def is_local(self) -> bool:
+        """Whether it only goes downhill from one point, and knows nothing of constraints and whole numbers."""
+        return False
 
     @property
     def batches_well(self) -> bool:
@@ -169,6 +190,13 @@ class Hybrid(Search):
     def done(self, task: Task, state: Any) -> Array:
         return state.evals >= state.budget
 
+    def charged(self, state: Any, evals: Array) -> Any:
+        states = (
+            select(self.active(state) == index, search.charged(own, evals), own)
+            for index, (search, own) in enumerate(zip(self.searches, state.states, strict=True))
+        )
+        return dataclasses.replace(state, evals=state.evals + evals, states=tuple(states))
+
     def phase_is_over(self, task: Task, state: Any) -> Array:
         done = [search.done(task, own) for search, own in zip(self.searches, state.states, strict=True)]
         return jnp.stack(done)[self.active(state)]
@@ -192,6 +220,14 @@ class Hybrid(Search):
     @property
     def surcharge(self) -> int:
         return max(search.surcharge for search in self.searches)
+
+    @property
+    def reads_constraints(self) -> bool:
+        return any(search.reads_constraints for search in self.searches)
+
+    @property
+    def is_local(self) -> bool:
+        return all(search.is_local for search in self.searches)
 
     @property
     def batches_well(self) -> bool:

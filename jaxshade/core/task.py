@@ -26,6 +26,7 @@ class Task:
         has_equality: Whether some constraint is known to be an equality.
         is_valid: Whether the input that was traced, and so could not be checked, keeps to the rules.
         constrained: Whether fitness has a violation.
+        noisy: Whether a point's value differs from one evaluation to the next.
         kept_rows: How many rows to set aside for the final population.
     """
 
@@ -37,6 +38,7 @@ class Task:
     has_equality: ArrayLike = np.False_
     is_valid: ArrayLike = np.True_
     constrained: bool = static(default=False)
+    noisy: bool = static(default=False)
     kept_rows: int | None = static(default=None)
 
     @property

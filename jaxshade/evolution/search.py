@@ -127,6 +127,10 @@ class Evolution(Search):
         is_over = (state.clock.evals >= state.clock.budget) | (state.clock.size <= self.next_capacity)
         return is_over if state.converged is None else is_over | state.converged
 
+    def charged(self, state: EvolutionState, evals: Array) -> EvolutionState:
+        clock = state.clock
+        return replace(state, clock=clock.after(jnp.minimum(clock.evals + evals, clock.budget)))
+
     def summary(self, task: Task, state: EvolutionState) -> Summary:
         return Summary(
             population=state.population,

@@ -1,6 +1,7 @@
 """The loop's two halves around an objective that is evaluated in Python."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -59,28 +60,35 @@ class HostStages(CompiledStages):
         evaluator: Evaluator,
         gradient: Callable[..., np.ndarray] | None = None,
     ) -> None:
+        self._evaluator, self._gradient = evaluator, gradient
         super().__init__(setup, runs, plan)
         box, self._rounded = setup.task.box, setup.objective.rounded
-        self._evaluator, self._gradient = evaluator, gradient
         self._value_check, self._repeats = ValueCheck(box), _Repeats(box, setup.objective.integers)
+        if setup.task.noisy:
+            self._value_check.is_on = self._repeats.is_on = False
+        # A table has a row for each point: its value, its violation, and any readings of the constraints.
+        self._columns = 2 + 3 * evaluator.reported_rows
         self._latest_aux: list[Any] = []
         self._under_way: tuple[np.ndarray, np.ndarray] | None = None
-        self.aux = HostAux(evaluator, self._rounded)
+        self.aux = HostAux(evaluator, self._rounded, setup.task.noisy)
         self.restored: dict[str, np.ndarray] = {}
         self.observe: Callable[[], None] = lambda: None
         self.first_values: list[tuple[np.ndarray, float]] = []
 
     def advance(self, stage: int, runs: Run | Asked, until: int) -> tuple[Asked, np.ndarray]:
         asked, points, live = self._ask(stage, runs)
-        table, gradients = np.full((*live.shape, 2), np.nan), None
+        table, gradients = np.full((*live.shape, self._columns), np.nan), None
         table[live] = self._evaluate(points[live])
         self._check_values(points, live, table[..., 0])
         if self._gradient is not None:
             gradients = np.zeros_like(points[:, 0])
             if live.any():
                 gradients[0] = self._gradient(points[0, 0], *self._latest_aux)
-        values, violations = _values_and_violations(self.setup.task, _narrowed(table, points.dtype))
-        told = self._steps[stage].tell(asked, values, violations, gradients)
+        table = _narrowed(table, points.dtype)
+        readings = table[..., 2:].reshape(*live.shape, 3, -1) if self._evaluator.reported_rows else None
+        told = self._steps[stage].tell(
+            asked, *_values_and_violations(self.setup.task, table), gradients, readings
+        )
         if self._evaluator.has_aux and self._gradient is None:
             self.aux.follow(asked.runs.record, told.runs.record)
         return told, told.finished
@@ -93,22 +101,24 @@ class HostStages(CompiledStages):
         _, points, live = self._ask(stage, runs)
         if (known := tables.get(digest(points[live]))) is None:
             return record
-        table = np.full((*live.shape, 2), _UNKNOWN)
+        table = np.full((*live.shape, self._columns), _UNKNOWN)
         table[live] = known
         is_done = table[..., 1] != _UNKNOWN
         done_first = np.argsort(~is_done, axis=1, kind="stable")[..., None]
         points, table = (np.take_along_axis(array, done_first, axis=1) for array in (points, table))
         counts = is_done.sum(axis=1, dtype=np.int32)
+        if self.setup.task.noisy:
+            return replace(record, nfev=record.nfev + counts)
         return _noted(self._setup.task, record, points, _narrowed(table, points.dtype), counts)
 
     def known(self) -> dict[str, np.ndarray]:
-        """By a hash of its points, the (value, violation) of each row of the steps under way."""
+        """By a hash of its points, the table of each step that is under way."""
         if self._under_way is None:
             return self.restored
         return self.restored | {digest(self._under_way[0]): self._under_way[1]}
 
     def _compile_step(self, stage: Stage, runs: Run) -> Turns:
-        return Turns(self._compiler, stage, self._setup.task, runs)
+        return Turns(self._compiler, stage, self._setup.task, runs, self._evaluator.reported_rows)
 
     def _ask(self, stage: int, runs: Run | Asked) -> tuple[Asked, np.ndarray, np.ndarray]:
         """The runs with their next points, those points, and which of them are live."""
@@ -117,14 +127,15 @@ class HostStages(CompiledStages):
         return asked, points, np.arange(points.shape[1]) < asked.live[:, None]
 
     def _evaluate(self, points: np.ndarray) -> np.ndarray:
-        known = np.full((len(points), 2), _UNKNOWN)
+        known = np.full((len(points), self._columns), _UNKNOWN)
         known = self.restored.pop(digest(points), known) if self.restored else known
         self._under_way = points, known
         missing = np.flatnonzero(known[:, 1] == _UNKNOWN)
         points = self._rounded(points)[missing]
         self._repeats.note(points)
         for rows, found in self._evaluator.evaluate(points):
-            known[missing[rows], 0], known[missing[rows], 1] = found.values, found.violations
+            violations = found.violations.reshape(len(found.values), -1)
+            known[missing[rows], 0], known[missing[rows], 1:] = found.values, violations
             if self._gradient is None:
                 self.aux.note(points[rows], found)
             else:
@@ -154,18 +165,18 @@ class _Repeats:
     """Warns once when most calls on a grid of whole numbers are for points that the objective has seen."""
 
     def __init__(self, box: Box, integers: Integrality | None) -> None:
-        self._is_on = integers is not None and bool(np.all(integers.mask | (box.lower == box.upper)))
+        self.is_on = integers is not None and bool(np.all(integers.mask | (box.lower == box.upper)))
         self._seen: set[int] = set()
         self._calls = 0
 
     def note(self, points: np.ndarray) -> None:
-        if not self._is_on:
+        if not self.is_on:
             return
         self._seen.update(hash(point.tobytes()) for point in points)
         self._calls += len(points)
-        self._is_on = len(self._seen) < _MOST_POINTS_KEPT
+        self.is_on = len(self._seen) < _MOST_POINTS_KEPT
         if self._calls > max(2 * len(self._seen), _FEW_CALLS):
-            self._is_on = False
+            self.is_on = False
             warn(
                 f"{self._calls:,} calls of the objective have gone to only {len(self._seen):,} distinct points, "
                 "since every coordinate is a whole number. To stop sooner, pass tol=0, which ends a run once all of "

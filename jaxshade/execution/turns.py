@@ -61,13 +61,16 @@ def unpacked(runs: Run | Asked) -> Run:
 class Turns:
     """The program for one stage and for chunks of the shapes `runs`. It serves any objective."""
 
-    def __init__(self, compiler: Compiler, stage: Stage, task: Task, runs: Run) -> None:
+    def __init__(
+        self, compiler: Compiler, stage: Stage, task: Task, runs: Run, constraint_rows: int = 0
+    ) -> None:
         count, rows, dim, dtype = len(runs.record.nfev), stage.search.rows, task.box.dim, task.box.dtype
         self.points, self.counts = np.zeros((count, rows, dim), dtype), np.zeros((3, count), np.int32)
         self._runs, notes = Packing.of(runs), Packing.of(compiler.shapes(_notes, (stage, task), runs))
         values = np.zeros((count, rows), dtype)
         gradients = np.zeros((count, dim), dtype) if stage.search.needs_gradient else None
-        told = values, values if task.constrained else None, gradients
+        readings = np.zeros((count, rows, 3, constraint_rows), dtype) if constraint_rows else None
+        told = values, values if task.constrained else None, gradients, readings
         self._nothing_to_tell = notes.zeros(), self.counts, self.points, told
         inputs = self._runs.zeros(), *self._nothing_to_tell
         self.program = compiler.compile(_turn, (stage, task), inputs, runs=self._runs, notes=notes)
@@ -77,8 +80,16 @@ class Turns:
             return runs
         return Asked(self._runs, *self.program((self._runs.pack(runs), *self._nothing_to_tell)))
 
-    def tell(self, asked: Asked, values: Any, violations: Any = None, gradients: Any = None) -> Asked:
-        inputs = asked.packs, asked.notes, asked.counts, asked.points, (values, violations, gradients)
+    def tell(
+        self, asked: Asked, values: Any, violations: Any = None, gradients: Any = None, readings: Any = None
+    ) -> Asked:
+        inputs = (
+            asked.packs,
+            asked.notes,
+            asked.counts,
+            asked.points,
+            (values, violations, gradients, readings),
+        )
         return Asked(self._runs, *self.program(inputs))
 
 
@@ -94,11 +105,13 @@ def _turn(
     stage: Stage, task: Task, inputs: tuple[Any, ...], *, runs: Packing, notes: Packing
 ) -> tuple[Any, ...]:
     """It returns the fields of `Asked`. Where no row is live, it only asks."""
-    packs, noted, counts, points, (values, violations, gradients) = inputs
+    packs, noted, counts, points, (values, violations, gradients, readings) = inputs
 
     def tell() -> list[Array]:
         proposals = Proposal(points=points, count=counts[0], notes=notes.unpack(noted))
-        evaluations = Evaluation(fitness=Fitness.of(values, violations), gradient=gradients)
+        evaluations = Evaluation(
+            fitness=Fitness.of(values, violations), gradient=gradients, readings=readings
+        )
         return runs.pack(loop.tell_each(stage, task, runs.unpack(packs), proposals, evaluations))
 
     packs = lax.cond(counts[0].any(), tell, lambda: packs) if stage.shares_clock else tell()

@@ -46,6 +46,11 @@ class LocalSearch(Algorithm):
             raise ValueError(f"A local search starts from one point, but x0 has {context.given_rows} rows.")
         if self.method == "mts-ls1":
             return CoordinateSearch(Mts.in_box(box, step, alone=True), context.patience)
+        if context.noisy:
+            raise ValueError(
+                f"With noisy=True, {self.name} would follow the slopes of the noise. Do without polish, or take "
+                'jaxshade.local_search("mts-ls1"), which needs no gradient.'
+            )
         method: Lbfgsb | ProjectedOptax
         if self.method == "lbfgsb":
             method = Lbfgsb(box.lower, box.upper, unit=step * box.unit, ftol=0.0, gtol=0.0)

@@ -91,13 +91,39 @@ class CoordinateSearch(Search):
     def rows(self) -> int:
         return 1
 
+    def charged(self, state: LocalState, evals: Array) -> LocalState:
+        return replace(state, evals=state.evals + evals)
+
+    @property
+    def is_local(self) -> bool:
+        return True
+
     def stored_rows(self, dim: int) -> int:
         return 8
 
 
+class GradientUser(Search):
+    """Without `differences` it asks the loop for gradients."""
+
+    differences: Differences | None
+    gradient_cost: int = GRADIENT_COST
+
+    @property
+    def rows(self) -> int:
+        return 1 if self.differences is None else self.differences.rows
+
+    @property
+    def needs_gradient(self) -> bool:
+        return self.differences is None
+
+    @property
+    def surcharge(self) -> int:
+        return self.gradient_cost if self.needs_gradient else 0
+
+
 @dataclasses.dataclass(frozen=True)
-class GradientSearch(Search):
-    """L-BFGS-B or an optax optimizer. Without `differences` it asks the loop for gradients.
+class GradientSearch(GradientUser):
+    """L-BFGS-B or an optax optimizer.
 
     Attributes:
         moves_on_ties: Whether the best point gives way to a later one of the same fitness.
@@ -159,20 +185,15 @@ class GradientSearch(Search):
     def can_afford(self, evals: Array) -> Array:
         return evals > self.surcharge
 
-    @property
-    def rows(self) -> int:
-        return 1 if self.differences is None else self.differences.rows
+    def charged(self, state: LocalState, evals: Array) -> LocalState:
+        return replace(state, evals=state.evals + evals)
 
     @property
-    def needs_gradient(self) -> bool:
-        return self.differences is None
+    def is_local(self) -> bool:
+        return True
 
     def stored_rows(self, dim: int) -> int:
         return self.rows + 100
-
-    @property
-    def surcharge(self) -> int:
-        return self.gradient_cost if self.needs_gradient else 0
 
     def _tell_differences(
         self, differences: Differences, state: LocalState, merits: Array, count: Array

@@ -170,6 +170,16 @@ def cholesky(matrix: Array) -> Array:
     return by_device(matrix, cpu=sequential_vmap(lambda matrix: factor(matrix)), default=factor)
 
 
+def cholesky_solve(factor: Array, vector: Array) -> Array:
+    """The x for which `factor @ factor.T @ x` is the vector. It is batched as `eigh` is."""
+
+    def solve(factor: Array, vector: Array) -> Array:
+        with_factor = functools.partial(lax.linalg.triangular_solve, factor, left_side=True, lower=True)
+        return with_factor(with_factor(vector[:, None]), transpose_a=True)[:, 0]
+
+    return by_device(factor, vector, cpu=sequential_vmap(solve), default=solve)
+
+
 def eigenvectors_if(wanted: Array, matrix: Array) -> Array:
     """The eigenvectors of a symmetric matrix if they are wanted, and otherwise the coordinate axes."""
     # Under vmap a branch would always decompose the matrix. The identity takes next to no time.

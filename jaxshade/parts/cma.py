@@ -45,10 +45,14 @@ class CmaState:
     is_on: Array
 
 
-def recombination_weights(size: Array, rows: int) -> Array:
-    """Proportional to ln(N/2 + 1/2) - ln i for the best half of N members, and 0 for the other rows."""
+def log_ranks(size: Array, rows: int) -> Array:
+    """ln(N/2 + 1/2) - ln i for N members, which is positive for the best half, and 0 for the other rows."""
     rank = row_numbers(rows).astype(size.dtype) + 1
-    weights = jnp.where(rank <= size / 2, jnp.log((size + 1) / (2 * rank)), 0)
+    return jnp.where(rank <= size, jnp.log((size + 1) / (2 * rank)), 0)
+
+
+def recombination_weights(size: Array, rows: int) -> Array:
+    weights = jnp.maximum(log_ranks(size, rows), 0)
     return weights / jnp.sum(weights)
 
 

@@ -1,6 +1,7 @@
 """Checking the arguments of `minimize` before anything is compiled."""
 
 import contextlib
+import inspect
 import math
 import numbers
 import time
@@ -165,6 +166,29 @@ def explaining_untraceable() -> Iterator[None]:
             f"JAX cannot trace the objective or a constraint ({type(error).__name__}). Write it with "
             "jax.numpy and without Python's `if` or `float` on x, or pass jaxshade.host(fun) to call it from Python."
         ) from error
+
+
+@contextlib.contextmanager
+def explaining_a_missing_key(fun: Any, args: tuple[Any, ...]) -> Iterator[None]:
+    try:
+        yield
+    except TypeError as error:
+        if _accepts(fun, 2 + len(args)):
+            raise
+        raise TypeError(
+            "With noisy=True a JAX objective is fun(x, key, *args), and draws its noise from that key. One that has "
+            "its own source of noise goes in jaxshade.host(fun)."
+        ) from error
+
+
+def _accepts(fun: Any, count: int) -> bool:
+    try:
+        inspect.signature(fun).bind(*range(count))
+    except ValueError:
+        return True  # its signature is unknown
+    except TypeError:
+        return False
+    return True
 
 
 def refuse_under_trace(**options: Any) -> None:

@@ -1,5 +1,6 @@
 """The user's problem, checked and traced: objective, arguments, bounds, constraints and integers."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -13,10 +14,11 @@ from jaxshade.checks import check_choice, check_number, warn
 from jaxshade.core.bounds import Box, as_box
 from jaxshade.core.objective import Integrality, Objective, PytreeObjective, as_pair, as_scalar
 from jaxshade.core.record import Record
+from jaxshade.core.search import Search
 from jaxshade.problem import narrowing
-from jaxshade.problem.arguments import as_args, explaining_untraceable
+from jaxshade.problem.arguments import as_args, explaining_a_missing_key, explaining_untraceable
 from jaxshade.problem.constraints import Constraints, as_constraints, with_integers
-from jaxshade.problem.derivatives import Parametrized, differentiable
+from jaxshade.problem.derivatives import NOISY, Parametrized, differentiable, refusing
 from jaxshade.problem.footprint import Footprint, footprint_of
 from jaxshade.problem.host import Evaluator, Host
 from jaxshade.pytree import is_traced
@@ -39,6 +41,7 @@ class CheckedProblem:
     constraints: Constraints | None = None
     integers: Integrality | None = None
     has_aux: bool = False
+    noisy: bool = False
     #: Whether to look for noise, narrowed data and indices out of range, which takes further traces.
     is_thorough: bool = True
 
@@ -53,15 +56,17 @@ class CheckedProblem:
         integrality: Any = None,
         x0: Any = None,
         has_aux: bool = False,
+        noisy: bool = False,
     ) -> "CheckedProblem":
         given_box = as_box(bounds, like=x0)
         _check_dimension(fun, given_box)
         check_number("equality_tol", equality_tol, 0)
         args = () if fun is None else as_args(fun, args)
         check_choice("has_aux", has_aux, True, False)
+        check_choice("noisy", noisy, True, False)
         constraints = as_constraints(constraints, given_box, equality_tol)
         box, integers = with_integers(given_box, integrality)
-        return CheckedProblem(fun, args, given_box, box, constraints, integers, has_aux)
+        return CheckedProblem(fun, args, given_box, box, constraints, integers, has_aux, bool(noisy))
 
     @property
     def on_host(self) -> bool:
@@ -74,13 +79,13 @@ class CheckedProblem:
         if self.on_host:
             return Objective(None, integers=self.integers)
         function: Any = self.value_trace.traced if self._needs_tracing else self.fun
-        if self.constraints is None:
-            return Objective(function, integers=self.integers)
-        return Objective(function, self._constraints_trace.traced, self.integers)
+        constraints = None if self.constraints is None else self._constraints_trace.traced
+        return Objective(function, constraints, self.integers, takes_key=self._takes_key)
 
     @functools.cached_property
     def value_trace(self) -> Trace:
-        return self._checked(self._call(self.fun, self.args, self._as_value), "The objective")
+        with explaining_a_missing_key(self.fun, self.args) if self._takes_key else contextlib.nullcontext():
+            return self._checked(self._call_of_fun(self._as_value), "The objective")
 
     @functools.cached_property
     def _constraints_trace(self) -> Trace:
@@ -95,9 +100,34 @@ class CheckedProblem:
             self.objective, function_with_gradient=of_value, violation_with_gradient=of_violation
         )
 
+    def count_constraints(self) -> int:
+        if self.constraints is None:
+            return 0
+        if self.on_host:
+            return self.constraints.rows_to_report(self.box.dim)
+        return self._readings_trace.jaxpr.out_avals[0].shape[1]
+
+    @functools.cached_property
+    def _readings_trace(self) -> Trace:
+        def flat(readings: Callable[[Any], Array]) -> Callable[[Array], Array]:
+            return lambda point: readings(self.box.layout.unflatten(point)).astype(point.dtype)
+
+        call = self._call(lambda x, constraints: constraints.readings(x), (self.constraints,), flat)
+        return call.trace("A constraint", check_noise=False)
+
+    def objective_for(self, search: Search) -> Objective:
+        """With what this search needs besides fitness."""
+        objective = self.with_gradients if search.needs_gradient else self.objective
+        if self.on_host or not search.reads_constraints:
+            return objective
+        jacobian = None
+        if search.needs_gradient:
+            jacobian = self._readings_trace.derivative(lambda read: jax.jacrev(lambda point: read(point)[0]))
+        return dataclasses.replace(objective, readings=self._readings_trace.traced, jacobian=jacobian)
+
     def is_differentiable(self) -> bool:
         """Reverse mode fails on a `while_loop` or a callback, which finite differences take in their stride."""
-        if self.fun is None or self.on_host:
+        if self.fun is None or self.on_host or self.noisy:
             return False
         try:
             _ = self.with_gradients
@@ -123,6 +153,8 @@ class CheckedProblem:
         """A minimizer and its value, as differentiable functions of the problem's data."""
         if not is_traced(self.objective, self.box):
             return x, value
+        if self.noisy:
+            return refusing(NOISY, (self.value_trace.traced.constants, self.box), x, value)
         if not self._needs_tracing:
             function = Parametrized(lambda point, problem: problem(point).astype(point.dtype), self.fun)
         else:
@@ -132,27 +164,47 @@ class CheckedProblem:
     def aux_of(self, records: Record) -> Any:
         """The second output of a JAX objective at each run's best point."""
         points = records.best.points
-        if not is_traced(self.objective, points) or self.constraints:
+        if not is_traced(self.objective, points) or self.constraints or self.noisy:
             return _aux_at(self.objective, self._aux_trace.traced, points)
         # Only the whole trace can be differentiated.
         return jax.vmap(self._aux_trace.whole)(self.objective.rounded(points))
 
     @functools.cached_property
     def _aux_trace(self) -> Trace:
-        return self._call(self.fun, self.args, self._as_aux).trace("The objective", check_noise=False)
+        return self._call_of_fun(self._as_aux).trace("The objective", check_noise=False)
 
     @functools.cached_property
     def footprint(self) -> Footprint:
         return Footprint() if self.on_host else footprint_of(self.objective, self.box)
 
-    def evaluator(self) -> Evaluator:
+    def evaluator(self, *, with_readings: bool = False) -> Evaluator:
         fun = self.fun if isinstance(self.fun, Host) else Host(self.fun)
-        return Evaluator(fun, self.args, self.box.layout, self.constraints, self.has_aux)
+        constraints = self.constraints
+        if constraints is not None and with_readings:
+            constraints = dataclasses.replace(constraints, reported_rows=self.count_constraints())
+        return Evaluator(fun, self.args, self.box.layout, constraints, self.has_aux)
 
     @property
     def _needs_tracing(self) -> bool:
-        is_pytree = isinstance(self.fun, PytreeObjective) and not (self.args or self.has_aux)
+        is_pytree = isinstance(self.fun, PytreeObjective) and not (self.args or self.has_aux or self.noisy)
         return self.fun is not None and not is_pytree
+
+    @property
+    def _takes_key(self) -> bool:
+        return self.noisy and self.fun is not None
+
+    def _call_of_fun(self, through: Callable[[Any], Any]) -> Call:
+        call = self._call(self.fun, self.args, through)
+        if not self._takes_key:
+            return call
+
+        def with_key(fun: Callable[..., Any]) -> Callable[[Array, Array], Any]:
+            def of_words(point: Array, words: Array) -> Any:
+                return through(lambda x: fun(x, jax.random.wrap_key_data(words, impl="threefry2x32")))(point)
+
+            return of_words
+
+        return Call(self.fun, self.args, (*call.inputs, jax.ShapeDtypeStruct((2,), jnp.uint32)), with_key)
 
     def _call(self, fun: Any, args: tuple[Any, ...], through: Callable[[Any], Any]) -> Call:
         return Call(fun, args, (jax.ShapeDtypeStruct((self.box.dim,), self.box.dtype),), through)

@@ -14,7 +14,7 @@ from jaxshade.core.bounds import Box
 from jaxshade.core.objective import Integrality
 from jaxshade.ops.rows import matmul
 from jaxshade.problem.narrowing import check_array
-from jaxshade.pytree import array_module, is_traced, module
+from jaxshade.pytree import array_module, is_traced, module, static
 
 
 def _flat(tree: Any, xp: Any) -> Any:
@@ -48,10 +48,9 @@ class Constraint:
     def values(self, x: Any) -> Any:
         return _flat(self.fun(x), array_module(x))
 
-    def excess(self, x: Any) -> Any:
+    def excess(self, values: Any) -> Any:
         """By how much each row fails."""
-        xp = array_module(x)
-        values = self.values(x)
+        xp = array_module(values, self.lower, self.upper)
         if self.lower.size not in (1, values.size):
             raise ValueError(
                 f"A constraint returns {values.size} values, but has {self.lower.size} pairs of limits."
@@ -59,12 +58,21 @@ class Constraint:
         nearest = xp.clip(values, self.lower, self.upper)
         return xp.abs(xp.where(values == nearest, 0, values) - xp.where(values == nearest, 0, nearest))
 
+    def readings(self, values: Any) -> Any:
+        xp = array_module(values, self.lower, self.upper)
+        return xp.stack(xp.broadcast_arrays(values, self.lower, self.upper))
+
 
 @module
 class Constraints:
-    """All constraints. Gives the total violation at a point, and whether that is barred (None if none can be)."""
+    """All constraints. Gives the total violation at a point, and whether that is barred (None if none can be).
+
+    Attributes:
+        reported_rows: If not 0, the violation is a vector, in which readings with so many rows follow the total.
+    """
 
     each: tuple[Constraint, ...]
+    reported_rows: int = static(default=0)
 
     @property
     def may_bar(self) -> bool:
@@ -74,16 +82,45 @@ class Constraints:
     def has_equality(self) -> Any:
         return functools.reduce(operator.or_, (constraint.has_equality for constraint in self.each))
 
+    @property
+    def violation_shape(self) -> tuple[int, ...]:
+        return (1 + 3 * self.reported_rows,) if self.reported_rows else ()
+
     def __call__(self, x: Any, prepare: Callable[[Any], Any] = _itself) -> tuple[Any, Any]:
         """`prepare` makes each constraint's own argument from x."""
-        violation, barred = 0, None
+        violation, barred, readings = 0, None, []
         for constraint in self.each:
-            excess = constraint.excess(prepare(x))
+            excess = constraint.excess(values := constraint.values(prepare(x)))
             violation = violation + excess.sum()
             if constraint.kept is not None:
                 broken = (constraint.kept & (excess != 0)).any()
                 barred = broken if barred is None else barred | broken
+            if self.reported_rows:
+                readings.append(constraint.readings(values))
+        if self.reported_rows:
+            return np.append(violation, _in_rows(np.hstack(readings), self.reported_rows)), barred
         return violation, barred
+
+    def readings(self, x: Any) -> Any:
+        """In JAX, (3, M): each row's value, lower limit and upper limit."""
+        return jnp.hstack([constraint.readings(constraint.values(x)) for constraint in self.each])
+
+    def rows_to_report(self, dim: int) -> int:
+        """A host function is not called just to count its values, so it gets room for as many as can well be active."""
+        has_unknown_size = any(constraint.lower.size == 1 for constraint in self.each)
+        return sum(constraint.lower.size for constraint in self.each) + has_unknown_size * (32 + 4 * dim)
+
+
+def _in_rows(readings: np.ndarray, rows: int) -> np.ndarray:
+    """Spare rows have no limits. If there are too few, each reports the worst excess among some neighbours."""
+    values, lower, upper = readings
+    table = np.array([[0], [-np.inf], [np.inf]]).repeat(rows, axis=1)
+    if len(values) <= rows:
+        table[:, : len(values)] = readings
+    else:
+        starts = np.arange(rows) * len(values) // rows
+        table[0], table[2] = np.maximum.reduceat(np.fmax(values - upper, lower - values), starts), 0
+    return table
 
 
 def as_constraints(constraints: Any, box: Box, equality_tol: float) -> Constraints | None:

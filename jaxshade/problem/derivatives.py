@@ -29,6 +29,10 @@ _CONSTRAINED = (
     "The result of a search with constraints cannot be differentiated: that needs the constraints' multipliers. "
     "Express them as bounds or as a penalty in the objective, or apply jax.lax.stop_gradient to args."
 )
+NOISY = (
+    "The result of a search with noisy=True cannot be differentiated, since the slope at its minimum is not known to "
+    "vanish. Average over fixed keys in an objective that is not noisy, or apply jax.lax.stop_gradient to args."
+)
 # What JAX raises where a function lacks a rule for some mode of differentiation.
 _NO_RULE = (TypeError, ValueError, NotImplementedError)
 
@@ -52,7 +56,9 @@ def differentiable(
     """
     x, value = lax.stop_gradient((x, value))
     if objective.constraints is not None:
-        return _refusing((parametrized.parameters, objective.constraints.constants, box), x, value)
+        return refusing(
+            _CONSTRAINED, (parametrized.parameters, objective.constraints.constants, box), x, value
+        )
     integers = objective.integers
     inputs = parametrized.parameters, box.lower, box.upper
     if integers is None:
@@ -60,14 +66,15 @@ def differentiable(
     return _minimum(parametrized.function, inputs, integers.mask, integers.round(x), value)
 
 
-@jax.custom_jvp
-def _refusing(data: Any, x: Array, value: Array) -> tuple[Array, Array]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def refusing(reason: str, data: Any, x: Array, value: Array) -> tuple[Array, Array]:
+    """`x` and `value`, unless they are differentiated with respect to `data`."""
     return x, value
 
 
-@_refusing.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise TypeError(_CONSTRAINED)
+@refusing.defjvp
+def _refuse(reason: str, primals: Any, tangents: Any) -> Any:
+    raise TypeError(reason)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

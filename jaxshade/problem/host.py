@@ -98,7 +98,7 @@ class Evaluator:
         constraints: Any = None,
         has_aux: bool = False,
     ) -> None:
-        self.has_aux = has_aux
+        self.has_aux, self.reported_rows = has_aux, constraints.reported_rows if constraints else 0
         self._call = HostFunction(objective.fn, objective.vectorized, args, layout, constraints, has_aux)
         workers: Any = objective.workers
         self._owns_workers = isinstance(workers, numbers.Integral)

@@ -104,7 +104,8 @@ class HostFunction:
         return map(structure.unflatten, zip(*rows, strict=True))
 
     def check(self, points: np.ndarray) -> Checked:
-        violations, barred = np.zeros(len(points)), np.zeros(len(points), bool)
+        shape = self.constraints.violation_shape if self.constraints else ()
+        violations, barred = np.zeros((len(points), *shape)), np.zeros(len(points), bool)
         for row, point in enumerate(points if self.constraints else ()):
             violations[row], barred[row] = self.constraints(point, self._as_given)
         return violations, barred

@@ -146,13 +146,16 @@ class Trace:
 
     def with_gradient(self) -> Traced:
         """For a function of one array: its first output, with the gradient of that."""
+        return self.derivative(jax.value_and_grad)
+
+    def derivative(self, transform: Callable[[Callable[..., Array]], Callable[..., Any]]) -> Traced:
+        """For a function of one array: what a transformation such as `jax.jacrev` makes of its first output."""
 
         def value(point: Array, data: list[Array]) -> Array:
             return jax.core.eval_jaxpr(self.jaxpr.jaxpr, self.jaxpr.consts, *data, point)[0]
 
         point = jax.ShapeDtypeStruct(*self.traced.program.inputs[-1])
-        call = Call(value, (self.data,), (point,), jax.value_and_grad)
-        return call.trace("The gradient", check_noise=False).traced
+        return Call(value, (self.data,), (point,), transform).trace("The gradient", check_noise=False).traced
 
     def as_function(self) -> tuple[Callable[[Array, list[Array]], Array], list[Array]]:
         """For a function of one array to one: it as a function of (input, parameters), with its derivative rules.

@@ -37,6 +37,9 @@ class Exploration(Search):
     def done(self, task: Task, state: ExplorationState) -> Array:
         return self.evolution.done(task, state.evolution) | (state.evolution.clock.evals >= state.pause_at)
 
+    def charged(self, state: ExplorationState, evals: Array) -> ExplorationState:
+        return replace(state, evolution=self.evolution.charged(state.evolution, evals))
+
     def summary(self, task: Task, state: ExplorationState) -> Summary:
         """Row 0 may hold the incumbent's position with a stale fitness, which users must not be shown."""
         population = state.evolution.population

@@ -9,12 +9,12 @@ from jax import Array, lax
 
 from jaxshade.core.bounds import Box
 from jaxshade.core.objective import Evaluation
-from jaxshade.core.search import Proposal, Search
+from jaxshade.core.search import Proposal
 from jaxshade.core.task import Task
 from jaxshade.hybrids.portfolio.attempt import Attempt, is_rounding, values_of
 from jaxshade.hybrids.portfolio.line import Line
 from jaxshade.local.differences import Differences
-from jaxshade.local.search import GRADIENT_COST
+from jaxshade.local.search import GradientUser
 from jaxshade.ops.rows import matmul, row_numbers
 from jaxshade.pytree import select, state
 
@@ -26,7 +26,9 @@ _WORTH_A_TRIAL, _WORTH_WITH_GRADIENT = 0.1, 1.0
 _MOST_TRIES, _MOST_REFINEMENTS = 10, 6
 # Central differences take over once a move is shorter than so many of their steps.
 _CENTRAL_BELOW = 100.0
-_HOPELESS, _FORGETTING = 1e-3, 0.5
+_HOPELESS, _FORGETTING, _SETTLED = 1e-2, 0.5, 1e-6
+# On a kink BFGS learns a curvature without limit, from which CMA-ES would take long to recover.
+_RIDGE = 1e-5
 
 
 class _Wants(enum.IntEnum):
@@ -72,9 +74,15 @@ class Descent:
     recent_gain: Array
     is_settled: Array
 
+    def covariance(self) -> Array:
+        """What a CMA-ES can inherit."""
+        identity = jnp.eye(len(self.x), dtype=self.x.dtype)
+        learnt = self.inverse + _RIDGE * jnp.max(jnp.diag(self.inverse)) * identity
+        return jnp.where(self.is_fresh, identity, learnt)
+
 
 @dataclasses.dataclass(frozen=True)
-class QuasiNewton(Search):
+class QuasiNewton(GradientUser):
     """BFGS (Nocedal and Wright, 2006, chapter 6) along paths that are projected onto the box.
 
     Without `differences` it asks for gradients. With them a gradient costs as much as D trials, so the line search
@@ -153,24 +161,12 @@ class QuasiNewton(Search):
             lambda: state,
         )
         # A line fails at a smooth minimum too, where the gains have fallen almost to rounding.
-        is_settled |= gives_up & is_rounding(state.gain * _HOPELESS**2, state.value)
+        is_settled |= gives_up & is_rounding(state.gain * _SETTLED, state.value)
         wants = jnp.where(is_over, _Wants.NOTHING.value, state.wants)
         return replace(state, wants=wants, is_settled=is_settled)
 
     def done(self, task: Task, state: Descent) -> Array:
         return (state.wants == _Wants.NOTHING.value) | (state.attempt.left <= self.surcharge)
-
-    @property
-    def rows(self) -> int:
-        return 1 if self.differences is None else self.differences.rows
-
-    @property
-    def needs_gradient(self) -> bool:
-        return self.differences is None
-
-    @property
-    def surcharge(self) -> int:
-        return GRADIENT_COST if self.needs_gradient else 0
 
     def stored_rows(self, dim: int) -> int:
         return self.rows + 3 * dim + 10

@@ -1,7 +1,8 @@
 """Which kind of attempt comes next."""
 
 import enum
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,9 +10,6 @@ from jax import Array
 from jaxshade.ops.rows import row_numbers
 from jaxshade.pytree import state
 
-# Of the regimes that take turns. That of the finder is multiplied by the favour.
-_WEIGHTS, _FAVOUR = (0.08, 0.07, 0.25, 0.6), 2.0
-_WEIGHTS_WITH_GRADIENT, _FAVOUR_WITH_GRADIENT = (0.2, 0.4, 0.1, 0.3), 8.0
 # The share of the budget that the others spend first, so that an easy problem is solved early.
 _EVOLVE_AT = 0.2
 
@@ -33,6 +31,45 @@ class Regime(enum.IntEnum):
 _TAKING_TURNS = 4
 
 
+class Kind(enum.IntEnum):
+    """Of search."""
+
+    DESCENT = 0
+    AXES = 1
+    SMALL = 2
+    LARGE = 3
+    EVOLUTION = 4
+
+
+KIND_OF = {
+    Regime.MULTISTART: Kind.DESCENT,
+    Regime.HOP: Kind.DESCENT,
+    Regime.SMALL: Kind.SMALL,
+    Regime.LARGE: Kind.LARGE,
+    Regime.FIRST: Kind.DESCENT,
+    Regime.AXES: Kind.AXES,
+    Regime.EVOLVE: Kind.EVOLUTION,
+    Regime.REFINE: Kind.DESCENT,
+    Regime.FOLLOW: Kind.SMALL,
+}
+
+
+@dataclass(frozen=True)
+class Shares:
+    """The weights of the regimes that take turns. That of the finder is multiplied by the favour."""
+
+    weights: tuple[float, ...]
+    favour: float
+
+    def among(self, regimes: tuple[Regime, ...]) -> Self:
+        return replace(self, weights=tuple(w * (index in regimes) for index, w in enumerate(self.weights)))
+
+
+WITH_DIFFERENCES = Shares((0.14, 0.08, 0.13, 0.65), 2.0)
+WITH_GRADIENTS = Shares((0.2, 0.4, 0.1, 0.3), 8.0)
+WITH_CONSTRAINTS = Shares((0.3, 0.3, 0.1, 0.3), 2.0)
+
+
 @state
 class Ledger:
     """What each regime has spent, which one is at work, and which one found the best point's basin."""
@@ -42,8 +79,8 @@ class Ledger:
     finder: Array
 
     @staticmethod
-    def start() -> "Ledger":
-        first = jnp.int32(Regime.FIRST)
+    def start(regime: Regime) -> "Ledger":
+        first = jnp.int32(regime)
         return Ledger(spent=jnp.zeros(len(Regime), jnp.int32), current=first, finder=first)
 
     def is_at(self, *regimes: Regime) -> Array:
@@ -57,25 +94,24 @@ class Ledger:
             finder=jnp.where(has_found, self.current, self.finder),
         )
 
-    def shares(self, has_gradient: bool) -> Array:
+    def portions(self, shares: Shares) -> Array:
         """Of the regimes that take turns."""
-        weights = jnp.array(_WEIGHTS_WITH_GRADIENT if has_gradient else _WEIGHTS, jnp.float32)
-        favour = jnp.float32(_FAVOUR_WITH_GRADIENT if has_gradient else _FAVOUR)
-        weights *= jnp.where(row_numbers(_TAKING_TURNS) == self.finder, favour, 1)
+        weights = jnp.array(shares.weights, jnp.float32)
+        weights *= jnp.where(row_numbers(_TAKING_TURNS) == self.finder, jnp.float32(shares.favour), 1)
         return weights / jnp.sum(weights)
 
-    def next_in_turn(self, has_gradient: bool, costs: Array) -> Array:
+    def next_in_turn(self, shares: Shares, costs: Array) -> Array:
         """The regime that will have spent least for its share, once it has made an attempt at these costs."""
         spent = self.spent[:_TAKING_TURNS].astype(jnp.float32) + costs.astype(jnp.float32)
-        return jnp.argmin(spent / self.shares(has_gradient)).astype(jnp.int32)
+        return jnp.argmin(spent / self.portions(shares)).astype(jnp.int32)
 
-    def due(self, has_gradient: bool, left: Array) -> Array:
+    def due(self, shares: Shares, left: Array) -> Array:
         """What the current regime is still due, if those that take turns get `left` more evaluations."""
         spent, current = (
             self.spent[:_TAKING_TURNS].astype(jnp.float32),
             jnp.minimum(self.current, _TAKING_TURNS - 1),
         )
-        return (self.shares(has_gradient) * (jnp.sum(spent) + left.astype(jnp.float32)) - spent)[current]
+        return (self.portions(shares) * (jnp.sum(spent) + left.astype(jnp.float32)) - spent)[current]
 
     def is_time_to_evolve(self, budget: Array) -> Array:
         spent = jnp.sum(self.spent, dtype=jnp.int32).astype(jnp.float32)

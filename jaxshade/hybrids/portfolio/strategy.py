@@ -8,17 +8,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshade.core.bounds import Box
-from jaxshade.core.objective import Evaluation
+from jaxshade.core.fitness import Fitness
+from jaxshade.core.objective import Evaluation, Integrality
 from jaxshade.core.search import Proposal, Search
 from jaxshade.core.task import Task
-from jaxshade.hybrids.portfolio.attempt import Attempt, is_rounding, values_of
+from jaxshade.hybrids.portfolio.attempt import Attempt, is_rounding
 from jaxshade.ops.random import Random
 from jaxshade.ops.rows import cholesky, matmul, row_numbers, take
+from jaxshade.parts.cma import log_ranks
 from jaxshade.pytree import state
 
 # Shares of the box's width.
 _MARGIN, _WIDEST = 0.03, 0.6
-_HOPELESS, _FORGETTING = 1e-2, 0.8
+_HOPELESS, _FORGETTING = 0.1, 0.5
+# The most to which the deviation of a whole number is held up.
+_WHOLE_DEVIATION = 0.2
 # The generations without a record after which it stagnates.
 _PATIENCE, _PATIENCE_A_DIM = 30.0, 60.0
 
@@ -41,8 +45,7 @@ class Rates:
 
     @staticmethod
     def of(size: Array, rows: int, dim: int) -> "Rates":
-        rank = row_numbers(rows).astype(size.dtype) + 1
-        raw = jnp.where(rank <= size, jnp.log((size + 1) / (2 * rank)), 0)
+        raw = log_ranks(size, rows)
         good, bad = (part / jnp.sum(part) for part in (jnp.maximum(raw, 0), jnp.minimum(raw, 0)))
         mu, bad_mu = 1 / jnp.sum(good**2), 1 / jnp.sum(bad**2)
         sigma, rank_one = (mu + 2) / (dim + mu + 5), 2 / ((dim + 1.3) ** 2 + mu)
@@ -65,9 +68,9 @@ class Distribution:
 
     Attributes:
         probation: The evaluations after which it ends, unless it has beaten the bar.
-        records: The lowest best and median value of any generation.
+        records: The lowest best value, median value and violation of any generation.
         idle: The generations since one of those fell.
-        spread: The largest of the latest differences between the two, the older ones discounted.
+        spread: The largest of the latest differences between its best and median value, the older ones discounted.
     """
 
     attempt: Attempt
@@ -92,10 +95,12 @@ class Strategy(Search):
     """CMA-ES with the active update (Hansen, 2016).
 
     A Cholesky factor stands in for the square root (Krause, Arbonès and Igel, 2016), as it is far cheaper.
-    The distribution is unbounded, and its samples are `folded` into the box.
+    The distribution is unbounded, and its samples are `folded` into the box. The deviation of a whole number stays
+    large enough to reach its neighbours (Marty, Hansen, Auger, Semet and Héron, 2024).
     """
 
     capacity: int
+    integers: Integrality | None = None
 
     def begin(
         self,
@@ -125,7 +130,7 @@ class Strategy(Search):
             sigma_path=zeros,
             path=zeros,
             generation=jnp.int32(0),
-            records=jnp.full(2, jnp.inf, x.dtype),
+            records=jnp.full(3, jnp.inf, x.dtype),
             idle=jnp.int32(0),
             spread=jnp.zeros_like(sigma),
             is_over=jnp.bool_(False),
@@ -142,16 +147,23 @@ class Strategy(Search):
         self, task: Task, state: Distribution, proposal: Proposal, evaluation: Evaluation
     ) -> Distribution:
         live = row_numbers(self.capacity) < proposal.count
-        order = evaluation.fitness.only(live).order()
-        best_and_median = take(
-            values_of(evaluation), take(order, jnp.arange(2, dtype=jnp.int32) * (state.size // 2))
-        )
+        order, fitness = evaluation.fitness.only(live).sorted()
         state = _adapted(task.box, state, *take(proposal.notes, order))
-        state = replace(state, attempt=state.attempt.charged(proposal.count), generation=state.generation + 1)
-        return _judged(task.box, state, best_and_median)
+        if self.integers is not None:
+            state = _widened(task.box, state, self.integers.mask)
+        state = replace(
+            state,
+            factor=cholesky(state.covariance),
+            attempt=state.attempt.charged(proposal.count),
+            generation=state.generation + 1,
+        )
+        return _judged(task.box, state, fitness)
 
     def done(self, task: Task, state: Distribution) -> Array:
         return state.is_over | (state.attempt.left <= 0)
+
+    def charged(self, state: Distribution, evals: Array) -> Distribution:
+        return replace(state, attempt=state.attempt.charged(evals))
 
     @property
     def rows(self) -> int:
@@ -192,21 +204,34 @@ def _adapted(box: Box, old: Distribution, normal: Array, steps: Array) -> Distri
         mean=old.mean + old.sigma * step * box.width,
         sigma=jnp.minimum(old.sigma * jnp.exp(growth), _WIDEST / jnp.sqrt(jnp.max(jnp.diag(covariance)))),
         covariance=covariance,
-        factor=cholesky(covariance),
         sigma_path=sigma_path,
         path=path,
     )
 
 
-def _judged(box: Box, state: Distribution, best_and_median: Array) -> Distribution:
+def _widened(box: Box, state: Distribution, is_whole: Array) -> Distribution:
+    least = jnp.minimum(state.rates.parents / box.dim, _WHOLE_DEVIATION) / box.unit
+    stretch = jnp.where(
+        is_whole, jnp.maximum(least / (state.sigma * jnp.sqrt(jnp.diag(state.covariance))), 1), 1
+    )
+    return replace(state, covariance=state.covariance * jnp.outer(stretch, stretch))
+
+
+def _judged(box: Box, state: Distribution, ranked: Fitness) -> Distribution:
     """It is over once it has collapsed, stagnates, or converges on a value that has been beaten."""
-    best, median = best_and_median
-    idle = jnp.where(jnp.any(best_and_median < state.records), 0, state.idle + 1)
+    values = ranked.feasible_value()
+    # At an active constraint, half of the samples have no value.
+    is_upper = (row_numbers(len(values)) <= state.size // 2) & (values < jnp.inf)
+    best, median = values[0], jnp.max(values, where=is_upper, initial=values[0])
+    violation = jnp.zeros_like(best) if ranked.violation is None else ranked.violation[0]
+    lowest = jnp.stack([best, jnp.where(median > best, median, jnp.inf), violation])
+    idle = jnp.where(jnp.any(lowest < state.records), 0, state.idle + 1)
     spread = jnp.maximum(jnp.where(median < jnp.inf, median - best, 0), _FORGETTING * state.spread)
-    records = jnp.minimum(state.records, best_and_median)
+    records = jnp.minimum(state.records, lowest)
     deviations = state.sigma * jnp.sqrt(jnp.diag(state.covariance)) * box.width
     has_gathered = jnp.all(is_rounding(deviations, jnp.abs(state.mean) + 1e-3 * box.width))
     is_level = is_rounding(spread, best) | state.attempt.is_hopeless(records[0], spread, _HOPELESS)
+    is_level &= ~((violation > 0) & (violation < jnp.inf)) & ((median > best) | (values[1] == best))
     patience = _PATIENCE + _PATIENCE_A_DIM * box.dim / state.size.astype(box.dtype)
     is_over = has_gathered | (is_level & (state.generation > 3)) | (idle.astype(box.dtype) > patience)
     is_over |= ((state.generation * state.size).astype(box.dtype) > state.probation) & ~(

@@ -44,6 +44,7 @@ class Walker:
         has_returned = jnp.abs(rise) <= _SAME * self.rise + 64 * jnp.finfo(rise.dtype).eps * jnp.abs(
             self.value
         )
+        has_returned |= self.value == jnp.inf
         typical = jnp.where(
             self.rise > 0, self.rise + 0.1 * (jnp.minimum(rise, 3 * self.rise) - self.rise), rise
         )

@@ -75,6 +75,7 @@ class Resumable:
             "target": None if task.target is None else float(task.target),
             "tol": task.tolerances and [float(tolerance) for tolerance in jax.tree.leaves(task.tolerances)],
             "polish": polish,
+            "noisy": task.noisy or None,
             "return_population": task.kept_rows is not None,
             "integrality": arrays(integers and integers.mask),
             "box (bounds)": arrays(task.box),

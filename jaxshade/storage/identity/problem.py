@@ -105,7 +105,8 @@ class Identity:
             # Points from all over the box tell how large rounding errors can be.
             spread = [] if self.problem.on_host else list(self._spread_points())
             probes = {"points": spread, "values": [[None] * (2 + constraints)] * len(spread)}
-        found = Found(*(array[: self._probe_count] for array in found))
+        # The values that a noisy search has found are means, which no one evaluation repeats.
+        found = Found(*(array[: 0 if self.problem.noisy else self._probe_count] for array in found))
         dim, dtype = self.problem.box.dim, self.problem.box.dtype
         points = np.concatenate([np.reshape(probes["points"], (-1, dim)), found.points]).astype(dtype)
         # A row has the value, the violation, and a sum of each constraint's function. None is unknown.

@@ -1,0 +1,1 @@
+"""Any search, on an objective whose values are noisy."""

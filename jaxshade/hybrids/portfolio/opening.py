@@ -1,0 +1,167 @@
+"""Where and how an attempt begins. Lengths are shares of the box's width."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshade.core.fitness import Fitness, Members
+from jaxshade.core.search import HybridState, Start
+from jaxshade.core.task import Task
+from jaxshade.hybrids.combination import key_after
+from jaxshade.hybrids.portfolio.attempt import Attempt
+from jaxshade.hybrids.portfolio.regimes import Kind, Ledger, Regime, Shares
+from jaxshade.hybrids.portfolio.strategy import usual_size
+from jaxshade.hybrids.portfolio.walker import Walker
+from jaxshade.ops.random import Purpose, Random
+from jaxshade.pytree import state
+
+# Of the budget: for the evolution, and what populations leave for a last refinement. Of what is left: for the axes.
+_EVOLVE_SHARE, _RESERVE, _AXES_SHARE = 0.4, 0.03, 0.6
+# An attempt that has gained nothing may overspend what its regime is due by this factor.
+_OVERDRAFT = 2.0
+
+# The first attempt starts in the middle of the box, but not at its very centre, which would make all runs alike and
+# reward test functions whose minimum is there.
+_FIRST_SPREAD, _SPREAD = 0.3, 0.8
+_FIRST_STRIDE, _REFINING_STRIDE, _STRIDE_A_HOP = 0.3, 1e-4, 0.3
+# A descent's most iterations. With autodiff they cost so little that it may take this many evaluations for each.
+_ITERATIONS, _ITERATIONS_A_DIM, _EVALS_WITH_GRADIENT = 30, 8, 30
+
+_SIGMA, _LEAST_INHERITED_SIGMA = 0.12, 1e-3
+# By how many decades a step may fall short of that, and the share of attempts that start at the best point.
+_SMALL_DECADES, _SMALL_NEAR = 2.0, 0.5
+_LARGE_DECADES, _LARGE_NEAR = 1.7, 0.4
+# In usual populations.
+_FIRST_LARGE, _MOST_LARGE = 4, 64
+# About how many generations CMA-ES takes to converge, and the share of those in which it finds its basin.
+_GENERATIONS, _GENERATIONS_A_DIM, _DECISIVE = 80, 10, 2 / 3
+
+
+def generations(dim: int) -> int:
+    return _GENERATIONS + _GENERATIONS_A_DIM * dim
+
+
+def first_population(dim: int, max_evals: int, noisy: bool) -> int:
+    """Of a large CMA-ES. Against noise, more points do better than more repeats (Hansen, 2009)."""
+    return max(_FIRST_LARGE * usual_size(dim), noisy * max_evals // (2 * generations(dim)))
+
+
+def largest_population(dim: int, max_evals: int) -> int:
+    """The rows for a large CMA-ES."""
+    affordable = int(max_evals / 1.5 / generations(dim))
+    return min(max(affordable, 2 * usual_size(dim)), _MOST_LARGE * usual_size(dim))
+
+
+@state
+class PortfolioState(HybridState):
+    """`best` is that of the attempt under way.
+
+    Attributes:
+        began_at, bar: The count of evaluations and the best fitness when that attempt began.
+        large_size: The population of the next large CMA-ES.
+    """
+
+    ledger: Ledger
+    walker: Walker
+    began_at: Array
+    bar: Fitness
+    large_size: Array
+
+
+def first_state(task: Task, start: Start, regime: Regime, large_size: int) -> PortfolioState:
+    """Without its searches' states. The walker stands at the first point."""
+    box, zero = task.box, jnp.int32(0)
+    draw = Random(start.key, 0, 1, box.dtype, Purpose.OTHER).uniform(box.dim)[0]
+    return PortfolioState(
+        key=start.key,
+        budget=start.budget,
+        evals=zero,
+        phase=zero,
+        states=(),
+        best=task.unknown(),
+        ledger=Ledger.start(regime),
+        walker=Walker.at(box.at(0.5 + _FIRST_SPREAD * (draw - 0.5)) if start.x0 is None else start.x0),
+        began_at=zero,
+        bar=task.unknown().fitness,
+        large_size=jnp.asarray(large_size, box.dtype),
+    )
+
+
+class Opening:
+    """The start of an attempt in the ledger's current regime. `state.best` is still that of the attempt before."""
+
+    def __init__(
+        self, task: Task, searches: dict[Kind, Any], state: PortfolioState, best: Members, shares: Shares
+    ) -> None:
+        box, left = task.box, state.budget - state.evals
+        self._task, self._searches, self._state, self._is_at = task, searches, state, state.ledger.is_at
+        self._attempt = Attempt(
+            key=key_after(state.key, state.evals), left=left, bar=state.bar.feasible_value()
+        )
+        random = Random(self._attempt.key, 0, 1, box.dtype, Purpose.OTHER)
+        self._spread = random.uniform(box.dim)[0] - 0.5
+        self._depth, self._nearness, self._crowd = random.uniform(3)[0]
+        self._anywhere = jnp.where(state.evals == 0, state.walker.x, box.at(0.5 + _SPREAD * self._spread))
+        self._incumbent = jnp.where(jnp.isfinite(best.fitness.value), best.points, self._anywhere)
+        reserve = self._share(_RESERVE if Kind.DESCENT in searches else 0, state.budget)
+        self._before_reserve = jnp.where(left > 3 * reserve, left - reserve, left)
+        self._due = _OVERDRAFT * state.ledger.due(shares, left).astype(box.dtype)
+
+    def begin(self, kind: Kind) -> Any:
+        """The first state of the search of this kind."""
+        return (self._descent, self._axes, self._small, self._large, self._evolution)[kind](
+            self._searches[kind]
+        )
+
+    def _descent(self, search: Any) -> Any:
+        box, walker, found = self._task.box, self._state.walker, self._state.best
+        assert found is not None
+        hops, refines = self._is_at(Regime.HOP), self._is_at(Regime.REFINE)
+        x = jnp.where(self._is_at(Regime.FIRST), walker.x, box.at(0.5 + self._spread))
+        x = jnp.where(hops, box.clip(walker.x + 2 * walker.reach * self._spread * box.width), x)
+        x = jnp.where(refines & ~jnp.isnan(found.points), found.points, x)
+        stride = jnp.where(
+            hops, walker.reach * _STRIDE_A_HOP, jnp.where(refines, _REFINING_STRIDE, _FIRST_STRIDE)
+        )
+        each = max(_EVALS_WITH_GRADIENT, 3 * search.surcharge) if search.needs_gradient else box.dim + 3
+        left = jnp.minimum(self._attempt.left, (_ITERATIONS + _ITERATIONS_A_DIM * box.dim) * each)
+        return search.begin(self._task, replace(self._attempt, left=left), x, stride)
+
+    def _axes(self, search: Any) -> Any:
+        attempt = replace(self._attempt, left=self._share(_AXES_SHARE, self._attempt.left))
+        return search.begin(self._task, attempt, self._incumbent, attempt.bar)
+
+    def _small(self, search: Any) -> Any:
+        follows, identity = self._is_at(Regime.FOLLOW), self._identity()
+        sigma, shape = _SIGMA * 10 ** (-_SMALL_DECADES * self._depth), identity
+        if Kind.DESCENT in self._searches and self._state.states:
+            last = self._state.states[0]
+            sigma = jnp.where(follows, jnp.clip(last.stride, _LEAST_INHERITED_SIGMA, _SIGMA), sigma)
+            shape = jnp.where(follows, last.covariance(), identity)
+        x = jnp.where(follows | (self._nearness < _SMALL_NEAR), self._incumbent, self._anywhere)
+        size = usual_size(len(x)) * jnp.where(follows, 1, 2 ** (self._crowd**2))
+        probation = jnp.where(follows, jnp.inf, self._due)
+        return search.begin(self._task, self._attempt, probation, x, sigma, size, shape)
+
+    def _large(self, search: Any) -> Any:
+        """A wide start at the best point suits a funnel, and a narrow one elsewhere a landscape without any."""
+        box, is_near = self._task.box, self._nearness < _LARGE_NEAR
+        affordable = self._before_reserve.astype(box.dtype) / (_DECISIVE * generations(box.dim))
+        size = jnp.maximum(jnp.minimum(self._state.large_size, affordable), usual_size(box.dim))
+        is_wide = is_near | (self._state.ledger.spent[Regime.LARGE] == 0)
+        sigma = _SIGMA * 10 ** jnp.where(is_wide, 0, -_LARGE_DECADES * self._depth)
+        attempt = replace(self._attempt, left=self._before_reserve)
+        x = jnp.where(is_near, self._incumbent, self._anywhere)
+        return search.begin(self._task, attempt, self._due, x, sigma, size, self._identity())
+
+    def _evolution(self, search: Any) -> Any:
+        budget = jnp.minimum(self._share(_EVOLVE_SHARE, self._state.budget), self._before_reserve)
+        return search.init(self._task, Start(key=self._attempt.key, budget=budget))
+
+    def _share(self, share: float, evals: Array) -> Array:
+        return (share * evals.astype(self._task.box.dtype)).astype(jnp.int32)
+
+    def _identity(self) -> Array:
+        return jnp.eye(self._task.box.dim, dtype=self._task.box.dtype)
