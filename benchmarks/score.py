@@ -3,10 +3,12 @@
     python benchmarks/score.py auto jso pycma-bipop minionpy-arrde scipy-de --sets bbob --dims 5 10
     python benchmarks/score.py auto scipy-de --sets nist --nist FOLDER
     python benchmarks/score.py auto scipy-basinhopping --sets clusters
-    python benchmarks/score.py auto --sets cec cec2006 practical
+    python benchmarks/score.py auto --sets cec cec2006 practical noise
+    python benchmarks/score.py auto-without-axes auto-without-hop --sets bbob clusters
+    python benchmarks/score.py auto pycma-bipop --sets time
 
 Each score is stored as soon as it is known, and is not made again without --again. The tables of docs/auto.md are
-then rewritten from all that is stored. Peers take part in bbob, nist and clusters.
+then rewritten from all that is stored. Peers take part in bbob, nist, clusters and time.
 """
 
 import argparse
@@ -14,6 +16,7 @@ import functools
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import ablations
 import clusters
 import jax
 import jax.numpy as jnp
@@ -27,14 +30,15 @@ import timing
 
 import jaxshade as js
 from jaxshade import study
-from jaxshade.algorithms.registry import resolve
 from jaxshade.machine import cores
 from jaxshade.suites.sharing import share_program
 
 jax.config.update("jax_enable_x64", True)
 
 #: `auto` was tuned on instances 1 to 15, and on clusters of 19, 26 and 31 atoms.
-INSTANCES, ATOMS = range(101, 106), (13, 38, 55)
+INSTANCES, ATOMS = range(101, 116), (13, 38, 55)
+#: The others are slower, and far enough behind.
+INSTANCES_OF_OTHERS = INSTANCES[:5]
 TARGETS = np.logspace(2, -8, 51)
 RUNS, CLUSTER_BUDGET = 10, 150_000
 
@@ -54,35 +58,56 @@ def _peer_on_bbob(peer, dim, budget, function, instance):
     return best - least, time.perf_counter() - start
 
 
-def on_bbob(entrant, dim, budget):
-    """The share of the targets that one run on each instance reaches, without gradients. It ends at the last."""
-    cells = [(function, instance) for function in range(1, 25) for instance in INSTANCES]
+def _bbob_solver(entrant, budget, repeats):
+    algorithm, plan = ablations.algorithm(entrant), js.Plan(repeats=repeats, stages=1, fused=True)
+    if "gradient" in algorithm.settings():
+        algorithm = algorithm.replace(gradient="finite-differences")
+
+    def solve(cell, problem):
+        least, start = problem.optimum_value, time.perf_counter()
+        options = {"seed": 1000 * cell[0] + cell[1], "target": least + TARGETS[-1] / 2, "plan": plan}
+        result = js.minimize(problem, problem.bounds, algorithm, max_evals=budget, **options)
+        return float(result.fun) - least, time.perf_counter() - start
+
+    return solve
+
+
+def _bbob_runs(entrant, dim, budget, instances, *, one_by_one=False):
+    """The error and the seconds of one run on each instance, without gradients. It ends at the last target."""
+    cells = [(function, instance) for function in range(1, 25) for instance in instances]
     if entrant in peers.PEERS:
-        found = in_processes(
-            functools.partial(_peer_on_bbob, entrant, dim, budget), *zip(*cells, strict=True)
-        )
-    else:
-        algorithm, plan = resolve(entrant), js.Plan(repeats=len(cells), stages=1, fused=True)
-        if "gradient" in algorithm.settings():
-            algorithm = algorithm.replace(gradient="finite-differences")
+        solve = functools.partial(_peer_on_bbob, entrant, dim, budget)
+        return np.transpose(list((map if one_by_one else in_processes)(solve, *zip(*cells, strict=True))))
+    solve = _bbob_solver(entrant, budget, len(cells))
+    problems = share_program(js.suites.load("bbob", f, dim, instance=instance) for f, instance in cells)
+    solve(cells[0], problems[0])
+    with ThreadPoolExecutor(1 if one_by_one else cores()) as threads:
+        return np.transpose(list(threads.map(solve, cells, problems)))
 
-        def solve(cell, problem):
-            least, start = problem.optimum_value, time.perf_counter()
-            options = {"seed": 1000 * cell[0] + cell[1], "target": least + TARGETS[-1] / 2, "plan": plan}
-            result = js.minimize(problem, problem.bounds, algorithm, max_evals=budget, **options)
-            return float(result.fun) - least, time.perf_counter() - start
 
-        problems = share_program(js.suites.load("bbob", f, dim, instance=instance) for f, instance in cells)
-        solve(cells[0], problems[0])
-        with ThreadPoolExecutor(cores()) as threads:
-            found = list(threads.map(solve, cells, problems))
-    errors, seconds = np.transpose(found)
+def on_bbob(entrant, dim, budget):
+    errors, _ = _bbob_runs(
+        entrant, dim, budget, INSTANCES if entrant.startswith("auto") else INSTANCES_OF_OTHERS
+    )
     shares = np.mean(errors[:, None] <= TARGETS, axis=1).reshape(24, -1)
-    return {
-        "share": shares.mean(),
-        "by_function": shares.mean(axis=1).round(3).tolist(),
-        "seconds": seconds.sum(),
-    }
+    return {"share": shares.mean(), "by_function": shares.mean(axis=1).round(3).tolist()}
+
+
+def on_time(entrant, budget):
+    """For 24 calls at D = 10, once compiled. Nothing else may run meanwhile."""
+    return {"seconds": _bbob_runs(entrant, 10, budget, INSTANCES[:1], one_by_one=True)[1].sum()}
+
+
+def on_noise(entrant, budget):
+    """The median true value on a sphere with unit noise, and the mean error of `result.fun`."""
+    centre = np.linspace(-3, 3, 10)
+
+    def sphere(x, key):
+        return jnp.sum((x - centre) ** 2) + jax.random.normal(key)
+
+    result = js.minimize(sphere, [(-5, 5)] * 10, entrant, noisy=True, max_evals=budget, runs=25)
+    true = np.sum((result.x - centre) ** 2, axis=1)
+    return {"true": float(np.median(true)), "bias": float(np.mean(result.fun - true))}
 
 
 def best_values(entrant, in_jax, for_peer, lower, upper, budget, target):
@@ -95,7 +120,9 @@ def best_values(entrant, in_jax, for_peer, lower, upper, budget, target):
 
         return np.array(in_processes(run, range(RUNS)))
     options = {"runs": RUNS, "max_evals": budget, "target": target}
-    return np.asarray(js.minimize(in_jax, js.Bounds(lower, upper), entrant, **options).fun)
+    return np.asarray(
+        js.minimize(in_jax, js.Bounds(lower, upper), ablations.algorithm(entrant), **options).fun
+    )
 
 
 def on_nist(entrant, folder):
@@ -127,11 +154,9 @@ def on_cluster(entrant, atoms):
 
 def on_cec(entrant, suite, dim):
     """The functions on which it is better than jSO, level and worse, by the rank-sum test at 5%, with 25 runs."""
-    # One by one, since the gradient of a program that holds a whole suite is slow.
-    problems = (js.suites.load(suite, function, dim) for function in js.suites.get(suite).functions)
-    own = [study.run({"entrant": entrant}, problem, runs=25) for problem in problems]
-    results = study.load(study.run("jso", suite, dims=dim, runs=25), *own)
-    return {"counts": study.compare(results, "entrant", "jso").counts}
+    results = study.run({"entrant": ablations.algorithm(entrant), "jso": "jso"}, suite, dims=dim, runs=25)
+    comparison = study.compare(results, "entrant", "jso")
+    return {"counts": comparison.counts, "signs": "".join(comparison.signs.values())}
 
 
 def on_cec2006(entrant):
@@ -157,8 +182,12 @@ def trials(options):
     for dim in options.dims:
         for budget in options.budgets:
             yield "bbob", f"{dim} {budget}", functools.partial(on_bbob, dim=dim, budget=budget * dim)
+    for budget in options.budgets:
+        yield "time", str(budget), functools.partial(on_time, budget=10 * budget)
+    for budget in (10**3, 10**4, 10**5, 10**6):
+        yield "noise", str(budget), functools.partial(on_noise, budget=budget)
     yield "nist", "", functools.partial(on_nist, folder=options.nist)
-    for atoms in ATOMS:
+    for atoms in options.atoms:
         yield "clusters", str(atoms), functools.partial(on_cluster, atoms=atoms)
     for suite, dim in (("cec2017", 10), ("cec2022", 10), ("cec2017", 30), ("cec2022", 20)):
         if dim in options.dims:
@@ -177,6 +206,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--budgets", nargs="+", type=int, default=[100, 1000, 10_000], help="for bbob, times D"
     )
+    parser.add_argument("--atoms", nargs="+", type=int, default=ATOMS, choices=clusters.MINIMA)
     parser.add_argument("--nist", help="the folder of NIST's files Bennett5.dat to Thurber.dat")
     parser.add_argument("--again", action="store_true")
     options = parser.parse_args()
@@ -184,7 +214,7 @@ if __name__ == "__main__":
         parser.error("nist needs its files: name their folder with --nist")
     for name, column, score in trials(options):
         for entrant in options.entrants if name in options.sets else ():
-            is_for_it = entrant not in peers.PEERS or name in ("bbob", "nist", "clusters")
+            is_for_it = entrant not in peers.PEERS or name in ("bbob", "nist", "clusters", "time")
             key = f"{name}|{column}|{entrant}"
             if is_for_it and (options.again or key not in timing.load("scores")):
                 timing.store("scores", key, score(entrant))

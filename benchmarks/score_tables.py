@@ -1,5 +1,6 @@
 """The stored scores as the tables of docs/auto.md."""
 
+import ablations
 import timing
 
 
@@ -43,18 +44,52 @@ def _by_problem(scores):
     )
 
 
-def _clusters(scores):
-    def cell(found):
-        return f"{found['solved']} of {found['runs']}; {abs(found['above']):.2%}"
+def _solved_and_above(found):
+    return f"{found['solved']} of {found['runs']}; {abs(found['above']):.2%}"
 
-    return _grid(scores, "{} atoms".format, cell, _numbers)
+
+def _clusters(scores):
+    return _grid(scores, "{} atoms".format, _solved_and_above, _numbers)
+
+
+def _suite_and_dim(column):
+    return "{}, D = {}".format(*column.upper().split())
+
+
+def _counts(found):
+    return " / ".join(map(str, found["counts"]))
 
 
 def _cec(scores):
-    def heading(column):
-        return "{}, D = {}".format(*column.upper().split())
+    return _grid(scores, _suite_and_dim, _counts, str)
 
-    return _grid(scores, heading, lambda found: " / ".join(map(str, found["counts"])), str)
+
+def _time(scores):
+    return _grid(scores, lambda column: f"{int(column):,} D", lambda found: f"{found['seconds']:.2f} s", int)
+
+
+def _noise(scores):
+    def cell(found):
+        return f"{found['true']:.2g} ({found['bias']:+.3f})"
+
+    return _grid(scores, lambda column: f"{int(column):,}", cell, int)
+
+
+def _ablations(stored):
+    """The change in BBOB's share at D = 10, and the scores on any other set."""
+    cells = {}
+    for (name, column, entrant), found in stored.items():
+        if not entrant.startswith(ablations.PREFIX):
+            continue
+        row = entrant.removeprefix(ablations.PREFIX)
+        if name == "bbob":
+            change = found["share"] - stored[name, column, "auto"]["share"]
+            cells[f"BBOB, {_numbers(column)[1]:,} D", row] = f"{round(change, 3) + 0:+.3f}"
+        elif name == "clusters":
+            cells[f"{column} atoms", row] = _solved_and_above(found)
+        elif name == "cec":
+            cells[_suite_and_dim(column), row] = _counts(found)
+    return _grid(cells, str, str, lambda heading: (heading[0].isdigit(), heading[:3], len(heading)))
 
 
 TABLES = {
@@ -64,14 +99,18 @@ TABLES = {
     "cec": _cec,
     "cec2006": _by_problem,
     "practical": _by_problem,
+    "noise": _noise,
+    "time": _time,
 }
 
 
 def write():
     stored = {tuple(key.split("|")): found for key, found in timing.load("scores").items()}
-    texts = []
+    whole = {key: found for key, found in stored.items() if not key[2].startswith(ablations.PREFIX)}
+    texts = {"ablations": _ablations(stored)} if whole != stored else {}
     for name, table in TABLES.items():
-        if scores := {key[1:]: found for key, found in stored.items() if key[0] == name}:
-            texts.append(table(scores))
-            timing.write_into("auto.md", name, texts[-1])
-    return "\n\n".join(texts)
+        if scores := {key[1:]: found for key, found in whole.items() if key[0] == name}:
+            texts[name] = table(scores)
+    for name, text in texts.items():
+        timing.write_into("auto.md", name, text)
+    return "\n\n".join(texts.values())

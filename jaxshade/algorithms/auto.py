@@ -55,7 +55,7 @@ class Auto(Algorithm):
         if context.box.dim <= LARGEST_DENSE:
             return portfolio(context, self.gradient, regimes_for(context))
         if context.noisy:
-            return _explorer(context.box.dim).search(context)
+            return lsrtde().search(context)
         if context.count_constraints() and context.box.dim <= _LARGEST_SQP:
             polish: Algorithm = _Sliding("sqp", self.gradient)
         elif context.count_constraints() or context.integers:
@@ -84,25 +84,32 @@ def regimes_for(context: Context) -> tuple[Regime, ...]:
         useless.add(Regime.EVOLVE)
     if context.count_constraints():
         useless.add(Regime.AXES)
+    if context.integers:
+        useless.add(Regime.FOLLOW)
     if context.integers and np.all(context.integers.mask):
-        useless |= {Regime.MULTISTART, Regime.HOP, Regime.REFINE, Regime.FOLLOW}
+        useless |= {Regime.MULTISTART, Regime.HOP, Regime.REFINE}
     return first, *(regime for regime in Regime if regime not in {first, *useless})
 
 
 def portfolio(context: Context, gradient: Gradient, regimes: tuple[Regime, ...]) -> Search:
     dim, descent = context.box.dim, _descent(context, gradient)
-    rule = Collapse(np.asarray(Restart.xtol, context.box.dtype), np.int32(Restart.patience))
     searches = {
         Kind.DESCENT: descent,
         Kind.AXES: AxisSearch(dim, _INTERVALS),
-        Kind.SMALL: Strategy(2 * usual_size(dim), context.integers),
-        Kind.LARGE: Strategy(largest_population(dim, context.max_evals), context.integers),
-        Kind.EVOLUTION: _explorer(dim).search(replace(context, stop_rules=(rule,))),
+        Kind.SMALL: Strategy(2 * usual_size(dim)),
+        Kind.LARGE: Strategy(largest_population(dim, context.max_evals)),
     }
+    if Regime.EVOLVE in regimes:
+        rule = Collapse(np.asarray(Restart.xtol, context.box.dtype), np.int32(Restart.patience))
+        searches[Kind.EVOLUTION] = _explorer(dim).search(replace(context, stop_rules=(rule,)))
     if descent.reads_constraints:
         shares = turns.WITH_CONSTRAINTS
     else:
-        shares = turns.WITH_GRADIENTS if descent.needs_gradient else turns.WITH_DIFFERENCES
+        shares = (
+            turns.WITH_GRADIENTS
+            if descent.needs_gradient and not context.integers
+            else turns.WITH_DIFFERENCES
+        )
     needed = tuple(searches[kind] for kind in kinds_for(regimes))
     large_size = first_population(dim, context.max_evals, context.noisy)
     return Portfolio(needed, regimes, shares.among(regimes), large_size)

@@ -76,14 +76,15 @@ def prepare(
             "gradient='autodiff' must differentiate the objective itself, so it does not work with a host function. "
             "Use gradient='finite-differences'."
         )
-    if search.needs_gradient and problem.noisy:
-        raise ValueError("gradient='autodiff' does not work with noisy=True. Leave gradient at its default.")
-    if search.is_local and (problem.constraints or problem.integers):
+    if search.is_local and (problem.constraints or problem.integers or problem.noisy):
         raise ValueError(
-            "A local search cannot follow constraints or whole numbers, so on its own it would stop short of a "
-            f"minimum. Let a population lead, as in jaxshade.chain('jso', ...), in place of {algorithm.name}."
+            "A local search cannot follow constraints or whole numbers, or see through noise, so on its own it would "
+            "stop short of a minimum. "
+            f"Let a population lead, as in jaxshade.chain('jso', ...), in place of {algorithm.name}."
         )
     if problem.noisy:
+        if tol is not None:
+            raise ValueError("tol needs the values' mean, which a noisy search shifts as it goes. Use atol.")
         search = Noisy(search)
     is_valid = algorithm.is_valid() & box.is_valid()
     if start.x0 is not None:

@@ -62,8 +62,14 @@ class LocalSearch(Algorithm):
         return GradientSearch(method, differences, patience=context.patience)
 
 
+def refuse_autodiff_under_noise(gradient: str, context: Context) -> None:
+    if gradient == "autodiff" and context.noisy:
+        raise ValueError("gradient='autodiff' does not work with noisy=True. Leave gradient at its default.")
+
+
 def takes_autodiff(gradient: Gradient, context: Context) -> bool:
     """A search that begins a run must at least evaluate its start."""
+    refuse_autodiff_under_noise(gradient, context)
     can_begin = context.follows or context.max_evals > GRADIENT_COST
     if gradient == "auto":
         return can_begin and context.is_differentiable()

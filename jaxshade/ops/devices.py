@@ -2,9 +2,10 @@
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
+import jax
 from jax import lax
 
 T = TypeVar("T")
@@ -24,6 +25,13 @@ def compiling_for(platform: str) -> Iterator[None]:
         yield
     finally:
         _is_for_cpu.reset(token)
+
+
+def switch(index: Any, branches: Sequence[Callable[..., T]], *operands: Any) -> T:
+    """`lax.switch` for many branches. Its gradient would store what each of them needs, whichever is taken."""
+    if len(branches) > 1:
+        branches = [jax.checkpoint(branch, prevent_cse=False) for branch in branches]
+    return lax.switch(index, branches, *operands)
 
 
 def repeat_while(goes_on: Callable[[T], Any], step: Callable[[T], T], start: T, burst: int) -> T:

@@ -1,6 +1,7 @@
 """How large an objective is, for planning."""
 
 import dataclasses
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -24,16 +25,27 @@ class Footprint:
 
 def footprint_of(objective: Objective, box: Box) -> Footprint:
     traced = jax.make_jaxpr(_evaluate)(objective, jax.ShapeDtypeStruct((_PROBE_ROWS, box.dim), box.dtype))
-    outputs = [output.aval for equation in _equations(traced.jaxpr) for output in equation.outvars]
-    growing = [array for array in outputs if any(n % _PROBE_ROWS == 0 for n in getattr(array, "shape", ()))]
-    # Few of the intermediate arrays are alive at once.
-    largest = sorted(array.size * array.dtype.itemsize for array in growing)[-4:]
-    point_bytes = max(sum(largest) // _PROBE_ROWS, 2 * box.dim * box.dtype.itemsize)
+    # JAX keeps the jaxpr of a jitted function, and walking a large one takes longer than a short search.
+    (jaxpr,) = jaxprs_in(traced.jaxpr.eqns[-1])
+    if jaxpr not in _measured:
+        _measured[jaxpr] = _bytes_and_operations(jaxpr)
+    point_bytes, operations = _measured[jaxpr]
+    point_bytes = max(point_bytes, 2 * box.dim * box.dtype.itemsize)
     return Footprint(
-        point_bytes, len(outputs), objective.calls_python, isinstance(objective.function, PytreeObjective)
+        point_bytes, operations, objective.calls_python, isinstance(objective.function, PytreeObjective)
     )
 
 
+def _bytes_and_operations(jaxpr: Any) -> tuple[int, int]:
+    outputs = [output.aval for equation in _equations(jaxpr) for output in equation.outvars]
+    outputs += [output.aval for output in jaxpr.outvars]
+    growing = [array for array in outputs if any(n % _PROBE_ROWS == 0 for n in getattr(array, "shape", ()))]
+    # Few of the intermediate arrays are alive at once.
+    largest = sorted(array.size * array.dtype.itemsize for array in growing)[-4:]
+    return sum(largest) // _PROBE_ROWS, len(outputs)
+
+
+_measured: "weakref.WeakKeyDictionary[Any, tuple[int, int]]" = weakref.WeakKeyDictionary()
 # An unlikely length, by which the arrays that grow with the number of points can be told from the others.
 _PROBE_ROWS = 1009
 _evaluate = jax.jit(Objective.evaluate)

@@ -10,9 +10,11 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxshade.ops.devices import switch
 from jaxshade.ops.rows import in_row_order, matmul
 from jaxshade.pytree import module, static
 from jaxshade.suites import bbob
@@ -61,30 +63,34 @@ class Switched:
                 has_blocks, transform.rotate, lambda offset: matmul(transform.matrix, offset), offset
             )
         branches = [makeup.evaluate for makeup in self.makeups]
-        value = lax.switch(choice, branches, z, offset, transform.scale[:, None])
+        value = switch(choice, branches, z, offset, transform.scale[:, None])
         # A lone component skips the weights, and `blend` returns it as the plain mean.
         return lax.cond(
             self.count > 1, lambda: role.add(sums, value, x, transform.shift), lambda: (*sums[:2], value)
         )
 
 
+def _sums(function: Switched, x: Array) -> tuple[Array, ...]:
+    return lax.fori_loop(0, function.count, lambda k, sums: function.add(k, sums, x), no_sums(x))
+
+
 @jax.custom_jvp
 def _evaluate(function: Switched, x: Array) -> Array:
-    sums = lax.fori_loop(0, function.count, lambda k, sums: function.add(k, sums, x), no_sums(x))
-    return blend(sums, function.count)
+    return blend(_sums(function, x), function.count)
 
 
 @_evaluate.defjvp
 def _differentiate(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """Reverse mode needs a loop of fixed length, whose idle turns a plain evaluation should not pay for."""
+    """In x alone. Reverse mode cannot go through a loop of varying length, but here each turn only adds to the sums."""
+    function, x = primals
+    values, pull_back = jax.vjp(lambda sums: blend(sums, function.count), _sums(function, x))
+    (by_sums,) = pull_back(jnp.ones_like(values))
 
-    def evaluate(function: Switched, x: Array) -> Array:
-        def turn(k: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
-            return lax.cond(k < function.count, lambda: function.add(k, sums, x), lambda: sums)
+    def add_slopes(k: Array, slopes: Array) -> Array:
+        return slopes + jax.vjp(lambda x: function.add(k, no_sums(x), x), x)[1](by_sums)[0]
 
-        return blend(lax.fori_loop(0, len(function.choices), turn, no_sums(x)), function.count)
-
-    return jax.jvp(evaluate, primals, tangents)
+    slopes = lax.fori_loop(0, function.count, add_slopes, jnp.zeros_like(x))
+    return values, jnp.sum(slopes * tangents[1], axis=0)
 
 
 def _stack(rows: Iterable[Any], capacity: int) -> Any:

@@ -13,7 +13,7 @@ from jaxshade.core.bounds import as_box
 from jaxshade.core.fitness import Fitness, Members
 from jaxshade.hybrids.portfolio.line import Line
 from jaxshade.hybrids.portfolio.quasi_newton import updated_inverse
-from jaxshade.hybrids.portfolio.regimes import Ledger, Regime
+from jaxshade.hybrids.portfolio.regimes import WITH_DIFFERENCES, Ledger, Regime
 from jaxshade.hybrids.portfolio.strategy import Rates, folded, unfolded
 from jaxshade.hybrids.portfolio.walker import Walker
 
@@ -73,10 +73,10 @@ def test_folding_is_smooth_reaches_the_bounds_and_leaves_the_inside_alone():
 def test_the_regime_that_found_the_best_point_gets_more_turns():
     def spent(finder):
         def turn(ledger, _):
-            ledger = replace(ledger, current=ledger.next_in_turn(False, jnp.ones(4)))
+            ledger = replace(ledger, current=ledger.next_in_turn(WITH_DIFFERENCES, jnp.ones(4)))
             return ledger.after(jnp.int32(10), ledger.current == finder), None
 
-        return jax.lax.scan(turn, Ledger.start(), length=400)[0].spent
+        return jax.lax.scan(turn, Ledger.start(Regime.FIRST), length=400)[0].spent
 
     usual, favoured = spent(-1), spent(Regime.HOP.value)
     assert usual[:4].all() and not usual[4:].any()

@@ -9,6 +9,7 @@ from jaxshade.evolution.search import Evolution
 from jaxshade.hybrids.ils.exploration import Exploration
 from jaxshade.hybrids.ils.search import IteratedSearch
 from jaxshade.hybrids.ils.settings import Rules
+from jaxshade.local.algorithm import refuse_autodiff_under_noise
 from jaxshade.local.differences import Differences, even_rows
 from jaxshade.local.lbfgsb import Lbfgsb
 from jaxshade.local.mts import Mts
@@ -53,6 +54,7 @@ class ShadeIls(Algorithm):
 
         lbfgsb = Lbfgsb(box.lower, box.upper, unit=box.unit, absolute=rules.absolute)
         differences = None
+        refuse_autodiff_under_noise(rules.gradient, context)
         if rules.gradient != "autodiff":
             step = _AUTHORS_DIFFERENCE_STEP if rules.absolute else None
             differences = Differences.in_box(box, even_rows(box.dim, most=size), step)

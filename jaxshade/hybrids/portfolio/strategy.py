@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxshade.core.bounds import Box
 from jaxshade.core.fitness import Fitness
-from jaxshade.core.objective import Evaluation, Integrality
+from jaxshade.core.objective import Evaluation
 from jaxshade.core.search import Proposal, Search
 from jaxshade.core.task import Task
 from jaxshade.hybrids.portfolio.attempt import Attempt, is_rounding
@@ -21,8 +21,6 @@ from jaxshade.pytree import state
 # Shares of the box's width.
 _MARGIN, _WIDEST = 0.03, 0.6
 _HOPELESS, _FORGETTING = 0.1, 0.5
-# The most to which the deviation of a whole number is held up.
-_WHOLE_DEVIATION = 0.2
 # The generations without a record after which it stagnates.
 _PATIENCE, _PATIENCE_A_DIM = 30.0, 60.0
 
@@ -95,12 +93,10 @@ class Strategy(Search):
     """CMA-ES with the active update (Hansen, 2016).
 
     A Cholesky factor stands in for the square root (Krause, Arbonès and Igel, 2016), as it is far cheaper.
-    The distribution is unbounded, and its samples are `folded` into the box. The deviation of a whole number stays
-    large enough to reach its neighbours (Marty, Hansen, Auger, Semet and Héron, 2024).
+    The distribution is unbounded, and its samples are `folded` into the box.
     """
 
     capacity: int
-    integers: Integrality | None = None
 
     def begin(
         self,
@@ -149,14 +145,7 @@ class Strategy(Search):
         live = row_numbers(self.capacity) < proposal.count
         order, fitness = evaluation.fitness.only(live).sorted()
         state = _adapted(task.box, state, *take(proposal.notes, order))
-        if self.integers is not None:
-            state = _widened(task.box, state, self.integers.mask)
-        state = replace(
-            state,
-            factor=cholesky(state.covariance),
-            attempt=state.attempt.charged(proposal.count),
-            generation=state.generation + 1,
-        )
+        state = replace(state, attempt=state.attempt.charged(proposal.count), generation=state.generation + 1)
         return _judged(task.box, state, fitness)
 
     def done(self, task: Task, state: Distribution) -> Array:
@@ -204,17 +193,10 @@ def _adapted(box: Box, old: Distribution, normal: Array, steps: Array) -> Distri
         mean=old.mean + old.sigma * step * box.width,
         sigma=jnp.minimum(old.sigma * jnp.exp(growth), _WIDEST / jnp.sqrt(jnp.max(jnp.diag(covariance)))),
         covariance=covariance,
+        factor=cholesky(covariance),
         sigma_path=sigma_path,
         path=path,
     )
-
-
-def _widened(box: Box, state: Distribution, is_whole: Array) -> Distribution:
-    least = jnp.minimum(state.rates.parents / box.dim, _WHOLE_DEVIATION) / box.unit
-    stretch = jnp.where(
-        is_whole, jnp.maximum(least / (state.sigma * jnp.sqrt(jnp.diag(state.covariance))), 1), 1
-    )
-    return replace(state, covariance=state.covariance * jnp.outer(stretch, stretch))
 
 
 def _judged(box: Box, state: Distribution, ranked: Fitness) -> Distribution:

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxshade.ops.devices import switch
 from jaxshade.ops.rows import matmul
 from jaxshade.pytree import module, static
 from jaxshade.suites import basic
@@ -182,8 +183,8 @@ class Function:
     def __call__(self, points: Array) -> Array:
         landscape, x = self.landscape, points.T
         y = matmul(landscape.before, x - landscape.optimum[:, None])
-        z = matmul(landscape.after, lax.switch(self.warp, self.warps, y))
-        value = lax.switch(self.core, self.cores, z, y, landscape)
+        z = matmul(landscape.after, switch(self.warp, self.warps, y))
+        value = switch(self.core, self.cores, z, y, landscape)
         return value + landscape.penalty * _beyond(x, 5) + landscape.bias
 
     @property
