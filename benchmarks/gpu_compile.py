@@ -21,6 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from gpu_program import Launches, Program
 from jax.experimental import topologies
+from scipy.optimize import NonlinearConstraint
 
 import jaxshade as js
 from jaxshade.algorithms.registry import FACTORIES, resolve
@@ -33,7 +34,8 @@ from jaxshade.pytree import Flat
 from jaxshade.study.running import grid
 from jaxshade.study.running.batches import batches_of
 
-RESTART, NOT_DE = "restart-jso", ("shade-ils", "auto")
+RESTART, CONSTRAINED, NOISY = "restart-jso", "constrained-auto", "noisy-jso"
+NOT_DE = "shade-ils", "auto", CONSTRAINED, NOISY
 DIM, RUNS, KERNEL_LIMIT, LEAN = 30, 51, 20, ("lshade", "jso")
 # JAX takes three quarters of a GPU's memory.
 T4_MEMORY = 16106127360 * 3 // 4
@@ -55,6 +57,10 @@ platform_name: "CUDA"  dnn_version_info { major: 9 minor: 8 }  device_descriptio
 def rastrigin(x, shift, rotation):
     z = jnp.matmul(rotation, 0.0512 * (x - shift), precision="highest")
     return jnp.sum(z * z - 10 * jnp.cos(2 * np.pi * z) + 10)
+
+
+def noisy_rastrigin(x, key, *data):
+    return rastrigin(x, *data) + jax.random.normal(key, dtype=x.dtype)
 
 
 @dataclasses.dataclass
@@ -118,11 +124,21 @@ def as_minimize(recipe, problem, runs, plan, **options):
 
 def inspect_algorithms(algorithms, dtypes, plan, dump):
     for algorithm in algorithms:
-        recipe = js.restart("jso") if algorithm == RESTART else resolve(algorithm)
+        recipe = (
+            js.restart("jso")
+            if algorithm == RESTART
+            else resolve(algorithm.removeprefix("constrained-").removeprefix("noisy-"))
+        )
         for dtype in dtypes:
             jax.config.update("jax_enable_x64", dtype == "float64")
             data = np.zeros(DIM, dtype), np.eye(DIM, dtype=dtype)
-            problem = CheckedProblem.of(rastrigin, np.full((DIM, 2), (-100, 100), dtype), args=data)
+            kind = (
+                {"constraints": NonlinearConstraint(jnp.linalg.norm, 1, 1)}
+                if algorithm == CONSTRAINED
+                else {}
+            )
+            kind |= {"fun": noisy_rastrigin, "noisy": True} if algorithm == NOISY else {"fun": rastrigin}
+            problem = CheckedProblem.of(bounds=np.full((DIM, 2), (-100, 100), dtype), args=data, **kind)
             calls = [(RUNS, {})] + [(1024, {})] * (algorithm in LEAN)
             # The record's code is the same in both precisions, so one of them will do.
             if algorithm not in NOT_DE and dtype == dtypes[-1]:
@@ -187,7 +203,9 @@ def shown(future):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--algorithm", nargs="*", default=[*FACTORIES, "lshade-pwi", RESTART])
+    parser.add_argument(
+        "--algorithm", nargs="*", default=[*FACTORIES, "lshade-pwi", RESTART, CONSTRAINED, NOISY]
+    )
     parser.add_argument("--dtype", nargs="+", default=["float32", "float64"])
     parser.add_argument("--burst", type=int, help="in place of the plan's own")
     parser.add_argument("--no-study", action="store_true", help="leave the study out")

@@ -65,7 +65,10 @@ def _cec(scores):
 
 
 def _time(scores):
-    return _grid(scores, lambda column: f"{int(column):,} D", lambda found: f"{found['seconds']:.2f} s", int)
+    def heading(column):
+        return "first call" if column == "first" else f"BBOB, {int(column):,} D"
+
+    return _grid(scores, heading, lambda found: f"{found['seconds']:.2f}", _numbers)
 
 
 def _noise(scores):

@@ -129,7 +129,7 @@ def auto(**settings: Any) -> Auto:
     Restarts of those two share the rest, with more for the kind that has found the best point. A large budget gives
     two fifths to a member of the SHADE family.
 
-    With constraints or whole numbers it is jSO with a polish, and beyond 200 dimensions it is SHADE-ILS.
+    With constraints its descents are SQP, and with noise it makes none. Beyond 200 dimensions it is SHADE-ILS.
 
     Example:
         >>> import jax.numpy as jnp

@@ -20,8 +20,9 @@ from jaxshade.tracing.program import Program, Splitter, jaxprs_in
 
 _NOISY = (
     "{name} holds other numbers each time that JAX traces it, as if it drew from NumPy's generator or read a clock "
-    "or a counter. JAX traces once, so one draw would serve every evaluation. For fresh noise, pass the objective as "
-    "jaxshade.host(fun). For fixed noise, draw it outside the function."
+    "or a counter. JAX traces once, so one draw would serve every evaluation. For fresh noise, pass noisy=True, and "
+    "either draw from the key of fun(x, key) or pass the objective as jaxshade.host(fun). For fixed noise, draw it "
+    "outside the function."
 )
 _KEPT_A_TRACER = (
     "{name} uses an array that it made and kept while JAX traced it, as with cached_property or lru_cache, and "

@@ -8,6 +8,7 @@ from helpers import NAMES, slowly
 from scipy.optimize import LinearConstraint
 
 import jaxshade as js
+from jaxshade import study
 from jaxshade.core.fitness import Fitness
 from jaxshade.hybrids.noise.tally import Tally
 
@@ -150,6 +151,16 @@ def test_a_solver_and_a_traced_call_in_float32(float32_only):
     assert (sphere(jax.jit(jax.vmap(solve))(jnp.array([1e-3, 1]))) < [1e-3, 0.5]).all()
     with pytest.raises(TypeError, match="noisy=True cannot be differentiated"):
         jax.grad(lambda added: solve(added)[0])(1.0)
+
+
+@slow
+def test_a_study_takes_it_as_an_option_and_resumes(tmp_path):
+    problem = study.Problem("sphere", noisy_sphere, BOUNDS, options={"noisy": True})
+    first, again = (
+        next(iter(study.run("jso", problem, runs=2, max_evals=3000, out=tmp_path))) for _ in range(2)
+    )
+    assert np.abs(first.final.errors).max() < 1
+    np.testing.assert_array_equal(first.final.errors, again.final.errors)
 
 
 @pytest.mark.parametrize(

@@ -40,6 +40,10 @@ def egg_crate(x, centre):
     return jnp.sum((x - centre) ** 2 - 10 * jnp.cos(6 * (x - centre))) + 23
 
 
+def noisy_bowl(x, key, centre):
+    return bowl(x, centre) + jax.random.uniform(key)
+
+
 def radius(x):
     return x[0] ** 2 + x[1] ** 2
 
@@ -106,6 +110,15 @@ if hasattr(js, "restart"):  # since format version 3
         300,
         {"algorithm": js.chain("mts-ls1", _SMALL, js.local_search(optax.adam(1e-3)))},
     )
+
+if hasattr(js, "auto"):
+    CHECKPOINTS["auto"] = (300, {"fun": egg_crate, "algorithm": "auto"})
+    CHECKPOINTS["auto-constrained"] = (
+        300,
+        {"fun": js.host(host_bowl), "algorithm": "auto", "constraints": LIMITS},
+    )
+    CHECKPOINTS["arrde"] = (300, {"algorithm": "arrde"})
+    CHECKPOINTS["noisy"] = (300, {"fun": noisy_bowl, "noisy": True})
 
 
 def solve(name, **options):

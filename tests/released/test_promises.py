@@ -20,8 +20,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(was made with|cannot tell)")
 STUDY_VERSIONS = sorted(folder.name.removeprefix("study-") for folder in calls.HERE.glob("study-?"))
 SAMPLES = sorted(calls.HERE.glob("checkpoints-*/*.npz"))
 QUICK = [path for path in SAMPLES if path.stem in ("jso", "constraints", "population", "within-a-generation")]
-# An eigenvector's sign is LAPACK's choice.
-ON_ANOTHER_PATH = {"cnepsin", "spacma"}
+# An eigenvector's sign is LAPACK's choice, and rounding decides when a descent ends.
+ON_ANOTHER_PATH = {"cnepsin", "spacma", "auto", "auto-constrained"}
 
 
 def test_every_released_name_argument_and_flag_is_still_offered():
@@ -32,7 +32,11 @@ def test_the_first_and_the_present_format_have_a_sample_of_every_kind():
     first, present = (
         {path.stem for path in SAMPLES if path.parent.name[-1] == str(n)} for n in (1, checkpoint.VERSION)
     )
-    assert present == set(calls.CHECKPOINTS) == first | {"chain", "restart"}
+    assert (
+        present
+        == set(calls.CHECKPOINTS)
+        == first | {"chain", "restart", "auto", "auto-constrained", "arrde", "noisy"}
+    )
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ _AGEING = 0.15
 _LARGEST_SHARE = 0.05
 # Where one evaluation is enough, one proposal in so many gets two, to measure the noise.
 _PROBE_EVERY = 8
-_SMOOTHING, _POINTS_A_DIM = 0.3, 2.0
+_SMOOTHING, _POINTS_A_DIM = 0.3, 2
 
 
 @state
@@ -65,9 +65,8 @@ class Resampling:
         spread = jnp.where(tally.count < 4, (low - self.rebate - best.value) / 2, middle - low)
         growth = jnp.where(jnp.abs(spread) < _CLEAR * error, _RATE, -_RATE / 2).astype(dtype)
         # A search that asks for one point at a time needs this many for what a population does in one proposal.
-        generation = jnp.where(tally.count < 4, _POINTS_A_DIM * tally.points.shape[1], tally.count).astype(
-            dtype
-        )
+        dim = tally.points.shape[1]
+        generation = jnp.where(tally.count < 4, _POINTS_A_DIM * dim, tally.count).astype(dtype)
         part = jnp.minimum(tally.count.astype(dtype) / generation, 1)
         most = _LARGEST_SHARE * evals.astype(dtype) / generation
         return replace(

@@ -14,7 +14,7 @@ from jaxshade.study.results import Cell, Key
 from jaxshade.study.running.grid import AlgorithmSpec, CellSpec, ProblemSpec
 from jaxshade.study.running.store import Store
 
-_OF_THE_PROBLEM = ("args", "constraints", "equality_tol", "has_aux", "integrality", "x0")
+_OF_THE_PROBLEM = ("args", "constraints", "equality_tol", "has_aux", "integrality", "noisy", "x0")
 _CHANGED = "its objective, bounds, data or options have changed"
 
 
