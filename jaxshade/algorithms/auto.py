@@ -30,6 +30,9 @@ LARGEST_DENSE = 200
 # Up to this dimension, one descent with such matrices is still worth its time.
 _LARGEST_SQP = 1000
 _INTERVALS = 128
+# XLA takes minutes and gigabytes to compile the derivative of more operations in one stretch. Up to this dimension,
+# finite differences are the lesser evil.
+_MOST_UNROLLED, _LARGEST_DIFFERENCED = 1000, 40
 
 
 def _explorer(dim: int) -> Algorithm:
@@ -46,14 +49,18 @@ class Auto(Algorithm):
         "auto",
         ("auto", "autodiff", "finite-differences"),
         'Where gradients come from: "autodiff", charged as two evaluations, or "finite-differences". "auto" takes the '
-        "first if the objective has a reverse-mode derivative.",
+        "first if the objective has a reverse-mode derivative, unless D <= 40 and it unrolls to 1,000 operations.",
     )
 
     def search(self, context: Context) -> Search:
         if context.given_rows is not None:
             return Chain(self.name, (jso(), self), (0.5, 0.5)).search(context)
         if context.box.dim <= LARGEST_DENSE:
-            return portfolio(context, self.gradient, regimes_for(context))
+            may_difference = self.gradient == "auto" and context.box.dim <= _LARGEST_DIFFERENCED
+            is_unrolled = may_difference and context.count_unrolled() > _MOST_UNROLLED
+            return portfolio(
+                context, "finite-differences" if is_unrolled else self.gradient, regimes_for(context)
+            )
         if context.noisy:
             return lsrtde().search(context)
         if context.count_constraints() and context.box.dim <= _LARGEST_SQP:

@@ -23,6 +23,7 @@ class Context:
         patience: If set, a local search ends after so many iterations without a gain.
         count_constraints: Tells how many rows the readings of the constraints have, which takes a trace too.
         noisy: Whether its search will be told means of noisy values.
+        count_unrolled: Tells the most operations in one stretch of the user's code, as a Python loop leaves them.
     """
 
     box: Box
@@ -35,6 +36,7 @@ class Context:
     integers: Integrality | None = None
     count_constraints: Callable[[], int] = lambda: 0
     noisy: bool = False
+    count_unrolled: Callable[[], int] = lambda: 0
 
 
 class Algorithm(Configurable):

@@ -135,6 +135,10 @@ class CheckedProblem:
             return False
         return True
 
+    def count_unrolled(self) -> int:
+        traces = (self.objective.function, self.objective.constraints)
+        return max((trace.program.longest_body() for trace in traces if isinstance(trace, Traced)), default=0)
+
     def with_given_gradient(self, both: Callable[..., Any]) -> Objective:
         """`both(x, *args)` returns the value and the gradient."""
 

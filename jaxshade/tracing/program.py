@@ -92,6 +92,12 @@ class Program:
         inner = [body for step in self.steps for body in step.operation.bodies]
         return [*self.steps, *(step for body in inner for step in body.all_steps())]
 
+    def longest_body(self) -> int:
+        """The most steps that it has, or any loop, branch or function within it."""
+        return max(
+            [len(self.steps), *(body.longest_body() for step in self.steps for body in step.operation.bodies)]
+        )
+
     def numbers(self, constants: Sequence[Any]) -> list[Any]:
         """The constants, literals and places of slices that may affect an output."""
         needed, found = dict.fromkeys(self.outputs), []

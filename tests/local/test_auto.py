@@ -9,6 +9,7 @@ import pytest
 from scipy.optimize import LinearConstraint
 
 import jaxshade as js
+from jaxshade.api.preparation import prepare
 from jaxshade.core.bounds import as_box
 from jaxshade.core.fitness import Fitness, Members
 from jaxshade.hybrids.portfolio.line import Line
@@ -16,6 +17,7 @@ from jaxshade.hybrids.portfolio.quasi_newton import updated_inverse
 from jaxshade.hybrids.portfolio.regimes import WITH_DIFFERENCES, Ledger, Regime
 from jaxshade.hybrids.portfolio.strategy import Rates, folded, unfolded
 from jaxshade.hybrids.portfolio.walker import Walker
+from jaxshade.problem.checked import CheckedProblem
 
 DIM = 6
 BOUNDS = np.array([(-5.0, 5)] * DIM)
@@ -137,6 +139,21 @@ def test_a_misleading_gradient_costs_only_evaluations():
         return jax.lax.stop_gradient(2 * value) - value
 
     assert js.minimize(bowl, BOUNDS, "auto", max_evals=800 * DIM).fun < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("steps", "dim", "gradient", "is_differentiated"),
+    [(10, 3, "auto", True), (600, 3, "auto", False), (600, 50, "auto", True), (600, 3, "autodiff", True)],
+)
+def test_a_long_unrolled_objective_is_not_differentiated(steps, dim, gradient, is_differentiated):
+    @jax.jit
+    def unrolled(x):
+        for _ in range(steps):
+            x = x + jnp.sin(x)
+        return x.sum()
+
+    setup = prepare(js.auto(gradient=gradient), CheckedProblem.of(unrolled, [(0, 1)] * dim), max_evals=1000)
+    assert setup.search.needs_gradient == is_differentiated
 
 
 @pytest.mark.slow
