@@ -4,6 +4,7 @@ from jaxshade import suites
 from jaxshade.algorithms.factories import (
     arrde,
     auto,
+    de,
     ilshade,
     jade,
     jso,
@@ -43,6 +44,7 @@ __all__ = [
     "arrde",
     "auto",
     "chain",
+    "de",
     "host",
     "ilshade",
     "jade",

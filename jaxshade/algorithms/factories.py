@@ -5,6 +5,7 @@ That stub cannot be the package's own, since mypy's cache would take its functio
 
 from jaxshade.algorithms.arrde import arrde
 from jaxshade.algorithms.auto import auto
+from jaxshade.algorithms.de import de
 from jaxshade.algorithms.ilshade import ilshade
 from jaxshade.algorithms.jso import jso
 from jaxshade.algorithms.lshade44 import lshade44
@@ -17,6 +18,7 @@ from jaxshade.algorithms.shade_ils import shade_ils
 __all__ = [
     "arrde",
     "auto",
+    "de",
     "ilshade",
     "jade",
     "jso",

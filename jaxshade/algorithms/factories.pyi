@@ -34,6 +34,7 @@ from typing import Literal
 __all__ = [
     "arrde",
     "auto",
+    "de",
     "ilshade",
     "jade",
     "jso",
@@ -153,8 +154,8 @@ def auto(
 
     Args:
         gradient: Where gradients come from: "autodiff", charged as two evaluations, or
-            "finite-differences". "auto" takes the first if the objective has a reverse-mode derivative.
-            Default: 'auto'.
+            "finite-differences". "auto" takes the first if the objective has a reverse-mode derivative,
+            unless D <= 40 and it unrolls to 1,000 operations. Default: 'auto'.
         name: What results and studies call the algorithm. Default: 'auto'.
 
     Example:
@@ -164,6 +165,69 @@ def auto(
         ...     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
         >>> result = js.minimize(rosenbrock, [(-5, 5)] * 3, "auto", max_evals=1000)
         >>> bool(result.fun < 1e-8)
+        True
+    """
+
+def de(
+    strategy: str = "rand1bin",
+    *,
+    population_size: int | Callable[[int], float] = PerDimension(members=10),
+    population_schedule: Callable[[Array, int], ArrayLike] = constant_size,
+    f: Schedule = 0.5,
+    dither: Scalar = 0.0,
+    cr: Schedule = 0.9,
+    mutant: Literal["rand1", "rand2", "best1", "best2", "currenttobest1", "randtobest1"] = "rand1",
+    forced_coordinate: Literal["always", "if-none", "never"] = "always",
+    ties: Literal["trial", "parent"] = "trial",
+    archive_rate: float = 0,
+    archive_content: Literal["parent", "trial"] = "parent",
+    name: str = "de",
+    population: Population = ...,
+    parameters: tuple[Part, ...] = ...,
+    mutation: tuple[Part, ...] = ...,
+    crossover: tuple[Part, ...] = ...,
+    selection: Selection = ...,
+) -> Recipe:
+    """Classic differential evolution (Storn and Price, 1997): 10 D members, and an F and a CR that you choose.
+
+    The default mutant is x_r1 + F (x_r2 - x_r3). A trial replaces its parent, unless it is worse, once the whole
+    generation has been evaluated. The paper has no rule for bounds: a coordinate that leaves them is drawn anew, as
+    in SciPy.
+
+    Paper: https://doi.org/10.1023/A:1008202821328
+
+    Args:
+        strategy: A `mutant` followed by "bin" or "exp", for binomial or exponential crossover, as in "best1exp".
+        population_size: The initial size: a number of at least 4 that must fit the budget, or a
+            function of the dimension, whose result is raised to 4 and cut to the budget. Default:
+            PerDimension(members=10).
+        population_schedule: A function (t, initial size) -> size, whose result is rounded, never grows
+            and stays at 4 or more. Default: constant_size.
+        f: The scale factor F, or with dither the least F. A number from 0 to 2, or a function of t, the
+            share of the budget spent. Default: 0.5.
+        dither: Each generation draws its F uniformly from f to f + dither. A number from 0 to 2.
+            Default: 0.0.
+        cr: The crossover rate CR. A number from 0 to 1, or a function of t, the share of the budget
+            spent. Default: 0.9.
+        mutant: A random member or the best, plus one or two differences: "rand1", "rand2", "best1" or
+            "best2". "currenttobest1" and "randtobest1" pull the parent or a random member to the best,
+            and add one. Default: 'rand1'.
+        forced_coordinate: When binomial crossover takes one random coordinate from the mutant
+            regardless: "always", only "if-none" was drawn, as in the program of LSHADE44, or "never".
+            Default: 'always'.
+        ties: Who stays on a tie: the "trial", as in the C++ program of L-SHADE, or the "parent", as in
+            the Matlab one. Default: 'trial'.
+        archive_rate: The archive's size over the population's, or 0 for none. A number of at least 0,
+            not traceable. Default: 0.
+        archive_content: What a success archives: the replaced "parent", as the papers say, or the
+            winning "trial", as L-SHADE 1.0.0 does by mistake and iL-SHADE inherits. Default: 'parent'.
+        name: What results and studies call the algorithm. Default: 'de'.
+
+    Example:
+        >>> import jaxshade as js
+        >>> recipe = js.de("best1bin", f=0.5, dither=0.5, cr=0.7)
+        >>> result = js.minimize(lambda x: (x**2).sum(), [(-5, 3)] * 3, recipe, max_evals=5000)
+        >>> bool(result.fun < 1e-3)
         True
     """
 
@@ -1006,6 +1070,15 @@ def pwi(
     inertia_count: int | None = None,
     population_size: int | Callable[[int], float] = ...,
     population_schedule: Callable[[Array, int], ArrayLike] = ...,
+    f: Schedule = ...,
+    dither: Scalar = ...,
+    cr: Schedule = ...,
+    mutant: Literal["rand1", "rand2", "best1", "best2", "currenttobest1", "randtobest1"] = ...,
+    forced_coordinate: Literal["always", "if-none", "never"] = ...,
+    ties: Literal["trial", "parent"] = ...,
+    archive_rate: float = ...,
+    archive_content: Literal["parent", "trial"] = ...,
+    name: str = ...,
     memory_size: int | Literal["dim"] = ...,
     initial_f: Scalar = ...,
     initial_cr: Scalar = ...,
@@ -1024,11 +1097,6 @@ def pwi(
     pbest_random: bool = ...,
     pbest_weight: Schedule = ...,
     pbest_distinct_until: Scalar = ...,
-    forced_coordinate: Literal["always", "if-none", "never"] = ...,
-    ties: Literal["trial", "parent"] = ...,
-    archive_rate: float = ...,
-    archive_content: Literal["parent", "trial"] = ...,
-    name: str = ...,
     prior_wins: Scalar = ...,
     reset_below: Scalar = ...,
     mutation_probability: bool = ...,

@@ -1,6 +1,7 @@
 """Objectives that JAX cannot trace, evaluated in Python."""
 
 import collections
+import contextlib
 import dataclasses
 import numbers
 import time
@@ -8,7 +9,9 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
 from typing import Any, Self
 
+import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxshade.core.bounds import Layout
 from jaxshade.machine import cores
@@ -38,6 +41,26 @@ class Host:
 
     def __call__(self, x: Any, *args: Any) -> Any:
         return self.fn(x, *args)
+
+    @contextlib.contextmanager
+    def batches(self, dim: int, args: tuple[Any, ...] = ()) -> Iterator[Callable[[ArrayLike], np.ndarray]]:
+        """The workers, for a loop of your own: a context that gives a function from (n, dim) points to n values."""
+        layout = Layout(jax.tree.structure(0), ((dim,),))
+
+        def evaluate(points: ArrayLike) -> np.ndarray:
+            points = np.asarray(points)
+            if points.ndim != 2 or points.shape[1] != dim:
+                raise ValueError(f"A batch must have shape (n, {dim}), but has {points.shape}.")
+            values = np.empty(len(points))
+            try:
+                for rows, found in evaluator.evaluate(points):
+                    values[rows] = found.values
+            except ObjectiveStopped:
+                raise StopIteration from None
+            return values
+
+        with Evaluator(self, args, layout) as evaluator:
+            yield evaluate
 
 
 def host(

@@ -219,3 +219,12 @@ def test_each_leaf_of_a_point_is_an_array_of_its_own():
     list(evaluator(lambda p: kept.append(p) or 0, bounds).evaluate(points))
     kept[0]["a"][...] = kept[0]["b"][...] = -1
     assert (kept[1]["a"].tolist(), kept[1]["b"].tolist(), points.min()) == ([[3, 4]], 5, 0)
+
+
+@pytest.mark.parametrize("options", [{}, {"workers": 2}, {"vectorized": True}])
+def test_batches_evaluate_points_for_a_loop_of_ones_own(options):
+    points = np.arange(12.0).reshape(4, 3) / 7
+    with js.host(lambda x, power: np.sum(x**power, axis=-1), **options).batches(3, (2,)) as evaluate:
+        np.testing.assert_array_equal(evaluate(points), np.sum(points**2, axis=1))
+        with pytest.raises(ValueError, match=r"\(n, 3\)"):
+            evaluate(points.T)

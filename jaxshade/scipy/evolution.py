@@ -1,0 +1,255 @@
+"""`differential_evolution` itself."""
+
+import inspect
+import operator
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import Bounds, OptimizeResult
+from scipy.optimize import differential_evolution as scipys_own
+
+from jaxshade.scipy.constraints import Constraints
+from jaxshade.scipy.ending import Ending
+from jaxshade.scipy.objective import Objective, is_compiled, objective_of
+from jaxshade.scipy.polish import Polish
+from jaxshade.scipy.search import MOST_EVALUATIONS, Search, adaptive, classic
+from jaxshade.scipy.space import Space
+
+# Programs compare a result's message with SciPy's.
+CONVERGED = "Optimization terminated successfully."
+MAXITER_REACHED = "Maximum number of iterations has been exceeded."
+STOPPED = "callback function requested stop early"
+_STALLED = "The population has not converged, but its best member has long stopped improving."
+
+
+def differential_evolution(
+    func: Callable[..., Any],
+    bounds: ArrayLike | Bounds,
+    args: Iterable[Any] = (),
+    strategy: str | Callable[..., np.ndarray] | None = None,
+    maxiter: int | None = 1000,
+    popsize: int = 15,
+    tol: float = 0.01,
+    mutation: float | tuple[float, float] | None = None,
+    recombination: float | None = None,
+    rng: Any = None,
+    callback: Callable[..., Any] | None = None,
+    disp: bool = False,
+    polish: bool | Callable[..., OptimizeResult] = True,
+    init: str | ArrayLike = "latinhypercube",
+    atol: float = 0,
+    updating: str | None = None,
+    workers: int | Callable[..., Iterable[Any]] = 1,
+    constraints: Any = (),
+    x0: ArrayLike | None = None,
+    *,
+    integrality: ArrayLike | None = None,
+    vectorized: bool = False,
+    seed: Any = None,
+) -> OptimizeResult:
+    """Find the global minimum of `func` within `bounds`, in place of `scipy.optimize.differential_evolution`.
+
+    The arguments and the result mean what they mean in SciPy. The manual's page for SciPy's users lists the
+    differences. It computes in float64, and leaves JAX's setting as it is.
+
+    Args:
+        func: `func(x, *args)`, which gets a NumPy array and returns a number. One under `jax.jit` is compiled for a
+            whole population.
+        bounds: Finite (min, max) pairs, or `scipy.optimize.Bounds`.
+        args: Further arguments of `func`.
+        strategy, mutation, recombination: If all are None, F and CR adapt themselves, as in SHADE. Otherwise the
+            search is classic, and one that is None is SciPy's default: "best1bin", (0.5, 1) and 0.7.
+        maxiter: The most generations.
+        popsize: The members for each coordinate that is not fixed.
+        tol, atol: The search ends once the population's values have std <= atol + tol |mean|.
+        rng, seed: Two names for an integer, a `Generator` or a `RandomState`. By default NumPy's global state.
+        callback: `callback(intermediate_result)` or `callback(x, convergence)`, after each generation. It stops the
+            search by returning True or raising `StopIteration`.
+        disp: Whether to print the best value after each generation.
+        polish: Whether to descend from the best member at the end, or a function like `scipy.optimize.minimize`
+            to do so with.
+        init: "latinhypercube", "sobol", "halton", "random", or the first population with a member in each row.
+        updating: It is always "deferred". "immediate" gives a warning, as in SciPy does None with `workers` or
+            `vectorized`.
+        workers: How many processes evaluate (-1 for one on each core), or a function like `map`.
+        constraints: A `NonlinearConstraint`, `LinearConstraint` or `Bounds`, or a list of them.
+        x0: A point to put in the first population.
+        integrality: Which coordinates are whole numbers.
+        vectorized: Whether `func` and the constraints take many points at once, one in each column.
+
+    Example:
+        >>> from scipy.optimize import rosen
+        >>> from jaxshade.scipy import differential_evolution
+        >>> result = differential_evolution(rosen, [(0, 2)] * 5, rng=0)
+        >>> result.success, result.x.round(6).tolist()
+        (True, [1.0, 1.0, 1.0, 1.0, 1.0])
+    """
+    given = dict(locals())
+    if rng is not None and seed is not None:
+        raise TypeError(
+            "differential_evolution() got multiple values for rng: pass only one of rng and seed."
+        )
+    generator = _generator(seed if rng is None else rng)
+    if callable(strategy):
+        # Python makes each trial, which leaves nothing to compile or adapt.
+        options = {name: value for name, value in given.items() if value is not None and name != "rng"}
+        return scipys_own(**options | {"seed": generator})
+
+    is_adaptive = strategy is None and mutation is None and recombination is None
+    recipe = adaptive() if is_adaptive else classic(strategy, mutation, recombination)
+    vectorized = _settle_evaluation(func, updating, workers, vectorized)
+    should_stop, space = _asking_to_stop(callback), Space(bounds, integrality)
+    shares = space.first_shares(init, popsize, x0, generator)
+    conditions = Constraints(constraints, vectorized, space.points(shares[0]))
+    last = min(1000 if maxiter is None else _as_generations(maxiter), MOST_EVALUATIONS // len(shares) - 1)
+    ending = Ending(float(tol), float(atol), is_wary=is_adaptive)
+
+    with objective_of(
+        func, () if args is None else tuple(args), vectorized, workers, shares.shape
+    ) as objective:
+        search = Search(recipe, space, shares, objective, conditions, int(generator.integers(2**63)))
+        nit, message = 0, MAXITER_REACHED
+        while nit < last and message == MAXITER_REACHED:
+            nit += 1
+            search.advance()
+            ending.note(search)
+            if disp:
+                print(f"differential_evolution step {nit}: f(x)= {search.energies[0]}")
+            if should_stop and should_stop(
+                _result(search, nit, "in progress", convergence=ending.convergence)
+            ):
+                message = STOPPED
+            elif ending.has_converged or ending.has_stalled:
+                message = CONVERGED if ending.has_converged else _STALLED
+        result = _result(search, nit, message)
+        if polish and not space.is_whole.all():
+            _polish(result, polish, func, space, objective, conditions, constraints, disp)
+    if conditions:
+        fields, is_feasible = conditions.report(result.x)
+        result.update(fields, success=is_feasible and message == CONVERGED)
+        if not is_feasible:
+            result.message = f"The solution does not satisfy the constraints, MAXCV = {result.maxcv}"
+    return result
+
+
+def _result(search: Search, nit: int, message: str, **more: Any) -> OptimizeResult:
+    population = search.space.points(search.shares)
+    fields, is_feasible = search.constraints.report(population[0]) if search.constraints else ({}, True)
+    return OptimizeResult(
+        x=population[0].copy(),
+        fun=search.energies[0],
+        nfev=search.objective.nfev,
+        nit=nit,
+        message=message,
+        success=is_feasible and message in (CONVERGED, "in progress"),
+        population=population,
+        population_energies=search.energies.copy(),
+        **fields,
+        **more,
+    )
+
+
+def _polish(
+    result: OptimizeResult,
+    polish: Any,
+    func: Any,
+    space: Space,
+    objective: Objective,
+    conditions: Constraints,
+    constraints: Any,
+    disp: bool,
+) -> None:
+    """Put the polished point in the result, if it is better."""
+    violation = conditions.violations(result.x[None])[0]
+    if violation:
+        _warn(
+            "no point that satisfies the constraints was found, so the polish starts from an infeasible one"
+        )
+    if callable(polish):
+        box = Bounds(*(np.where(space.is_whole, result.x, end) for end in (space.lower, space.upper)))
+        found = polish(func, result.x.copy(), bounds=box, constraints=constraints)
+        if not isinstance(found, OptimizeResult):
+            raise ValueError(
+                f"The result from a user defined polishing function must be an OptimizeResult, but is {found!r:.100}."
+            )
+        result.nfev += found.get("nfev", 0)
+        is_better = (
+            found.fun < result.fun and found.success and np.all((box.lb <= found.x) & (found.x <= box.ub))
+        )
+    elif space.is_real.any():
+        if disp:
+            print("Polishing solution")
+        found = Polish(space, result.population, result.population_energies, objective, conditions).run()
+        result.nfev = objective.nfev
+        is_better = found.fun < result.fun and conditions.violations(found.x[None])[0] <= violation
+    else:
+        return
+    if is_better:
+        result.update(x=found.x, fun=found.fun, jac=found.get("jac"))
+        result.population[0], result.population_energies[0] = found.x, found.fun
+
+
+def _generator(source: Any) -> np.random.Generator:
+    """One of our own. It moves the caller's on, so that the next call differs."""
+    if source is None or source is np.random or isinstance(source, np.random.RandomState):
+        source = np.frombuffer((source or np.random).bytes(16), np.uint32)
+    return np.random.default_rng(source)
+
+
+def _as_generations(maxiter: Any) -> int:
+    try:
+        return operator.index(maxiter)
+    except TypeError:
+        raise TypeError(f"maxiter must be an integer, but is {maxiter!r}.") from None
+
+
+def _settle_evaluation(func: Any, updating: str | None, workers: Any, vectorized: bool) -> bool:
+    """Warn of what is overridden, and say whether the calls are vectorized."""
+    if updating not in (None, "immediate", "deferred"):
+        raise ValueError(f"updating must be 'immediate' or 'deferred', but is {updating!r}.")
+    if workers != 1 and is_compiled(func):
+        _warn(
+            "the 'workers' keyword is not used, since a function under jax.jit is compiled for a whole population"
+        )
+    elif workers != 1 and vectorized:
+        _warn("the 'workers' keyword overrides the 'vectorized' keyword")
+        vectorized = False
+    if updating != "deferred" and (workers != 1 or vectorized):
+        _warn(
+            f"the '{'vectorized' if workers == 1 else 'workers'}' keyword needs updating='deferred', which is used"
+        )
+    elif updating == "immediate":
+        _warn(
+            "updating='deferred' is used in place of 'immediate', since a whole generation is evaluated at once"
+        )
+    return vectorized
+
+
+def _warn(text: str) -> None:
+    warnings.warn(f"differential_evolution: {text}.", UserWarning, stacklevel=4)
+
+
+def takes_a_result(callback: Callable[..., Any]) -> bool:
+    try:
+        return list(inspect.signature(callback).parameters) == ["intermediate_result"]
+    except ValueError:  # some functions that are written in C have no signature
+        return False
+
+
+def _asking_to_stop(callback: Any) -> Callable[[OptimizeResult], bool] | None:
+    if callback is None:
+        return None
+    by_result = takes_a_result(callback)
+
+    def should_stop(so_far: OptimizeResult) -> bool:
+        try:
+            return bool(
+                callback(intermediate_result=so_far) if by_result else callback(so_far.x, so_far.convergence)
+            )
+        except StopIteration:
+            return True
+
+    return should_stop
