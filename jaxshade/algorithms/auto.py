@@ -30,9 +30,9 @@ LARGEST_DENSE = 200
 # Up to this dimension, one descent with such matrices is still worth its time.
 _LARGEST_SQP = 1000
 _INTERVALS = 128
-# XLA takes minutes and gigabytes to compile the derivative of more operations in one stretch. Up to this dimension,
-# finite differences are the lesser evil.
-_MOST_UNROLLED, _LARGEST_DIFFERENCED = 1000, 40
+# XLA takes minutes and gigabytes to compile the derivative of long unrolled code. Up to this dimension, finite
+# differences are the lesser evil.
+_LARGEST_DIFFERENCED = 40
 
 
 def _explorer(dim: int) -> Algorithm:
@@ -57,10 +57,8 @@ class Auto(Algorithm):
             return Chain(self.name, (jso(), self), (0.5, 0.5)).search(context)
         if context.box.dim <= LARGEST_DENSE:
             may_difference = self.gradient == "auto" and context.box.dim <= _LARGEST_DIFFERENCED
-            is_unrolled = may_difference and context.count_unrolled() > _MOST_UNROLLED
-            return portfolio(
-                context, "finite-differences" if is_unrolled else self.gradient, regimes_for(context)
-            )
+            gradient = "finite-differences" if may_difference and context.is_unrolled() else self.gradient
+            return portfolio(context, gradient, regimes_for(context))
         if context.noisy:
             return lsrtde().search(context)
         if context.count_constraints() and context.box.dim <= _LARGEST_SQP:

@@ -62,7 +62,7 @@ def prepare(
         integers=problem.integers,
         count_constraints=problem.count_constraints,
         noisy=problem.noisy,
-        count_unrolled=problem.count_unrolled,
+        is_unrolled=problem.is_unrolled,
     )
     search = algorithm.search(context)
     search = with_traced_schedules(search, box.dtype)

@@ -23,7 +23,7 @@ class Context:
         patience: If set, a local search ends after so many iterations without a gain.
         count_constraints: Tells how many rows the readings of the constraints have, which takes a trace too.
         noisy: Whether its search will be told means of noisy values.
-        count_unrolled: Tells the most operations in one stretch of the user's code, as a Python loop leaves them.
+        is_unrolled: Tells whether the user's code has very many operations in one stretch, as a Python loop leaves.
     """
 
     box: Box
@@ -36,7 +36,7 @@ class Context:
     integers: Integrality | None = None
     count_constraints: Callable[[], int] = lambda: 0
     noisy: bool = False
-    count_unrolled: Callable[[], int] = lambda: 0
+    is_unrolled: Callable[[], bool] = lambda: False
 
 
 class Algorithm(Configurable):

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from jaxshade.core.fitness import Fitness
+from jaxshade.ops.devices import vmap_unrolled
 from jaxshade.ops.rows import with_columns
 from jaxshade.pytree import array_module, module, state, static
 from jaxshade.tracing.trace import Traced
@@ -96,12 +97,12 @@ class Objective:
         if isinstance(self.function, PytreeObjective):
             values = _infinite_if(barred, self.function.evaluate_batch(points).astype(points.dtype))
         else:
-            values = jax.vmap(_unless_barred, (None, 0, 0))(self.function, self._inputs(points, keys), barred)
+            values = _over_rows(self.function, self._inputs(points, keys), barred)
         return Fitness.of(values, violations)
 
     def check(self, points: Array) -> tuple[Array | None, Array | None]:
         """For each of some rounded points, its violation and whether it is barred. None is what cannot occur."""
-        return jax.vmap(self.constraints)(points) if self.constraints else (None, None)
+        return _over_rows(self.constraints, (points,)) if self.constraints else (None, None)
 
     def evaluate_with_gradient(self, points: Array) -> Evaluation:
         """For the first of some points."""
@@ -123,14 +124,16 @@ class Objective:
         assert self.readings is not None
         points = self.rounded(points)
         jacobian = None if self.jacobian is None else jax.vmap(self.along_reals)(self.jacobian(points[0]))
-        return dataclasses.replace(evaluation, readings=jax.vmap(self.readings)(points), jacobian=jacobian)
+        return dataclasses.replace(
+            evaluation, readings=_over_rows(self.readings, (points,)), jacobian=jacobian
+        )
 
     def apply(self, function: Traced, points: Array) -> Any:
         """Another function of the user's at each of some points, unless `keep_feasible` hides the point from it."""
         points = self.rounded(points)
         if self.constraints is None or not function.program.calls_python:
-            return jax.vmap(function)(*self._inputs(points))
-        return jax.vmap(_unless_barred, (None, 0, 0))(function, self._inputs(points), self.check(points)[1])
+            return _over_rows(function, self._inputs(points))
+        return _over_rows(function, self._inputs(points), self.check(points)[1])
 
     def _inputs(self, points: Array, keys: Array | None = None) -> tuple[Array, ...]:
         if not self.takes_key:
@@ -174,6 +177,13 @@ class Objective:
 
         unknown = Fitness.worst((runs, rows), points.dtype, bool(self.constraints))
         return lax.fori_loop(jnp.int32(0), (count + block_rows - 1) // block_rows, evaluate_block, unknown)
+
+
+def _over_rows(function: Any, inputs: tuple[Array, ...], barred: Array | None = None) -> Any:
+    each = functools.partial(_unless_barred, function)
+    if isinstance(function, Traced) and function.program.is_unrolled:
+        return vmap_unrolled(each, inputs, barred)
+    return jax.vmap(each)(inputs, barred)
 
 
 def _unless_barred(function: Any, inputs: tuple[Array, ...], barred: Array | None) -> Any:

@@ -10,6 +10,8 @@ from jax import lax
 
 T = TypeVar("T")
 _is_for_cpu = contextvars.ContextVar("is_for_cpu", default=False)
+# Fewer rows than this fill no vector register of some CPU.
+_FEW_ROWS = 16
 
 
 def by_device(*args: Any, cpu: Callable[..., T], default: Callable[..., T]) -> T:
@@ -25,6 +27,15 @@ def compiling_for(platform: str) -> Iterator[None]:
         yield
     finally:
         _is_for_cpu.reset(token)
+
+
+def vmap_unrolled(function: Callable[..., T], *rows: Any) -> T:
+    """`vmap` for long unrolled code. On a CPU, LLVM takes minutes and gigabytes to compile that for a few rows."""
+    if not 1 < len(jax.tree.leaves(rows)[0]) < _FEW_ROWS:
+        return jax.vmap(function)(*rows)
+    return by_device(
+        *rows, cpu=lambda *rows: lax.map(lambda row: function(*row), rows), default=jax.vmap(function)
+    )
 
 
 def switch(index: Any, branches: Sequence[Callable[..., T]], *operands: Any) -> T:

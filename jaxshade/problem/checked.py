@@ -135,9 +135,9 @@ class CheckedProblem:
             return False
         return True
 
-    def count_unrolled(self) -> int:
+    def is_unrolled(self) -> bool:
         traces = (self.objective.function, self.objective.constraints)
-        return max((trace.program.longest_body() for trace in traces if isinstance(trace, Traced)), default=0)
+        return any(trace.program.is_unrolled for trace in traces if isinstance(trace, Traced))
 
     def with_given_gradient(self, both: Callable[..., Any]) -> Objective:
         """`both(x, *args)` returns the value and the gradient."""

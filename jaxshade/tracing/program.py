@@ -28,6 +28,7 @@ _WRAPPERS = {
     "remat2": "jaxpr",
 }
 _CALLBACKS = ("pure_callback", "io_callback", "debug_callback")
+_MOST_UNROLLED = 1000
 # XLA makes much faster code of these if it can see the number.
 _SIMPLE_EXPONENTS = (-1, -0.5, 0.5, 1, 2, 3)
 _FAST_WITH_A_KNOWN_INTEGER = ("div", "rem", "dynamic_slice", "dynamic_update_slice", "shift_")
@@ -92,11 +93,11 @@ class Program:
         inner = [body for step in self.steps for body in step.operation.bodies]
         return [*self.steps, *(step for body in inner for step in body.all_steps())]
 
-    def longest_body(self) -> int:
-        """The most steps that it has, or any loop, branch or function within it."""
-        return max(
-            [len(self.steps), *(body.longest_body() for step in self.steps for body in step.operation.bodies)]
-        )
+    @functools.cached_property
+    def is_unrolled(self) -> bool:
+        """Whether it, or a loop, branch or function within it, is one long stretch, as a Python loop leaves."""
+        bodies = (body for step in self.steps for body in step.operation.bodies)
+        return len(self.steps) > _MOST_UNROLLED or any(body.is_unrolled for body in bodies)
 
     def numbers(self, constants: Sequence[Any]) -> list[Any]:
         """The constants, literals and places of slices that may affect an output."""

@@ -156,6 +156,20 @@ def test_a_long_unrolled_objective_is_not_differentiated(steps, dim, gradient, i
     assert setup.search.needs_gradient == is_differentiated
 
 
+@pytest.mark.parametrize(("steps", "rows", "loops"), [(10, 3, False), (600, 3, True), (600, 16, False)])
+def test_a_cpu_takes_a_few_points_of_a_long_unrolled_objective_one_by_one(steps, rows, loops):
+    def unrolled(x):
+        for _ in range(steps):
+            x = 0.999 * x + 0.01
+        return x.sum()
+
+    objective, points = CheckedProblem.of(unrolled, [(0, 1)] * 2).objective, np.linspace([0, 1], [1, 1], rows)
+    lowered = jax.jit(lambda points: objective.evaluate(points)).lower(points)
+    assert ("while" in lowered.as_text()) == loops
+    if loops:
+        np.testing.assert_allclose(lowered.compile()(points).value, [unrolled(x) for x in points])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("max_evals", [1, 2, 3, 4, 11])
 def test_a_tiny_budget_is_spent_exactly_and_begins_at_x0(max_evals):
