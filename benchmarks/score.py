@@ -35,7 +35,7 @@ from jaxshade.suites.sharing import share_program
 
 jax.config.update("jax_enable_x64", True)
 
-#: `auto` was tuned on instances 1 to 15, and on clusters of 19, 26 and 31 atoms.
+#: `auto` was tuned on instances 1 to 15, and on clusters of 19, 26, 31 and 45 atoms.
 INSTANCES, ATOMS = range(101, 116), (13, 38, 55)
 #: The others are slower, and far enough behind.
 INSTANCES_OF_OTHERS = INSTANCES[:5]

@@ -88,8 +88,9 @@ def test_the_regime_that_found_the_best_point_gets_more_turns():
 def test_a_walker_goes_down_always_and_up_by_luck_and_hops_further_after_falling_back():
     walker = replace(Walker.at(jnp.zeros(1)), value=jnp.array(10.0), rise=jnp.array(1.0))
 
-    def hop(value, luck):
-        return walker.after_hop(Members(points=jnp.ones(1), fitness=Fitness(value=jnp.array(value))), luck)
+    def hop(value, luck, least=10.0):
+        found = Members(points=jnp.ones(1), fitness=Fitness(value=jnp.array(value)))
+        return walker.after_hop(found, least, luck)
 
     assert [hop(*case).value for case in ((9.0, 0.999), (10.5, 0.9), (10.5, 1e-9), (np.nan, 1e-9))] == [
         9,
@@ -98,6 +99,8 @@ def test_a_walker_goes_down_always_and_up_by_luck_and_hops_further_after_falling
         10,
     ]
     assert hop(11.0, 0.5).reach < walker.reach < hop(10.0, 0.5).reach
+    # Far above the best value, descents into one minimum end further apart.
+    assert hop(10.05, 0.5).reach < walker.reach < hop(10.05, 0.5, least=5.0).reach
 
 
 def landscape(x, kind, scale, offset, unit):

@@ -60,7 +60,8 @@ class Portfolio(Hybrid):
         found, has_gained = state.best, _is_clearly_better(best.fitness, state.bar)
         ledger = state.ledger.after(state.evals - state.began_at, has_gained)
         luck = Random(state.key, state.evals, 1, task.box.dtype, Purpose.SELECT).uniform()[0]
-        walker = select(ledger.is_at(Regime.HOP), state.walker.after_hop(found, luck), state.walker)
+        hopped = state.walker.after_hop(found, best.fitness.feasible_value(), luck)
+        walker = select(ledger.is_at(Regime.HOP), hopped, state.walker)
         state = replace(
             state,
             ledger=replace(ledger, current=self._next_regime(task, state, ledger, has_gained)),

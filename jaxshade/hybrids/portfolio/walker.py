@@ -10,7 +10,9 @@ from jaxshade.pytree import state
 
 _FIRST_REACH = 0.1
 # Shares of the typical rise: the temperature, and within what a minimum counts as the same one.
-_TEMPERATURE, _SAME = 0.15, 0.01
+_TEMPERATURE, _SAME = 0.3, 0.01
+# About the share of its height above the best value by which a descent ends short of its minimum.
+_UNFINISHED = 0.03
 # The share of hops that should fall back, and how fast their reach adapts to that.
 _RETURNS, _ADAPTATION = 0.3, 0.1
 
@@ -38,13 +40,16 @@ class Walker:
         x, value = found.points, found.fitness.feasible_value()
         return replace(self, x=jnp.where(condition, x, self.x), value=jnp.where(condition, value, self.value))
 
-    def after_hop(self, found: Members, luck: Array) -> "Walker":
-        """Metropolis's rule decides by `luck`, a uniform draw. Hops grow while too many fall back into their basin."""
+    def after_hop(self, found: Members, least: Array, luck: Array) -> "Walker":
+        """Metropolis's rule decides by `luck`, a uniform draw. Hops grow while too many fall back into their basin.
+
+        A descent is cut short the sooner, the further it is above the `least` value so far. Were its error taken for a
+        rise, the hops would shrink until they never left their basin.
+        """
         rise = found.fitness.feasible_value() - self.value
-        has_returned = jnp.abs(rise) <= _SAME * self.rise + 64 * jnp.finfo(rise.dtype).eps * jnp.abs(
-            self.value
-        )
-        has_returned |= self.value == jnp.inf
+        rounding = 64 * jnp.finfo(rise.dtype).eps * jnp.abs(self.value)
+        error = _SAME * self.rise + _UNFINISHED * (self.value - least) + rounding
+        has_returned = (jnp.abs(rise) <= error) | (self.value == jnp.inf)
         typical = jnp.where(
             self.rise > 0, self.rise + 0.1 * (jnp.minimum(rise, 3 * self.rise) - self.rise), rise
         )
