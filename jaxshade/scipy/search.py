@@ -1,6 +1,7 @@
 """A population that advances by one generation at a time."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from jaxshade.scipy.space import Space
 MOST_EVALUATIONS = 2_000_000_000
 
 
+@functools.cache
 def adaptive() -> js.Recipe:
     """SHADE with a short memory and a high first CR, since most fits and designs have coupled coordinates."""
     return js.shade(memory_size=5, initial_cr=0.9, archive_rate=1)
@@ -62,8 +64,10 @@ class Search:
                 x0=shares,
                 return_population=True,
             )
-            self._solver = jax.device_put(solver, _device())
-            self._state = _start(self._solver, seed)
+            leaves, structure = jax.tree.flatten(solver)
+            self._solver = jax.device_put(leaves, _device())
+            start, self._advance = _programs(structure, tuple(map(jax.typeof, self._solver)), len(shares))
+            self._state = start(self._solver, np.int64(seed))
         self._trials = shares
         self.advance()
 
@@ -79,7 +83,7 @@ class Search:
         else:
             told[0] = self.objective(points)
         with float64():
-            self._state, packed = _advance(self._solver, self._state, told)
+            self._state, packed = self._advance(self._solver, self._state, told)
         table, dim = np.asarray(packed), self.space.dim
         self._trials, self.shares, values = table[:, :dim], table[:, dim:-1], table[:, -1]
         self.energies, self.standing = values.copy(), (False, values[0])
@@ -99,15 +103,34 @@ def _device() -> Any:
         return jax.local_devices()[0]
 
 
-@jax.jit
-def _start(solver: Any, seed: jax.Array) -> Any:
-    return solver.ask(solver.init(seed))[2]
+@functools.lru_cache(maxsize=64)
+def _programs(structure: Any, types: tuple[Any, ...], size: int) -> tuple[Any, Any]:
+    """They take and give lists of leaves, since taking a state apart would cost more than a step."""
+
+    def first_state(leaves: list[Any], seed: jax.Array) -> Any:
+        solver = structure.unflatten(leaves)
+        return solver.ask(solver.init(seed))[2]
+
+    def advance(leaves: list[Any], state: list[Any], told: jax.Array) -> tuple[list[Any], jax.Array]:
+        """The state, and as one array the next trials, the members and their values."""
+        solver = structure.unflatten(leaves)
+        after = solver.tell(start.out_tree.unflatten(state), told[0], told[1])
+        result = solver.result(after)
+        trials, _, after = solver.ask(after)
+        return jax.tree.leaves(after), jnp.column_stack([trials, result.population, result.population_fun])
+
+    solver = [jax.ShapeDtypeStruct(each.shape, each.dtype, weak_type=each.weak_type) for each in types]
+    start = _compiled(first_state, 0, solver, np.int64(0))
+    step = _compiled(advance, 1, solver, jax.tree.leaves(start.out_info), np.zeros((2, size)))
+    return lambda *args: jax.tree.leaves(start(*args)), step
 
 
-@jax.jit
-def _advance(solver: Any, state: Any, told: jax.Array) -> tuple[Any, jax.Array]:
-    """The state, and as one array the next trials, the members and their values."""
-    state = solver.tell(state, told[0], told[1])
-    result = solver.result(state)
-    trials, _, state = solver.ask(state)
-    return state, jnp.column_stack([trials, result.population, result.population_fun])
+def _compiled(function: Callable[..., Any], level: int, *examples: Any) -> jax.stages.Compiled:
+    """For a short wait at the first call. XLA retires options, and these are not needed for a right result."""
+    lowered = jax.jit(function).lower(*examples)
+    options = {"xla_backend_optimization_level": level}
+    try:
+        return lowered.compile(options | {"xla_cpu_use_fusion_emitters": False})
+    except jax.errors.JaxRuntimeError:
+        return lowered.compile()
+
