@@ -35,12 +35,12 @@ from jaxshade.suites.sharing import share_program
 
 jax.config.update("jax_enable_x64", True)
 
-#: `auto` was tuned on instances 1 to 15, and on clusters of 19, 26, 31 and 45 atoms.
+#: `auto` was tuned on instances 1 to 15, and on clusters of eight other sizes from 19 to 56 atoms.
 INSTANCES, ATOMS = range(101, 116), (13, 38, 55)
 #: The others are slower, and far enough behind.
 INSTANCES_OF_OTHERS = INSTANCES[:5]
 TARGETS = np.logspace(2, -8, 51)
-RUNS, CLUSTER_BUDGET = 10, 150_000
+RUNS, CLUSTER_RUNS, CLUSTER_BUDGET = 10, 30, 150_000
 
 
 def in_processes(function, *columns):
@@ -121,7 +121,7 @@ def on_noise(entrant, budget):
     return {"true": float(np.median(true)), "bias": float(np.mean(result.fun - true))}
 
 
-def best_values(entrant, in_jax, for_peer, lower, upper, budget, target):
+def best_values(entrant, in_jax, for_peer, lower, upper, budget, target, runs=RUNS):
     """Of each run. `for_peer` makes the objective in the form that a peer takes."""
     if entrant in peers.PEERS:
 
@@ -129,8 +129,8 @@ def best_values(entrant, in_jax, for_peer, lower, upper, budget, target):
             jax.config.update("jax_enable_x64", True)
             return peers.best_value(entrant, for_peer(), lower, upper, budget, seed, target)
 
-        return np.array(in_processes(run, range(RUNS)))
-    options = {"runs": RUNS, "max_evals": budget, "target": target}
+        return np.array(in_processes(run, range(runs)))
+    options = {"runs": runs, "max_evals": budget, "target": target}
     return np.asarray(
         js.minimize(in_jax, js.Bounds(lower, upper), ablations.algorithm(entrant), **options).fun
     )
@@ -154,10 +154,10 @@ def on_cluster(entrant, atoms):
 
     least = clusters.MINIMA[atoms]
     values = best_values(
-        entrant, clusters.energy, for_peer, *clusters.box(atoms), CLUSTER_BUDGET, least + 1e-4
+        entrant, clusters.energy, for_peer, *clusters.box(atoms), CLUSTER_BUDGET, least + 1e-4, CLUSTER_RUNS
     )
     return {
-        "runs": RUNS,
+        "runs": CLUSTER_RUNS,
         "solved": int(np.sum(values <= least + 1e-4)),
         "above": float(np.mean(1 - values / least)),
     }

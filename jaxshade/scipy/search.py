@@ -133,4 +133,3 @@ def _compiled(function: Callable[..., Any], level: int, *examples: Any) -> jax.s
         return lowered.compile(options | {"xla_cpu_use_fusion_emitters": False})
     except jax.errors.JaxRuntimeError:
         return lowered.compile()
-

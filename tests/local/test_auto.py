@@ -98,6 +98,8 @@ def test_a_walker_goes_down_always_and_up_by_luck_and_hops_further_after_falling
         10.5,
         10,
     ]
+    # No luck takes it to more than a typical rise above the best value, and it may always go down.
+    assert [hop(value, 1e-9, least=8.5).value for value in (10.5, 9.9)] == [10, pytest.approx(9.9)]
     assert hop(11.0, 0.5).reach < walker.reach < hop(10.0, 0.5).reach
     # Far above the best value, descents into one minimum end further apart.
     assert hop(10.05, 0.5).reach < walker.reach < hop(10.05, 0.5, least=5.0).reach

@@ -44,7 +44,8 @@ class Walker:
         """Metropolis's rule decides by `luck`, a uniform draw. Hops grow while too many fall back into their basin.
 
         A descent is cut short the sooner, the further it is above the `least` value so far. Were its error taken for a
-        rise, the hops would shrink until they never left their basin.
+        rise, the hops would shrink until they never left their basin. The walker never climbs to more than a typical
+        rise above that value, or it would drift out of a deep funnel before reaching its bottom.
         """
         rise = found.fitness.feasible_value() - self.value
         rounding = 64 * jnp.finfo(rise.dtype).eps * jnp.abs(self.value)
@@ -53,9 +54,11 @@ class Walker:
         typical = jnp.where(
             self.rise > 0, self.rise + 0.1 * (jnp.minimum(rise, 3 * self.rise) - self.rise), rise
         )
+        may_climb = self.value + rise - least <= self.rise
+        most_rise = jnp.where(may_climb, -_TEMPERATURE * self.rise * jnp.log(luck), 0)
         growth = _ADAPTATION * (has_returned.astype(rise.dtype) - _RETURNS)
         return replace(
-            self.moved_if(rise < -_TEMPERATURE * self.rise * jnp.log(luck), found),
+            self.moved_if(rise < most_rise, found),
             reach=jnp.clip(self.reach * jnp.exp(growth), 1e-3, 0.5),
             rise=jnp.where((rise > 0) & (rise < jnp.inf) & ~has_returned, typical, self.rise),
         )
