@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 from scipy.optimize import differential_evolution as scipys_own
 
+from jaxshade import Recipe
 from jaxshade.scipy.constraints import Constraints
 from jaxshade.scipy.ending import Ending
 from jaxshade.scipy.objective import Objective, is_compiled, objective_of
@@ -110,11 +111,19 @@ def differential_evolution(
     with objective_of(
         func, () if args is None else tuple(args), vectorized, workers, shares.shape
     ) as objective:
-        search = Search(recipe, space, shares, objective, conditions, int(generator.integers(2**63)))
+
+        def search_from(shares: np.ndarray, recipe: Recipe) -> Search:
+            return Search(recipe, space, shares, objective, conditions, int(generator.integers(2**63)))
+
+        search = search_from(shares, recipe)
         nit, message = 0, MAXITER_REACHED
         while nit < last and message == MAXITER_REACHED:
             nit += 1
-            search.advance()
+            if is_adaptive and search.is_hemmed_in:
+                # Trials around the best member can still gather the others.
+                search, is_adaptive = search_from(search.shares, classic(None, None, None)), False
+            else:
+                search.advance()
             ending.note(search)
             if disp:
                 print(f"differential_evolution step {nit}: f(x)= {search.energies[0]}")

@@ -1,6 +1,7 @@
 """A population that advances by one generation at a time."""
 
 import functools
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,8 @@ from jaxshade.scipy.space import Space
 
 #: No rule goes by the budget, so `maxiter` only cuts a run short.
 MOST_EVALUATIONS = 2_000_000_000
+#: A search is hemmed in if less than this share of its trials was feasible, over so many generations.
+_RARELY, _PATIENCE = 0.05, 100
 
 
 @functools.cache
@@ -56,6 +59,7 @@ class Search:
     ) -> None:
         self.space, self.objective, self.constraints = space, objective, constraints
         self._infeasible: set[bytes] = set()
+        self._feasible_shares: deque[float] = deque(maxlen=_PATIENCE)
         with float64(), jax.default_device(_device()):
             solver = js.solver(
                 recipe.replace(population_size=len(shares)),
@@ -80,6 +84,8 @@ class Search:
             is_infeasible = told[0] > 0
             told[0, ~is_infeasible], told[1, is_infeasible] = self.objective(points[~is_infeasible]), np.inf
             self._infeasible.update(row.tobytes() for row in self._trials[is_infeasible])
+            if self._feasible_shares or not is_infeasible.all():
+                self._feasible_shares.append(1 - is_infeasible.mean())
         else:
             told[0] = self.objective(points)
         with float64():
@@ -92,6 +98,11 @@ class Search:
             self._infeasible.intersection_update(members)
             self.energies[[member in self._infeasible for member in members]] = np.inf
             self.standing = members[0] in self._infeasible, values[0]
+
+    @property
+    def is_hemmed_in(self) -> bool:
+        """Whether it has found the feasible set, but that is so thin and curved that the members cannot move along it."""
+        return len(self._feasible_shares) == _PATIENCE and sum(self._feasible_shares) < _RARELY * _PATIENCE
 
 
 @functools.cache
