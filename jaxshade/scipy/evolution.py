@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 from scipy.optimize import differential_evolution as scipys_own
 
-from jaxshade import Recipe
+import jaxshade as js
 from jaxshade.scipy.constraints import Constraints
 from jaxshade.scipy.ending import Ending
 from jaxshade.scipy.objective import Objective, is_compiled, objective_of
@@ -112,7 +112,7 @@ def differential_evolution(
         func, () if args is None else tuple(args), vectorized, workers, shares.shape
     ) as objective:
 
-        def search_from(shares: np.ndarray, recipe: Recipe) -> Search:
+        def search_from(shares: np.ndarray, recipe: js.Recipe) -> Search:
             return Search(recipe, space, shares, objective, conditions, int(generator.integers(2**63)))
 
         search = search_from(shares, recipe)

@@ -101,7 +101,7 @@ class Search:
 
     @property
     def is_hemmed_in(self) -> bool:
-        """Whether it has found the feasible set, but that is so thin and curved that the members cannot move along it."""
+        """Whether it has found the feasible set, but that is too thin and curved for the members to move along."""
         return len(self._feasible_shares) == _PATIENCE and sum(self._feasible_shares) < _RARELY * _PATIENCE
 
 
