@@ -125,7 +125,7 @@ def _programs(structure: Any, types: tuple[Any, ...], size: int) -> tuple[Any, A
     def advance(leaves: list[Any], state: list[Any], told: jax.Array) -> tuple[list[Any], jax.Array]:
         """The state, and as one array the next trials, the members and their values."""
         solver = structure.unflatten(leaves)
-        after = solver.tell(start.out_tree.unflatten(state), told[0], told[1])
+        after = solver.tell(jax.tree.unflatten(start.out_tree, state), told[0], told[1])
         result = solver.result(after)
         trials, _, after = solver.ask(after)
         return jax.tree.leaves(after), jnp.column_stack([trials, result.population, result.population_fun])
@@ -139,7 +139,7 @@ def _programs(structure: Any, types: tuple[Any, ...], size: int) -> tuple[Any, A
 def _compiled(function: Callable[..., Any], level: int, *examples: Any) -> jax.stages.Compiled:
     """For a short wait at the first call. XLA retires options, and these are not needed for a right result."""
     lowered = jax.jit(function).lower(*examples)
-    options = {"xla_backend_optimization_level": level}
+    options: dict[str, Any] = {"xla_backend_optimization_level": level}
     try:
         return lowered.compile(options | {"xla_cpu_use_fusion_emitters": False})
     except jax.errors.JaxRuntimeError:

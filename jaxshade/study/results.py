@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import os
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from jaxshade.extras import require
 from jaxshade.names import counted
 from jaxshade.study import suite_rules
+from jaxshade.study.precision import Precision
 
 if TYPE_CHECKING:
     import pandas
@@ -71,7 +72,10 @@ def zero_below(errors: ArrayLike, cutoff: float | None) -> np.ndarray:
 class Sample:
     """The errors of several runs after some number of evaluations, or only their statistics.
 
-    `rounding` is half a unit in the last printed digit of a mean that was read as text.
+    Attributes:
+        rounding: half a unit in the last printed digit of a mean that was read as text.
+        numbers: those of the runs, unless they count from 1 without a gap.
+        precision: how finely the errors were printed.
     """
 
     mean: float
@@ -82,9 +86,17 @@ class Sample:
     runs: int | None = None
     rounding: float = 0.0
     errors: np.ndarray | None = dataclasses.field(default=None, repr=False, compare=False)
+    numbers: tuple[int, ...] | None = dataclasses.field(default=None, repr=False, compare=False)
+    precision: Precision = dataclasses.field(default=Precision(), repr=False, compare=False)
 
     @classmethod
-    def of(cls, errors: ArrayLike, cutoff: float | None = None) -> "Sample":
+    def of(
+        cls,
+        errors: ArrayLike,
+        cutoff: float | None = None,
+        numbers: Sequence[int] | None = None,
+        precision: Precision | None = None,
+    ) -> "Sample":
         """Summarize runs. A run without a value counts as infinitely bad; `std` divides by n - 1."""
         errors = zero_below(errors, cutoff)
         errors = np.where(np.isnan(errors), np.inf, errors)
@@ -96,12 +108,22 @@ class Sample:
             std = math.sqrt(np.square(errors - mean).sum() / (runs - 1)) if runs > 1 else math.nan
             median = float(ordered[(runs - 1) // 2] / 2 + ordered[runs // 2] / 2)
         best, worst = float(ordered[0]), float(ordered[-1])
-        return cls(mean, std if math.isfinite(std) else None, best, worst, median, runs, errors=errors)
+        numbers = None if numbers is None or list(numbers) == list(range(1, runs + 1)) else tuple(numbers)
+        figures = mean, std if math.isfinite(std) else None, best, worst, median, runs
+        return cls(*figures, errors=errors, numbers=numbers, precision=precision or Precision())
+
+    @property
+    def by_run(self) -> dict[int, float]:
+        """Each run's error under its number. It is empty where only statistics are known."""
+        errors = [] if self.errors is None else self.errors.tolist()
+        return dict(zip(self.numbers or range(1, len(errors) + 1), errors, strict=True))
 
 
-def samples_at(milestones: Iterable[int], errors: np.ndarray, suite: str) -> dict[int | None, Sample]:
+def samples_at(
+    milestones: Iterable[int], errors: np.ndarray, suite: str, **about_runs: Any
+) -> dict[int | None, Sample]:
     cutoff = suite_rules.cutoff(suite)
-    return {at: Sample.of(row, cutoff) for at, row in zip(milestones, errors, strict=True)}
+    return {at: Sample.of(row, cutoff, **about_runs) for at, row in zip(milestones, errors, strict=True)}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -240,12 +262,7 @@ class Results:
         if summary:
             rows = [(*key, at, *(getattr(s, name) for name in SUMMARY_COLUMNS)) for key, at, s in samples]
             return data_frame(rows, columns=[*Key._fields, "evaluations", *SUMMARY_COLUMNS])
-        runs = [
-            (*key, run, at, error)
-            for key, at, sample in samples
-            if sample.errors is not None
-            for run, error in enumerate(sample.errors.tolist(), 1)
-        ]
+        runs = [(*key, run, at, error) for key, at, sample in samples for run, error in sample.by_run.items()]
         return data_frame(runs, columns=[*Key._fields, "run", "evaluations", "error"])
 
     def samples(self, checkpoints: bool = False) -> Iterator[tuple[Key, int | None, Sample]]:

@@ -1,50 +1,96 @@
 """Loads results from studies and files, and writes them out again."""
 
+import dataclasses
 import itertools
+import logging
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from jaxshade.study import identity
-from jaxshade.study.formats.competition import FILE_NAME, read_competition_file, write_competition
-from jaxshade.study.formats.csv_files import read_csv, write_csv
-from jaxshade.study.results import Cell, Key, PathLike, Results
+from jaxshade.study.formats.competition import Folder, write_competition
+from jaxshade.study.formats.csv_files import write_csv
+from jaxshade.study.formats.detection import may_hold_results, read_file
+from jaxshade.study.results import Cell, Key, PathLike, Results, Sample
 from jaxshade.study.running.store import MANIFEST, Store
 
 Source = PathLike | Results
 EXPORT_FORMATS = ("csv", "competition")
 _HIDDEN = (".", "~$", "__MACOSX")
 
+logger = logging.getLogger("jaxshade.study")
 
-def _read(path: Path, suite: str | None) -> Iterator[list[Cell]]:
+
+def _read(path: Path, suite: str | None, skipped: list[str]) -> Iterator[list[Cell]]:
     """The cells of each study, CSV file and folder of competition files at or under `path`."""
-    if not path.is_dir() and FILE_NAME.fullmatch(path.name):
-        yield [read_competition_file(path, suite)]
-    elif not path.is_dir():
-        yield read_csv(path, suite)
+    if not path.is_dir():
+        yield read_file(path, Folder(path.parent, suite), suite)
     elif (path / MANIFEST).exists():
         yield list(Store(path).results())
     elif not (path / "tables.tex").exists():  # an earlier report is no source
-        entries = sorted(entry for entry in path.iterdir() if not entry.name.startswith(_HIDDEN))
-        yield [read_competition_file(entry, suite) for entry in entries if FILE_NAME.fullmatch(entry.name)]
-        for entry in entries:
-            if (entry.is_dir() and not entry.is_symlink()) or entry.suffix.lower() in (".csv", ".tsv"):
-                yield from _read(entry, suite)
+        yield from _read_folder(path, suite, skipped)
+
+
+def _read_folder(path: Path, suite: str | None, skipped: list[str]) -> list[list[Cell]]:
+    """One bad entry stops nothing: why it was left out is added to `skipped`."""
+    folder, parts = Folder(path, suite), []
+    own: dict[Key, Cell] = {}
+    for entry in sorted(entry for entry in path.iterdir() if not entry.name.startswith(_HIDDEN)):
+        try:
+            if entry.is_dir():
+                parts += [] if entry.is_symlink() else list(_read(entry, suite, skipped))
+            elif may_hold_results(entry):
+                first, *_ = cells = read_file(entry, folder, suite)
+                if first.source == str(entry):
+                    parts.append(cells)
+                elif (whole := _joined(own.get(first.key, first), first)) is not None:
+                    own[first.key] = whole
+                else:
+                    raise ValueError(f"{entry}: another file has other results of {first.key}.")
+        except (ValueError, OSError) as error:
+            skipped.append(str(error))
+    return [list(own.values()), *parts]
+
+
+def _joined(first: Cell, second: Cell) -> Cell | None:
+    """Two sources' cells of one key as one: they are the same, or hold runs that do not contradict each other."""
+    if first is second:
+        return first
+    ours, theirs = first.final.by_run, second.final.by_run
+    are_alike = ours and theirs and first.samples.keys() == second.samples.keys()
+    adds_runs = theirs.keys() - ours.keys() and not (first.record or second.record)
+    if not are_alike or any(ours[run] != theirs[run] for run in ours.keys() & theirs.keys()):
+        return first if first.final == second.final else None
+    if not adds_runs:
+        return first if theirs.keys() <= ours.keys() else None
+    numbers, precision = sorted(ours | theirs), first.final.precision & second.final.precision
+    samples = {}
+    for at, sample in first.samples.items():
+        errors = second.samples[at].by_run | sample.by_run
+        if len(errors) != len(numbers):
+            return None
+        samples[at] = Sample.of([errors[run] for run in numbers], None, numbers, precision)
+    nfev = None
+    if first.nfev is not None and second.nfev is not None:
+        spent = dict(zip([*theirs, *ours], [*second.nfev, *first.nfev], strict=True))
+        nfev = np.array([spent[run] for run in numbers])
+    return dataclasses.replace(first, samples=samples, nfev=nfev)
 
 
 def _add(known: dict[Key, Cell], cells: list[Cell]) -> None:
     """Add one source. Where its algorithm would mix with another of that name, it is renamed."""
     for label in dict.fromkeys(cell.key.algorithm for cell in cells):
         own = [cell for cell in cells if cell.key.algorithm == label]
-        if len({cell.key for cell in own}) < len(own):
-            raise ValueError(f"{own[0].source} holds the same function and dimension of {label} twice.")
         origin = own[0].source_name
         numbered = (f"{label} ({origin}, {number})" for number in itertools.count(2))
         for name in itertools.chain([label, f"{label} ({origin})"], numbered):
             named = [cell.labelled(name) for cell in own]
             namesakes = [cell for cell in known.values() if cell.key.algorithm == name] + named
             settings = {identity.of_cell(cell) if cell.record else None for cell in namesakes}
-            if len(settings) == 1 and all(known.get(cell.key, cell).final == cell.final for cell in named):
-                known.update({cell.key: cell for cell in named if cell.key not in known})
+            joined = [_joined(known.get(cell.key, cell), cell) for cell in named]
+            if len(settings) == 1 and all(joined):
+                known.update({cell.key: cell for cell in joined if cell})
                 break
 
 
@@ -53,6 +99,7 @@ def load(*sources: Source, suite: str | None = None) -> Results:
 
     Sources that complete each other are merged. An algorithm whose name is taken by other settings or
     other results gets its source's name added. `suite` stands in for files that do not name theirs.
+    In a folder, a file that cannot be read is named in a warning and left out.
 
     >>> study.load("rivals.csv")
     <Results: 9 cells; A, B, C on cec2017>
@@ -60,13 +107,18 @@ def load(*sources: Source, suite: str | None = None) -> Results:
     known: dict[Key, Cell] = {}
     failures: dict[Key, str] = {}
     for source in sources:
+        skipped: list[str] = []
         if isinstance(source, Results):
             parts = [list(source)]
             failures |= source.failures
         elif not Path(source).exists():
             raise FileNotFoundError(f"There is no study or file {source}.")
         else:
-            parts = list(_read(Path(source), suite))
+            parts = list(_read(Path(source), suite, skipped))
+        for reason in skipped[not any(parts) :]:
+            logger.warning("Left out: %s", reason)
+        if skipped and not any(parts):
+            raise ValueError(skipped[0])
         if not any(parts):
             raise ValueError(f"{source} holds no finished cell, CSV file or file named like jSO_5_30.txt.")
         for cells in parts:

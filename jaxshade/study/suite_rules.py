@@ -58,6 +58,13 @@ def checked_dim(suite: str, function: int | str, dim: int | None) -> int:
     return dim
 
 
+def has_problem(suite: str, function: int, dim: int) -> bool:
+    try:
+        return bool(suites.get(suite).resolve_dim(function, checked_dim(suite, function, dim)))
+    except ValueError:
+        return False
+
+
 def milestones(suite: str, dim: int, budget: int | None = None) -> tuple[int, ...]:
     """The counts at which errors are recorded: the suite's, or CEC2017's shares of the budget.
 

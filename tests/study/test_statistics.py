@@ -40,7 +40,7 @@ def test_the_sign_follows_the_ranks_and_not_an_outlier():
 def test_signed_rank_uses_the_pairs():
     first = np.arange(8) * 100.0
     second = first - np.arange(1, 9)
-    assert significance.signed_rank(first, [*second, 1e9]) == (pytest.approx(2 / 2**8), False)
+    assert significance.signed_rank(first, second) == (pytest.approx(2 / 2**8), False)
     assert significance.rank_sum(first, second).sign() == "≈"
 
 

@@ -8,10 +8,11 @@ import pytest
 from jaxshade import study
 
 FOLDER = Path(study.__file__).parent
-MODEL = {"suite_rules", "results", "identity"}
+MODEL = {"suite_rules", "precision", "results", "identity"}
 MAY_IMPORT = {
     "suite_rules": set(),
-    "results": {"suite_rules"},
+    "precision": set(),
+    "results": {"suite_rules", "precision"},
     "identity": {"results"},
     "running": MODEL,
     "formats": MODEL,

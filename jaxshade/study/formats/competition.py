@@ -1,7 +1,7 @@
 """The competitions' result files: `{algorithm}_{function}_{dim}.txt`, milestones by runs."""
 
-import hashlib
 import itertools
+import logging
 import re
 import urllib.parse
 from pathlib import Path
@@ -10,42 +10,20 @@ import numpy as np
 
 from jaxshade.files import atomic_write
 from jaxshade.study import suite_rules
-from jaxshade.study.formats.text import Numbers, read_text
+from jaxshade.study.formats.file_names import CUT, Name, file_stems, read_file_name
+from jaxshade.study.formats.matrix import Runs, read_matrix, runs_in
 from jaxshade.study.results import Cell, Key, Results, samples_at
-
-FILE_NAME = re.compile(r"(?P<algorithm>.+)_f?(?P<function>\d+)_d?(?P<dim>\d+)d?\.txt", re.IGNORECASE)
-
-_NUMBER = re.compile(r"[-+−.,]*\d|inf$|nan$", re.IGNORECASE)
 
 # This suite's files hold the cut-off in place of 0, and a last row of the evaluations spent.
 _CEC2022 = "cec2022"
+# Since 2024 the competitions run CEC2017 in one dimension without F2, and record after every 10 D evaluations.
+_DENSE_SUITE, _DENSE_DIM, _DENSE_ROWS, _DENSE_STEP, _DENSE_FUNCTIONS = "cec2017", 30, 1000, 10, 29
 
-# A file's name has 255 bytes at most. A file whose name had to be cut gives its algorithm in a first line.
-_LONGEST_STEM, _WHOLE_NAME = 240, "# algorithm: "
+# First lines, for an algorithm whose name had to be cut, and for runs that are not numbered from 1 without a gap.
+_WHOLE_NAME, _RUN_NUMBERS = "# algorithm: ", "# runs: "
+_OFTEN = 0.2
 
-
-def _file_stems(algorithms: list[str]) -> dict[str, str]:
-    """Names in percent-encoding, distinct also on a file system that ignores case.
-
-    Where that is too long, letters of other scripts stay as they are. Where that is still too long, it is cut.
-    """
-    folded = [name.casefold() for name in algorithms]
-    stems = {}
-    for name in algorithms:
-        has_twin = folded.count(name.casefold()) > 1
-        stem = _encoded(name, "a-z0-9_" if has_twin else "A-Za-z0-9_")
-        if len(stem) > _LONGEST_STEM and not has_twin:
-            stem = _encoded(name, r"\w")
-        if len(stem.encode()) > _LONGEST_STEM:
-            start = stem.encode()[: _LONGEST_STEM - 20].decode(errors="ignore")
-            stem = f"{start}~{hashlib.sha256(name.encode()).hexdigest()[:12]}"
-        stems[name] = stem
-    return stems
-
-
-def _encoded(name: str, safe: str) -> str:
-    unsafe = re.compile(f"^[.-]|[^{safe}.-]")
-    return unsafe.sub(lambda match: "".join(f"%{byte:02X}" for byte in match[0].encode()), name)
+logger = logging.getLogger("jaxshade.study")
 
 
 def _matrix(cell: Cell) -> np.ndarray:
@@ -65,71 +43,174 @@ def _matrix(cell: Cell) -> np.ndarray:
     return np.vstack([np.where(matrix == 0, suite_rules.cutoff(suite) or 0.0, matrix), cell.nfev])
 
 
+def _text(cell: Cell, is_cut: bool) -> str:
+    final, lines = cell.final, []
+    if is_cut:
+        lines.append(_WHOLE_NAME + urllib.parse.quote(cell.key.algorithm))
+    if final.numbers is not None:
+        lines.append(_RUN_NUMBERS + " ".join(map(str, final.numbers)))
+    lines += (" ".join(map(final.precision.text, row)) for row in _matrix(cell).tolist())
+    return "\n".join(lines) + "\n"
+
+
 def write_competition(results: Results, folder: Path) -> None:
     """Write each cell's file into `folder/SUITE`."""
-    stems = _file_stems(results.algorithms)
-    matrices = {cell.key: _matrix(cell) for cell in results}
-    for (suite, algorithm, function, dim), matrix in matrices.items():
+    stems = file_stems(results.algorithms)
+    texts = {cell.key: _text(cell, CUT in stems[cell.key.algorithm]) for cell in results}
+    for (suite, algorithm, function, dim), text in texts.items():
         (folder / suite).mkdir(parents=True, exist_ok=True)
         with atomic_write(folder / suite / f"{stems[algorithm]}_{function}_{dim}.txt") as file:
-            if "~" in stems[algorithm]:
-                file.write(f"{_WHOLE_NAME}{urllib.parse.quote(algorithm)}\n".encode())
-            np.savetxt(file, matrix, fmt="%.16e")
+            file.write(text.encode())
 
 
-def _split(line: str) -> list[str]:
-    fields = re.split(r"[\s;]+", line.strip(" \t;,"))
-    # Commas separate values where nothing else does, or where a space follows them.
-    if len(fields) == 1 and (line.count(",") > 1 or "." in line):
-        fields = fields[0].split(",")
-    return [field.strip('",') for field in fields if field]
+class Folder:
+    """Reads the competition files of one folder, whose names together tell how each is meant."""
 
+    def __init__(self, path: Path, suite: str | None) -> None:
+        self._path, self._given = path, suite and suite_rules.canonical_name(suite)
+        self._said: set[str] = set()
+        self._names: dict[int | None, dict[str, list[Name]]] = {}
 
-def _is_heading(fields: list[str]) -> bool:
-    numbers = [field for field in fields if _NUMBER.match(field)]
-    return len(numbers) <= len(fields) / 2
-
-
-def _read_matrix(path: Path, text: str) -> np.ndarray:
-    lines = [(number, _split(line)) for number, line in enumerate(text.split("\n"), 1)]
-    lines = [(number, fields) for number, fields in lines if fields and not fields[0].startswith("#")]
-    lines = list(itertools.dropwhile(lambda line: _is_heading(line[1]), lines))
-    if not lines:
-        raise ValueError(f"{path} holds no numbers.")
-    numbers = Numbers.detect((field for _, fields in lines for field in fields), None)
-    rows: list[list[float]] = []
-    for number, fields in lines:
+    def read(self, path: Path, text: str) -> Cell:
+        suite = self._suite(path)
+        matrix, precision = read_matrix(path, text)
+        is_dense = suite == _DENSE_SUITE and any(0 <= size - _DENSE_ROWS <= 3 for size in matrix.shape)
+        dense = runs_in(matrix, _dense_rows) if is_dense else None
+        name = self._name(path, suite, is_dense=dense is not None)
         try:
-            if rows and len(fields) != len(rows[0]):
-                raise ValueError(f"{len(fields)} values, but the first row has {len(rows[0])}")
-            rows.append([numbers.read(field, "an error") for field in fields])
+            dim = suite_rules.checked_dim(suite, name.function, name.dim)
+            milestones = suite_rules.milestones(suite, dim)
+            if dense is not None:
+                milestones = tuple(_DENSE_STEP * dim * row for row in range(1, _DENSE_ROWS + 1))
+            runs = _usual_runs(matrix, suite, len(milestones)) if dense is None else dense
+            errors, nfev = _errors_and_counts(runs, milestones)
+            numbers = _run_numbers(text, errors.shape[1]) or runs.numbers
         except ValueError as error:
-            raise ValueError(f"{path}, line {number}: {error}.") from None
-    return np.array(rows)
+            raise ValueError(f"{path}: {error}") from None
+        if runs.rises > _OFTEN:
+            logger.warning("%s: its errors often rise, so its rows may not be checkpoints.", path)
+        whole = re.match(rf"{_WHOLE_NAME}(\S+)", text) if CUT in name.algorithm else None
+        key = Key(suite, urllib.parse.unquote(whole[1] if whole else name.algorithm), name.function, dim)
+        samples = samples_at(milestones, errors, suite, numbers=numbers, precision=precision)
+        return Cell(key, samples, str(self._path), nfev=nfev)
+
+    def _say(self, text: str) -> None:
+        if text not in self._said:
+            self._said.add(text)
+            logger.warning("%s: %s", self._path, text)
+
+    def _suite(self, path: Path) -> str:
+        """That of a folder that is named for it alone, as an export's is; else the given one; else any mentioned."""
+        folders = self._path.absolute().parts[::-1]
+        named = next(filter(None, map(suite_rules.named_in, folders)), None)
+        is_its_own = named and folders and suite_rules.canonical_name(folders[0]) == named
+        suite = named if is_its_own else self._given or named
+        if suite is None or suite_rules.find(suite) is None:
+            raise ValueError(
+                f"{path} does not say which suite it is of. Name it with --suite, such as cec2017."
+            )
+        if named and self._given and named != self._given:
+            self._say(
+                f"the path says {named}, but the suite was given as {self._given}. It is read as {suite}."
+            )
+        return suite
+
+    def _siblings(self, algorithm: str, usual_dim: int | None) -> list[Name]:
+        if usual_dim not in self._names:
+            names = sorted(filter(None, (read_file_name(entry, usual_dim) for entry in self._path.iterdir())))
+            groups = itertools.groupby(names, key=lambda name: name.algorithm)
+            self._names[usual_dim] = {label: list(group) for label, group in groups}
+        return self._names[usual_dim].get(algorithm, [])
+
+    def _name(self, path: Path, suite: str, is_dense: bool) -> Name:
+        usual_dim = _DENSE_DIM if is_dense else None
+        if (name := read_file_name(path, usual_dim)) is None:
+            raise ValueError(f"{path} does not give its function and dimension, as jSO_5_30.txt does.")
+        siblings = self._siblings(name.algorithm, usual_dim)
+        if name.is_bare:
+            orders = {_is_swapped(other, suite) for other in siblings if other.is_bare} - {None}
+            is_swapped = _is_swapped(name, suite)
+            if is_swapped is None and len(orders) > 1 and name != name.swapped and _exists(name, suite):
+                raise ValueError(
+                    f"{path}: its neighbours give function and dimension in both orders, and either fits it. "
+                    "Mark them, as in jSO_F10_D30.txt."
+                )
+            if is_swapped or (is_swapped is None and orders == {True}):
+                self._say(f"the names of {name.algorithm}'s files are read as dimension, then function.")
+                name = name.swapped
+            if orders == {True}:
+                siblings = [other.swapped for other in siblings]
+        if is_dense and {other.function for other in siblings} == set(range(1, _DENSE_FUNCTIONS + 1)):
+            self._say(
+                f"{name.algorithm}'s files 2 to 29 are read as F3 to F30, since the competition omits F2."
+            )
+            return name._replace(function=name.function + (name.function > 1))
+        return name
 
 
-def read_competition_file(path: Path, suite: str | None = None) -> Cell:
-    """Read one file. Its suite is the one in the name of the nearest folder that has one, else `suite`."""
-    name = FILE_NAME.fullmatch(path.name)
-    assert name is not None
-    suite = next(filter(None, map(suite_rules.named_in, reversed(path.absolute().parent.parts))), suite)
-    if suite is None or suite_rules.find(suite := suite_rules.canonical_name(suite)) is None:
-        raise ValueError(f"{path} does not say which suite it is of. Name it with --suite, such as cec2017.")
-    function = int(name["function"])
-    try:
-        dim = suite_rules.checked_dim(suite, function, int(name["dim"]))
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-    milestones = suite_rules.milestones(suite, dim)
-    expected = len(milestones) + 1 if suite == _CEC2022 else len(milestones)
-    text = read_text(path)
-    matrix, nfev = _read_matrix(path, text), None
-    if len(matrix) != expected and matrix.shape[1] == expected:
-        matrix = matrix.T  # some entrants gave a row for each run
-    if len(matrix) != expected:
-        raise ValueError(f"{path} has {len(matrix)} rows, but a {suite} file has {expected}.")
-    if suite == _CEC2022:
-        matrix, nfev = matrix[:-1], matrix[-1].astype(int)
-    whole = re.match(rf"{_WHOLE_NAME}(\S+)", text) if "~" in name["algorithm"] else None
-    key = Key(suite, urllib.parse.unquote(whole[1] if whole else name["algorithm"]), function, dim)
-    return Cell(key, samples_at(milestones, matrix, suite), str(path.parent), nfev=nfev)
+def _exists(name: Name, suite: str) -> bool:
+    return suite_rules.has_problem(suite, name.function, name.dim)
+
+
+def _is_swapped(name: Name, suite: str) -> bool | None:
+    """None unless the suite has the problem in just one order."""
+    as_it_is, swapped = _exists(name, suite), _exists(name.swapped, suite)
+    return None if as_it_is == swapped else swapped
+
+
+def _dense_rows(rows: int) -> int | None:
+    return _DENSE_ROWS if rows - _DENSE_ROWS in (0, 1) else None
+
+
+def _usual_runs(matrix: np.ndarray, suite: str, milestones: int) -> Runs:
+    expected = milestones + (suite == _CEC2022)
+    runs = runs_in(matrix, lambda rows: milestones if rows == expected else None)
+    if runs is None:
+        rows, columns = matrix.shape
+        raise ValueError(
+            f"it has {rows} rows of {columns} numbers, but a {suite} file has {expected} rows of runs, whose errors "
+            "do not rise."
+        )
+    if suite == _CEC2022 and not _are_counts(runs.values[-1], np.inf):
+        raise ValueError("its last row must hold the evaluations that each run spent.")
+    return runs
+
+
+def _are_counts(row: np.ndarray, budget: float) -> bool:
+    return bool(np.all((row >= 0) & (row <= min(2 * budget, 1e15)) & (row == np.round(row))))
+
+
+def _errors_and_counts(runs: Runs, milestones: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray | None]:
+    """A row beyond the milestones is the evaluations spent, or in a dense file perhaps the first errors."""
+    errors, nfev = runs.values, None
+    if len(errors) > len(milestones):
+        last, is_dense = errors[-1], len(milestones) == _DENSE_ROWS
+        if not is_dense or (_are_counts(last, milestones[-1]) and np.any(last > errors[-2])):
+            errors, nfev = errors[:-1], last.astype(int)
+        else:
+            return errors[1:], None
+    for label in runs.labels.T:
+        _check_label(label, np.array(milestones))
+    return errors, nfev
+
+
+def _check_label(label: np.ndarray, milestones: np.ndarray) -> None:
+    """It must number the rows, or give the milestones as counts, shares, percentages or multiples of D."""
+    is_index = label[0] in (0, 1) and np.array_equal(label, label[0] + np.arange(len(label)))
+    budget = milestones[-1]
+    ends = (budget, 1, 100, 10_000)
+    if not is_index and not any(
+        np.allclose(label, milestones * end / budget, rtol=0.05, atol=end / 200) for end in ends
+    ):
+        raise ValueError(
+            f"a column rises from {label[0]:g} to {label[-1]:g}, so it is no run; nor is it the suite's checkpoints, "
+            f"{milestones[0]} to {budget}. Give results at other evaluation counts as CSV."
+        )
+
+
+def _run_numbers(text: str, runs: int) -> tuple[int, ...] | None:
+    if not (match := re.search(rf"^{_RUN_NUMBERS}(\d+(?: \d+)+|\d+) *$", text, re.MULTILINE | re.ASCII)):
+        return None
+    numbers = tuple(map(int, match[1].split()))
+    # Someone else's comment may give their count.
+    return numbers if len(set(numbers)) == len(numbers) == runs else None

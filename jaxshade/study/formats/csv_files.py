@@ -1,7 +1,8 @@
 """Results as CSV: a row for each run, or a row of statistics for each cell."""
 
+import collections
+import contextlib
 import csv
-import dataclasses
 import functools
 import io
 import itertools
@@ -9,12 +10,18 @@ import logging
 import math
 import re
 import unicodedata
-from collections.abc import Iterator
+from decimal import Decimal
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from jaxshade.files import atomic_write
 from jaxshade.study import suite_rules
-from jaxshade.study.formats.text import Numbers, protect, read_name, read_text
+from jaxshade.study.formats.matrix import warn_if_cut
+from jaxshade.study.formats.sheet import DEFAULT_MARK, RUN_COLUMNS, Sheet
+from jaxshade.study.formats.text import Numbers, Shown, protect, read_name
+from jaxshade.study.precision import ENOUGH_NUMBERS, Precision
 from jaxshade.study.results import (
     STATISTICS,
     SUMMARY_COLUMNS,
@@ -26,19 +33,26 @@ from jaxshade.study.results import (
     zero_below,
 )
 
-RUN_COLUMNS = (*Key._fields, "run", "evaluations", "error")
-_KNOWN_COLUMNS = {*RUN_COLUMNS, *SUMMARY_COLUMNS}
-_SYNONYMS = {"dimension": "dim", "d": "dim", "evals": "evaluations", "fes": "evaluations", "sd": "std"}
-
-# A spreadsheet that separates by commas writes decimal points; one that uses semicolons may write either.
-_DEFAULT_MARK = {",": ".", ";": None, "\t": None, "|": None}
 _NO_VALUE = {"", "-", "–", "—", "na", "n/a", "#n/a", "null", "none"}
-_LINES_BEFORE_HEADER = 50
 
 # What a file says of one cell: at each evaluation count, its statistics or each run's error.
 _Entries = dict[int | None, Sample | dict[int, float]]
 
 logger = logging.getLogger("jaxshade.study")
+
+
+class _Number(str):
+    """Text that needs no protection from a spreadsheet."""
+
+
+def _statistic(sample: Sample, name: str) -> object:
+    """A mean keeps the digits with which it was printed."""
+    if name != "mean" or not sample.rounding:
+        return getattr(sample, name)
+    mean = Decimal(repr(sample.mean))
+    digits = mean.adjusted() - round(math.log10(2 * sample.rounding))
+    printed = f"{mean:.{max(digits, 0)}e}"
+    return _Number(printed) if float(printed) == sample.mean else sample.mean
 
 
 def write_csv(results: Results, path: Path, all_milestones: bool) -> None:
@@ -49,9 +63,11 @@ def write_csv(results: Results, path: Path, all_milestones: bool) -> None:
         file.write(csv_bytes([RUN_COLUMNS + extra]))
         for key, at, sample in samples:
             if sample.errors is None:
-                rows = [(*key, None, at, None, *(getattr(sample, name) for name in extra))]
+                rows = [(*key, None, at, None, *(_statistic(sample, name) for name in extra))]
             else:
-                errors = enumerate(sample.errors.tolist(), 1)
+                errors = (
+                    (run, _Number(sample.precision.text(error))) for run, error in sample.by_run.items()
+                )
                 rows = [(*key, run, at, error, *[None] * len(extra)) for run, error in errors]
             file.write(csv_bytes(rows))
 
@@ -59,60 +75,15 @@ def write_csv(results: Results, path: Path, all_milestones: bool) -> None:
 def csv_bytes(rows: list) -> bytes:
     """Rows as UTF-8 CSV, with numbers in full and text that no spreadsheet takes for a formula."""
     text = io.StringIO()
-    safe = ([protect(value) if isinstance(value, str) else value for value in row] for row in rows)
+    safe = (
+        [
+            protect(value) if isinstance(value, str) and not isinstance(value, _Number) else value
+            for value in row
+        ]
+        for row in rows
+    )
     csv.writer(text, lineterminator="\n").writerows(safe)
     return text.getvalue().encode()
-
-
-@dataclasses.dataclass(frozen=True)
-class _Sheet:
-    """A CSV file whose header has been found."""
-
-    path: Path
-    lines: list[str]
-    header_line: int
-    delimiter: str
-    columns: list[str]
-
-    def rows(self) -> Iterator[tuple[int, dict[str, str]]]:
-        """The line number and the filled fields of each row that holds data."""
-        body = itertools.islice(self.lines, self.header_line, None)
-        reader = csv.reader(body, delimiter=self.delimiter, skipinitialspace=True)
-        try:
-            for fields in reader:
-                line = self.header_line + reader.line_num
-                if len(fields) > len(self.columns) and any(map(str.strip, fields[len(self.columns) :])):
-                    raise ValueError(
-                        f"{self.path}, line {line}: {len(fields)} fields under a header of {len(self.columns)}. "
-                        f"Put quotes around a value that holds {self.delimiter!r}."
-                    )
-                named = zip(self.columns, fields, strict=False)
-                row = {name: field for name, field in named if field.strip()}
-                is_comment = len(row) == 1 and fields[0].startswith("#")
-                if row and not is_comment and row.get("algorithm", "").strip().casefold() != "algorithm":
-                    yield line, row
-        except csv.Error as error:
-            raise ValueError(f"{self.path}, line {self.header_line + reader.line_num}: {error}.") from None
-
-
-def _find_header(path: Path) -> _Sheet:
-    lines = io.StringIO(read_text(path)).readlines()
-    for number, line in enumerate(lines[:_LINES_BEFORE_HEADER], 1):
-        for delimiter in _DEFAULT_MARK:
-            fields = next(csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True), [])
-            names = [read_name(field).casefold() for field in fields]
-            columns = [_SYNONYMS.get(name, name) for name in names]
-            if not {"algorithm", "function"} <= set(columns):
-                continue
-            if not {"error", "mean"} & set(columns):
-                raise ValueError(f"{path}, line {number}: the header has neither 'error' nor 'mean'.")
-            if repeated := [name for name in sorted(_KNOWN_COLUMNS) if columns.count(name) > 1]:
-                raise ValueError(f"{path}, line {number}: the column {repeated[0]!r} appears twice.")
-            return _Sheet(path, lines, number, delimiter, columns)
-    raise ValueError(
-        f"{path} has no header. Expected a line with the columns {','.join(RUN_COLUMNS)}, "
-        "or with mean in place of run and error."
-    )
 
 
 def _read_key(
@@ -136,23 +107,29 @@ def read_summary(row: dict[str, str], numbers: Numbers, cutoff: float | None) ->
     """The sample that a row of statistics describes."""
     given = {name: text for name, text in row.items() if text.strip().casefold() not in _NO_VALUE}
     names = [name for name in STATISTICS if name in given and given[name].strip().casefold() != "nan"]
-    values = {name: float(zero_below(numbers.read(given[name], name), cutoff)) for name in names}
+    values: dict[str, Any] = {
+        name: float(zero_below(numbers.read(given[name], name), cutoff)) for name in names
+    }
     if "mean" not in values:
         raise ValueError("the row has neither an error nor a mean. Remove it if there is no result")
     if not 0 <= values.get("std", 0) < math.inf:
         raise ValueError(f"expected a deviation of 0 or more, got {row['std']!r}")
     runs = numbers.count(given["runs"], "runs") if "runs" in given else None
-    return Sample(**values, runs=runs, rounding=numbers.rounding(row["mean"]), errors=None)
+    return Sample(**values, runs=runs, rounding=numbers.rounding(row["mean"]))
 
 
-def _cell(path: Path, key: Key, found: _Entries) -> Cell:
+def _cell(path: Path, key: Key, found: _Entries, precision: Precision) -> Cell:
     if None in found and len(found) > 1:
         raise ValueError(
             f"{path}: only some rows of {key} give the evaluations. Give them in all or in none."
         )
     cutoff = suite_rules.cutoff(key.suite)
+
+    def sample(runs: dict[int, float]) -> Sample:
+        return Sample.of([runs[run] for run in sorted(runs)], cutoff, sorted(runs), precision)
+
     samples = {
-        at: entry if isinstance(entry, Sample) else Sample.of([entry[run] for run in sorted(entry)], cutoff)
+        at: entry if isinstance(entry, Sample) else sample(entry)
         for at, entry in sorted(found.items(), key=lambda item: item[0] or 0)
     }
     runs = [entry.keys() for entry in found.values() if isinstance(entry, dict)]
@@ -192,11 +169,61 @@ def _unify_spellings(path: Path, found: dict[Key, _Entries]) -> dict[Key, _Entri
     return found
 
 
-def read_csv(path: Path, suite: str | None = None) -> list[Cell]:
+def _precisions(shown: dict[Key, Shown]) -> dict[Key, Precision]:
+    """A cell with too few numbers of its own goes by its algorithm's others, in that dimension if they suffice."""
+    pools: dict[tuple[object, ...], set[str]] = {}
+    for (suite, algorithm, _, dim), own in shown.items():
+        for group in ((suite, algorithm, dim), (suite, algorithm)):
+            pools.setdefault(group, set()).update(own.texts)
+    pooled = functools.cache(lambda group: Precision.of(pools[group]))
+    precisions = {}
+    for key, own in shown.items():
+        near = key.suite, key.algorithm, key.dim
+        group = near if len(pools[near]) >= ENOUGH_NUMBERS else near[:2]
+        precisions[key] = Precision.of(own.texts) if len(own.texts) >= ENOUGH_NUMBERS else pooled(group)
+    return precisions
+
+
+def _has_rising_errors(cell: Cell) -> bool:
+    errors = [sample.errors for sample in cell.samples.values() if sample.errors is not None]
+    return any(np.any(later > earlier) for earlier, later in itertools.pairwise(errors))
+
+
+def read_sheet(sheet: Sheet, suite: str | None = None) -> list[Cell]:
     """Read a file in the layout of `write_csv`. `suite` stands in where the file names none."""
-    sheet = _find_header(path)
+    try:
+        cells, problem = _read_cells(sheet, suite), None
+    except ValueError as error:
+        cells, problem = [], error
+    # A column such as nfev may hold what each run spent, and not the checkpoints.
+    may_be_spent = sheet.heading("evaluations").casefold() not in (
+        "",
+        "evaluations",
+        "evals",
+        "fes",
+        "checkpoint",
+    )
+    if may_be_spent and (problem or any(map(_has_rising_errors, cells))):
+        with contextlib.suppress(ValueError):
+            cells, problem = _read_cells(sheet.without("evaluations"), suite), None
+            sheet = sheet.without("evaluations")
+    if problem:
+        raise problem
+    if sheet.ignored:
+        logger.warning("%s: these columns are ignored: %s.", sheet.path, ", ".join(map(repr, sheet.ignored)))
+    *earlier, last = (
+        line.rstrip("\n").rpartition(sheet.delimiter)[2] for line in sheet.lines[sheet.header_line :][-6:]
+    )
+    if len(earlier) > 2 and sheet.columns[-1]:
+        warn_if_cut(sheet.path, sheet.lines[-1], min(earlier, key=len), last)
+    return cells
+
+
+def _read_cells(sheet: Sheet, suite: str | None) -> list[Cell]:
+    path = sheet.path
     texts = (row[name] for _, row in sheet.rows() for name in ("error", *STATISTICS) if name in row)
-    numbers = Numbers.detect(texts, _DEFAULT_MARK[sheet.delimiter])
+    numbers = Numbers.detect(texts, DEFAULT_MARK[sheet.delimiter])
+    shown: dict[Key, Shown] = collections.defaultdict(lambda: Shown(numbers))
     # The same few keys and counts fill a long file.
     key_of, count_of = functools.cache(functools.partial(_read_key, numbers)), functools.cache(numbers.count)
     found: dict[Key, _Entries] = {}
@@ -217,8 +244,11 @@ def read_csv(path: Path, suite: str | None = None) -> list[Cell]:
             if run in runs:
                 raise ValueError(f"run {run} of {key} was given before")
             runs[run] = numbers.read(row["error"], "the error")
+            shown[key].add(row["error"])
         except ValueError as error:
             raise ValueError(f"{path}, line {line}: {str(error).rstrip('.')}.") from None
     if not found:
         raise ValueError(f"{path} has a header but no results.")
-    return [_cell(path, key, entries) for key, entries in _unify_spellings(path, found).items()]
+    found = _unify_spellings(path, found)
+    precisions = _precisions({key: shown[key] for key in found})
+    return [_cell(path, key, entries, precisions[key]) for key, entries in found.items()]

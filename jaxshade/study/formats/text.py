@@ -2,11 +2,17 @@
 
 import codecs
 import dataclasses
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
 from pathlib import Path
+
+from jaxshade.study.precision import shows_precision
+
+#: Reading takes about five times a file's size in memory.
+MOST_BYTES = 1 << 30
 
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _MARKS = (
@@ -22,8 +28,22 @@ _OTHER_MARK = {".": ",", ",": "."}
 
 
 def read_text(path: Path) -> str:
-    """A file's text with plain newlines. A legacy code page cannot be told from another, so it is an error."""
-    data = path.read_bytes()
+    """A file's text with plain newlines."""
+    data = bytearray()
+    with path.open("rb") as file:
+        # A pipe has no size, so it is counted as it comes.
+        while (size := max(path.stat().st_size, len(data))) <= MOST_BYTES and (more := file.read(1 << 24)):
+            data += more
+    if size > MOST_BYTES:
+        raise ValueError(
+            f"{path} is larger than {MOST_BYTES >> 30} GiB, the most that is read from one file. Split it, or leave "
+            "out the checkpoints."
+        )
+    return decoded(path, data)
+
+
+def decoded(path: Path, data: bytes | bytearray) -> str:
+    """A legacy code page cannot be told from another, so it is an error."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise ValueError(f"{path} is a workbook or an archive. Unpack it, or save it as CSV.")
     encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), "utf-8")
@@ -76,7 +96,7 @@ class Numbers:
                 return cls(_OTHER_MARK[mark])
         return cls(default)
 
-    def _plain(self, text: str) -> str:
+    def plain(self, text: str) -> str:
         tidy = _tidy(text)
         if self.mark is None:
             if "." in tidy or "," in tidy:
@@ -101,7 +121,7 @@ class Numbers:
                 return float(text)
             except ValueError:
                 pass
-        plain = self._plain(text)
+        plain = self.plain(text)
         try:
             return float(plain)
         except ValueError:
@@ -122,6 +142,30 @@ class Numbers:
 
     def rounding(self, text: str) -> float:
         """Half a unit in the last digit of a number that `read` accepts. A printed zero is exact."""
-        number = Decimal(self._plain(text))
+        number = Decimal(self.plain(text)) if 0 < abs(self.read(text, "the mean")) < math.inf else Decimal(0)
         exponent = number.as_tuple().exponent
         return float(Decimal("0.5").scaleb(exponent)) if number and isinstance(exponent, int) else 0.0
+
+
+class Shown:
+    """Some distinct numbers of one source, from which its precision can be told."""
+
+    # A few long numbers show that nothing was rounded. Short ones must be seen at several magnitudes.
+    _MOST, _MOST_IF_LONG, _LONG = 256, 16, 17
+
+    def __init__(self, numbers: Numbers) -> None:
+        self._numbers = numbers
+        self.texts: set[str] = set()
+        self._last = ""
+
+    def add(self, text: str) -> None:
+        """A number that `Numbers.read` accepts."""
+        most = self._MOST if len(text) < self._LONG else self._MOST_IF_LONG
+        if len(self.texts) < most and text != self._last:
+            self._last = text
+            if shows_precision(plain := self._numbers.plain(text)):
+                self.texts.add(plain)
+
+    def update(self, texts: Iterable[str]) -> None:
+        for text in texts:
+            self.add(text)

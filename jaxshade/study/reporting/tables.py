@@ -17,7 +17,7 @@ from jaxshade.study.statistics.significance import (
     compare,
     count_signs,
     format_counts,
-    round_significant,
+    order_of_means,
     signed_rank,
 )
 
@@ -123,7 +123,7 @@ def verdict_tables(verdicts: Sequence[Verdict]) -> list[Table]:
     return [Table("reproduction", "Published tables", header, rows, notes, len(texts))] if rows else []
 
 
-def _formatted_mean(cell: Cell | None, sign: str | None, lowest: float) -> Formatted:
+def _formatted_mean(cell: Cell | None, sign: str | None, is_lowest: bool) -> Formatted:
     if cell is None:
         return Formatted("missing")
     text = scientific(cell.final.mean, 3)
@@ -131,7 +131,7 @@ def _formatted_mean(cell: Cell | None, sign: str | None, lowest: float) -> Forma
         text += f" ± {scientific(cell.final.std, 1)}"
     if sign:
         text += f" {sign}"
-    return Formatted(text, bold=bool(round_significant(cell.final.mean) == lowest))
+    return Formatted(text, bold=is_lowest)
 
 
 def comparison_table(block: Block, baseline: str, test: str) -> Table:
@@ -141,9 +141,11 @@ def comparison_table(block: Block, baseline: str, test: str) -> Table:
     rows: list[list[Value]] = []
     for function in block.functions:
         cells = [block.get(algorithm, function) for algorithm in (baseline, *rivals)]
-        lowest = float(round_significant(min(cell.final.mean for cell in cells if cell)))
+        present = [cell for cell in cells if cell]
+        orders = order_of_means([cell.final for cell in present])
+        lowest = [cell for cell, order in zip(present, orders, strict=True) if order.max() <= 0]
         signs = [None, *(comparison.signs.get(function) for comparison in comparisons)]
-        means = [_formatted_mean(cell, sign, lowest) for cell, sign in zip(cells, signs, strict=True)]
+        means = [_formatted_mean(cell, sign, cell in lowest) for cell, sign in zip(cells, signs, strict=True)]
         rows.append([function_name(function), *means])
     left_out = [function for function in suite_rules.excluded(block.suite) if function in block.functions]
     counts = [count_signs(sign for f, sign in c.signs.items() if f not in left_out) for c in comparisons]
@@ -167,7 +169,9 @@ def comparison_table(block: Block, baseline: str, test: str) -> Table:
 
 def _p_of_means(block: Block, first: str, second: str) -> Formatted | None:
     means = common_means(block.results.select(algorithm=[first, second]))
-    return _formatted_p(signed_rank(*means.values.T).p) if len(means.algorithms) == 2 else None
+    if len(means.algorithms) < 2:
+        return None
+    return _formatted_p(signed_rank(*means.values[means.ranks[:, 0] != means.ranks[:, 1]].T).p)
 
 
 def _left_out(present: Iterable[str], used: Sequence[str]) -> list[str]:

@@ -9,8 +9,8 @@ import scipy  # loads scipy.stats on first use
 from numpy.typing import ArrayLike
 
 from jaxshade.study import suite_rules
-from jaxshade.study.results import Block, Function, Results
-from jaxshade.study.statistics.significance import ALPHA, holm, round_significant, step_down
+from jaxshade.study.results import Block, Function, Results, Sample
+from jaxshade.study.statistics.significance import ALPHA, holm, order_of_means, step_down
 
 
 @functools.cache
@@ -52,12 +52,19 @@ class Means:
 
     problems: list[tuple[Function, int]]
     algorithms: list[str]
-    values: np.ndarray
+    samples: list[list[Sample]] = dataclasses.field(repr=False)
 
     @property
+    def values(self) -> np.ndarray:
+        return self._table([[sample.mean for sample in row] for row in self.samples])
+
+    @functools.cached_property
     def ranks(self) -> np.ndarray:
         """Each row ranked from 1, the lowest error. Tied algorithms share the mean of their ranks."""
-        return scipy.stats.rankdata(round_significant(self.values), axis=1)
+        return self._table([(len(row) + 1 + order_of_means(row).sum(axis=1)) / 2 for row in self.samples])
+
+    def _table(self, rows: ArrayLike) -> np.ndarray:
+        return np.reshape(rows, (len(self.problems), len(self.algorithms)))
 
 
 def common_means(results: Results, evaluations: int | None = None) -> Means:
@@ -65,12 +72,12 @@ def common_means(results: Results, evaluations: int | None = None) -> Means:
 
     While no problem is common to all, the algorithm with the fewest is dropped.
     """
-    means: dict[str, dict[tuple[Function, int], float]] = {}
+    means: dict[str, dict[tuple[Function, int], Sample]] = {}
     for cell in results:
         suite, algorithm, function, dim = cell.key
         sample = cell.final if evaluations is None else cell.samples.get(evaluations)
         if sample is not None and function not in suite_rules.excluded(suite):
-            means.setdefault(algorithm, {})[function, dim] = sample.mean
+            means.setdefault(algorithm, {})[function, dim] = sample
     problems: list[tuple[Function, int]] = []
     while means:
         first, *others = means.values()
@@ -78,8 +85,9 @@ def common_means(results: Results, evaluations: int | None = None) -> Means:
         if problems:
             break
         del means[min(reversed(means), key=lambda algorithm: len(means[algorithm]))]
-    values = np.array([[column[problem] for column in means.values()] for problem in problems])
-    return Means(problems, list(means), values.reshape(len(problems), len(means)))
+    return Means(
+        problems, list(means), [[column[problem] for column in means.values()] for problem in problems]
+    )
 
 
 @dataclasses.dataclass(frozen=True)

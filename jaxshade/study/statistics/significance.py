@@ -2,6 +2,8 @@
 
 import collections
 import dataclasses
+import functools
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -10,20 +12,35 @@ import scipy  # loads scipy.stats on first use
 from numpy.typing import ArrayLike
 
 from jaxshade.names import for_console
-from jaxshade.study.results import Function, Results, Sample
+from jaxshade.study.precision import TIE_DIGITS, Precision
+from jaxshade.study.results import Cell, Function, Results, Sample
 
 ALPHA = 0.05
 BETTER, SAME, WORSE = "+", "≈", "−"
 TESTS = ("rank-sum", "signed-rank")
 Counts = tuple[int, int, int]
 
-# Runs in one local optimum differ in their last bits, which no test should take for a result.
-TIE_DIGITS = 10
-
 
 def round_significant(values: ArrayLike, digits: int = TIE_DIGITS) -> np.ndarray:
-    values = np.asarray(values, dtype=float)
-    return np.array([float(f"{value:.{digits - 1}e}") for value in values.flat]).reshape(values.shape)
+    return Precision(digits).round(values)
+
+
+def order_of_means(samples: Sequence[Sample]) -> np.ndarray:
+    """For each pair, the sign of the first mean less the second, at the precision of the coarser."""
+
+    @functools.cache
+    def mean(place: int, precision: Precision) -> float:
+        sample = samples[place]
+        if sample.errors is None or precision == Precision():
+            return float(precision.round(sample.mean))
+        return float(round_significant(Sample.of(precision.round(sample.errors)).mean))
+
+    signs = np.zeros((len(samples), len(samples)))
+    for (i, first), (j, second) in itertools.combinations(enumerate(samples), 2):
+        a, b = (mean(place, first.precision & second.precision) for place in (i, j))
+        if a != b and not abs(a - b) <= max(first.rounding, second.rounding):
+            signs[i, j], signs[j, i] = (-1, 1) if a < b else (1, -1)
+    return signs
 
 
 class Significance(NamedTuple):
@@ -48,11 +65,9 @@ def rank_sum(first: ArrayLike, second: ArrayLike, digits: int = TIE_DIGITS) -> S
 
 
 def signed_rank(first: ArrayLike, second: ArrayLike) -> Significance:
-    """Wilcoxon's signed-rank test of pairs. Tied pairs, and the longer sample's surplus, are dropped."""
+    """Wilcoxon's signed-rank test of pairs. Tied pairs are dropped."""
     a, b = round_significant(first), round_significant(second)
-    pairs = min(a.size, b.size)
-    unequal = a[:pairs] != b[:pairs]
-    differences = round_significant(a[:pairs][unequal] - b[:pairs][unequal])
+    differences = round_significant(a[a != b] - b[a != b])
     if differences.size < 2:
         return Significance(1.0, False)
     signed_ranks = np.sign(differences) * scipy.stats.rankdata(np.abs(differences))
@@ -118,6 +133,23 @@ def format_counts(counts: Sequence[int]) -> str:
     return "/".join(map(str, counts))
 
 
+def _test_cells(first: Cell, second: Cell, test: str) -> Significance | None:
+    a, b = first.final, second.final
+    if a.errors is None or b.errors is None:
+        outcome = welch(a, b)
+        return outcome if outcome is None or order_of_means([a, b]).any() else Significance(1.0, False)
+    coarser = a.precision & b.precision
+    if test == "rank-sum":
+        return rank_sum(coarser.round(a.errors), coarser.round(b.errors))
+    ours, theirs = a.by_run, b.by_run
+    if not (pairs := [(error, theirs[run]) for run, error in ours.items() if run in theirs]):
+        raise ValueError(
+            f"The signed-rank test pairs runs by number, but {first.key} has none in common with "
+            f"{second.key.algorithm}. Use the rank-sum test."
+        )
+    return signed_rank(*coarser.round(pairs).T)
+
+
 def compare(
     results: Results,
     algorithm: str,
@@ -132,7 +164,8 @@ def compare(
 
     `test` is "rank-sum" or "signed-rank", which pairs runs by their number; both are two-sided and from
     Wilcoxon (1945), https://doi.org/10.2307/3001968. Where a cell is known only by its statistics Welch's
-    test is used, and without a deviation the function is left out.
+    test is used, and without a deviation the function is left out. Errors that were read from a file tie
+    where they agree to the digits of the coarser side.
 
     >>> study.compare(results, "A", "C").counts
     (3, 0, 0)
@@ -147,14 +180,6 @@ def compare(
     signs = {}
     for cell in block.cells(algorithm):
         other = block.get(rival, cell.key.function)
-        if other is None:
-            continue
-        if cell.final.errors is None or other.final.errors is None:
-            outcome = welch(cell.final, other.final)
-        elif test == "rank-sum":
-            outcome = rank_sum(cell.final.errors, other.final.errors)
-        else:
-            outcome = signed_rank(cell.final.errors, other.final.errors)
-        if outcome is not None:
+        if other is not None and (outcome := _test_cells(cell, other, test)) is not None:
             signs[cell.key.function] = outcome.sign(alpha)
     return Comparison(algorithm, rival, signs)

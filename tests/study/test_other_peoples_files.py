@@ -1,0 +1,253 @@
+"""Files as entrants and colleagues send them, and the findings that rest on them."""
+
+import numpy as np
+import pandas
+import pytest
+from made_up import cell, contents
+
+from jaxshade import study
+from jaxshade.study import suite_rules
+from jaxshade.study.formats import text
+from jaxshade.study.precision import Precision
+from jaxshade.study.results import Sample
+
+AT = np.array(suite_rules.milestones("cec2017", 10))
+
+
+def falling(rows=14, runs=51, seed=0):
+    return 1e3 * np.exp(-np.random.default_rng(seed).exponential(7 / rows, (rows, runs)).cumsum(axis=0))
+
+
+def write_runs(path, algorithm, errors, form="{!r}", first=1):
+    """`errors` has a row for each function from 3 on."""
+    rows = (
+        f"cec2017,{algorithm},{function},10,{run},{form.format(error)}\n"
+        for function, row in enumerate(np.atleast_2d(errors).tolist(), 3)
+        for run, error in enumerate(row, first)
+    )
+    path.write_text("suite,algorithm,function,dim,run,error\n" + "".join(rows))
+    return path
+
+
+def in_local_optima():
+    """Runs that end just above a round number, in one of two optima, and anywhere."""
+    rng = np.random.default_rng(0)
+    noise = rng.uniform(1e-6, 4e-5, (2, 51))
+    return np.array(
+        [300 + noise[0], rng.choice([397.742869, 443.371234], 51) + noise[1], *falling()[[0, 5, 13]]]
+    )
+
+
+@pytest.mark.parametrize("form", ["{:.6g}", "{:.5e}", "{:.2e}", "{:.3f}"])
+@pytest.mark.parametrize("exported", [False, True])
+def test_printed_digits_are_no_finding(tmp_path, form, exported):
+    errors = in_local_optima()
+    files = write_runs(tmp_path / "a.csv", "a", errors), write_runs(tmp_path / "b.csv", "b", errors, form)
+    results = study.load(*files)
+    if exported:
+        study.export(results, tmp_path / "both.csv")
+        results = study.load(tmp_path / "both.csv")
+    for test in ("rank-sum", "signed-rank"):
+        assert study.compare(results, "a", "b", test=test).counts == (0, 5, 0)
+    assert study.friedman(results).mean_ranks.tolist() == [1.5, 1.5]
+
+
+def test_a_difference_in_the_last_printed_digit_still_counts(tmp_path):
+    errors = in_local_optima()
+    write_runs(tmp_path / "a.csv", "a", errors), write_runs(tmp_path / "b.csv", "b", errors + 1e-3, "{:.6g}")
+    assert study.compare(study.load(tmp_path), "a", "b", test="signed-rank").counts == (5, 0, 0)
+
+
+def test_an_entrants_real_runs_tie_with_themselves_in_six_digits(tmp_path, shared):
+    table = pandas.read_csv(shared / "reference/competition/cec2017_jSO.csv")
+    table = table[table["dim"] == 30]
+    table.to_csv(tmp_path / "a.csv")
+    table.assign(algorithm="short").to_csv(tmp_path / "b.csv", float_format="%.6g")
+    for test in ("rank-sum", "signed-rank"):
+        assert study.compare(study.load(tmp_path), "jSO", "short", test=test).counts == (0, 30, 0)
+
+
+@pytest.mark.parametrize(
+    ("texts", "expected"),
+    [
+        (["3.00000e+02"], Precision(6)),
+        (["1.5", "2.5"], Precision(3)),
+        (["0.0012", "123.4567"], Precision(decimals=4)),
+        (["1.2345", "12.345", "0.012345", "123.45", "1.2e-7"], Precision(5)),
+        ([f"{value:.16e}" for value in (1.231, 12.32, 0.1233, 123.4, 1.235e-7)], Precision(4)),
+        (["0.1234567890123456"], Precision()),
+    ],
+)
+def test_precision_is_told_from_the_text(texts, expected):
+    assert Precision.of(texts) == expected
+
+
+def test_a_printed_mean_ties_within_its_rounding():
+    ours = cell("a", 1, 100.004 + np.linspace(0, 1e-4, 20))
+    for mean, counts in ((100.0, (0, 1, 0)), (101.0, (1, 0, 0))):
+        results = study.Results([ours, cell("b", 1, Sample(mean, 0.0, runs=51, rounding=0.5))])
+        assert study.compare(results, "a", "b").counts == counts
+
+
+def test_runs_are_paired_by_number_which_exports_keep(tmp_path):
+    errors = 100.0 * np.arange(1, 21)
+    files = (
+        write_runs(tmp_path / "a.csv", "a", errors),
+        write_runs(tmp_path / "b.csv", "b", errors[1:] - 1, first=2),
+    )
+    study.export(study.load(*files), tmp_path / "both.csv")
+    results = study.load(tmp_path / "both.csv")
+    assert study.compare(results, "a", "b", test="signed-rank").signs == {3: "−"}
+    assert results.select(algorithm="b").to_pandas().run.tolist() == list(range(2, 21))
+    apart = study.load(files[0], write_runs(tmp_path / "c.csv", "c", errors, first=21))
+    with pytest.raises(ValueError, match="none in common"):
+        study.compare(apart, "a", "c", test="signed-rank")
+
+
+def test_runs_in_two_files_are_one_algorithm_unless_they_clash(tmp_path):
+    errors = falling()[0]
+    (
+        write_runs(tmp_path / "1.csv", "a", errors[:25]),
+        write_runs(tmp_path / "2.csv", "a", errors[25:], first=26),
+    )
+    write_runs(tmp_path / "3.csv", "a", errors[:25] + 1)
+    results = study.load(tmp_path)
+    assert results.algorithms == ["a", "a (3.csv)"]
+    assert results.cell("a", 3).final.errors.tolist() == errors.tolist()
+
+
+LABELLED = {
+    "counts": lambda path, m: np.savetxt(path, np.column_stack([AT, m])),
+    "shares": lambda path, m: np.savetxt(path, np.column_stack([AT / AT[-1], m])),
+    "pandas": lambda path, m: pandas.DataFrame(m).to_csv(path),
+    "pandas without header": lambda path, m: pandas.DataFrame(m).to_csv(path, header=False, sep="\t"),
+    "pandas without index": lambda path, m: pandas.DataFrame(m).to_csv(path, index=False),
+    "index and counts": lambda path, m: (
+        pandas.DataFrame(m, pandas.Index(AT, name="FES")).reset_index().to_csv(path)
+    ),
+    "runs in rows": lambda path, m: pandas.DataFrame(m.T, columns=AT).to_csv(path, index_label="run"),
+    "worded runs": lambda path, m: pandas.DataFrame(m.T, [f"run{n}" for n in range(len(m.T))], AT).to_csv(
+        path
+    ),
+}
+
+
+@pytest.mark.parametrize("runs", [51, 13, 14])
+@pytest.mark.parametrize("layout", LABELLED)
+def test_labels_are_no_run(tmp_path, layout, runs):
+    LABELLED[layout](tmp_path / "a_5_10.csv", errors := falling(runs=runs))
+    (found,) = study.load(tmp_path, suite="cec2017")
+    assert [sample.errors.tolist() for sample in found.samples.values()] == errors.tolist()
+
+
+def test_counts_that_are_not_the_suites_are_an_error(tmp_path):
+    np.savetxt(tmp_path / "a_5_10.txt", np.column_stack([AT // 2, falling()]))
+    with pytest.raises(ValueError, match="rises from 500 to 50000"):
+        study.load(tmp_path, suite="cec2017")
+
+
+@pytest.mark.parametrize(
+    ("name", "key"),
+    [
+        ("UMOEASII_21_100.dat", ("UMOEASII", 21, 100)),
+        ("LSHADE44_fce11_D10_Runs51.txt", ("LSHADE44", 11, 10)),
+        ("LSHADE_EpSin11_50.txt", ("LSHADE_EpSin", 11, 50)),
+        ("DE-2LS_D30_F10.TXT", ("DE-2LS", 10, 30)),
+        ("a_1_10D_F30.txt", ("a_1", 30, 10)),
+        ("a_50_7.txt", ("a", 7, 50)),
+    ],
+)
+def test_names_as_entrants_chose_them(tmp_path, name, key):
+    np.savetxt(tmp_path / name, falling())
+    assert [found.key for found in study.load(tmp_path, suite="cec2014")] == [("cec2014", *key)]
+
+
+def test_neighbours_tell_which_number_is_the_dimension(tmp_path, caplog):
+    for name in ("a_30_10", "a_30_5", "b_30_10", "b_5_30", "c_30_10", "c_30_5", "c_6_30"):
+        np.savetxt(tmp_path / f"{name}.txt", falling())
+    found = {each.key[1:] for each in study.load(tmp_path, suite="cec2017")}
+    assert found == {("a", 10, 30), ("a", 5, 30), ("b", 30, 10), ("b", 5, 30), ("c", 5, 30), ("c", 6, 30)}
+    assert "a's files are read as dimension, then function" in caplog.text
+    assert "c_30_10.txt: its neighbours" in caplog.text
+
+
+def test_a_bad_file_stops_no_other_and_every_skipped_one_is_named(tmp_path, caplog):
+    np.savetxt(tmp_path / "good_1_10.txt", falling())
+    bad = {
+        "short_1_10.txt": "1 2\n",
+        "final.out": "1.5 2.5\n",
+        "t.csv": "a,b\n",
+        "r.xlsx": "PK",
+        "x_1_10.txt": "\xff",
+    }
+    for name, content in (bad | {"README.txt": "Our 51 runs on each function.\n"}).items():
+        (tmp_path / name).write_bytes(content.encode("latin-1"))
+    assert study.load(tmp_path, suite="cec2017").algorithms == ["good"]
+    assert all(name in caplog.text for name in bad)
+    assert len(caplog.records) == len(bad)
+
+
+@pytest.mark.parametrize(
+    ("folder", "suite"), [("cec2017-paper/old", "cec2014"), ("export/cec2017", "cec2017")]
+)
+def test_a_conflict_of_suites_is_named(tmp_path, caplog, folder, suite):
+    (tmp_path / folder).mkdir(parents=True)
+    np.savetxt(tmp_path / folder / "jSO_5_10.txt", falling())
+    assert [found.key.suite for found in study.load(tmp_path, suite="cec2014")] == [suite]
+    assert "the path says cec2017, but the suite was given as cec2014" in caplog.text
+
+
+@pytest.mark.parametrize("extra", ["none", "first", "spent"])
+@pytest.mark.parametrize("name", ["RDE26_10.txt", "RDE26_10_30.txt"])
+def test_the_layouts_since_2024(tmp_path, name, extra):
+    errors = falling(1000, 25)
+    rows = {"none": [errors], "first": [errors[:1] + 1, errors], "spent": [errors, np.full(25, 300_000)]}[
+        extra
+    ]
+    np.savetxt(tmp_path / name, np.vstack(rows).T)
+    found = study.load(tmp_path, suite="cec2017").cell("RDE26", 10, 30)
+    assert (found.budget, found.final.errors.tolist()) == (300_000, errors[-1].tolist())
+    assert found.samples[300].errors.tolist() == errors[0].tolist()
+
+
+def test_29_dense_files_have_skipped_f2(tmp_path, caplog):
+    for number in range(1, 30):
+        (tmp_path / f"a_{number}.txt").write_text(f"{number}\n" * 1000)
+    means = {found.key.function: found.final.mean for found in study.load(tmp_path, suite="cec2017")}
+    assert means == {1: 1} | {number + 1: number for number in range(2, 30)}
+    assert "read as F3 to F30" in caplog.text
+
+
+@pytest.mark.parametrize(("cut", "warns"), [(1, False), (2, True), (9, True)])
+def test_a_file_that_ends_inside_a_number(tmp_path, caplog, cut, warns):
+    np.savetxt(matrix := tmp_path / "a_5_10.txt", falling(), "%.8e")
+    for path in (matrix, write_runs(tmp_path / "b.csv", "b", falling(1), "{:.8e}")):
+        path.write_bytes(path.read_bytes()[:-cut])
+        study.load(path, suite="cec2017")
+        assert (f"{path.name} may be cut off" in caplog.text) == warns
+
+
+def test_a_file_beyond_the_limit_is_refused_unread(tmp_path):
+    with (tmp_path / "huge.csv").open("wb") as file:
+        file.truncate(text.MOST_BYTES + 1)
+    with pytest.raises(ValueError, match="larger than 1 GiB"):
+        study.load(tmp_path / "huge.csv")
+
+
+@pytest.mark.parametrize(
+    ("table", "expected", "ignored"),
+    [
+        ("nfev,error\n10,4\n10,3\n20,2\n20,1", {10: [4, 3], 20: [2, 1]}, None),
+        ("Run,NFEV,error\n1,17,4\n2,20,3", {None: [4, 3]}, "NFEV"),
+        ("nfev,error\n17,3\n20,4", {None: [3, 4]}, "nfev"),
+        ("evaluations,nfev,error\n20,17,3\n20,20,4", {20: [3, 4]}, "nfev"),
+        ("Mean,Std Dev,runs,Zeit\n2,0.5,9,1", {None: Sample(2.0, 0.5, runs=9, rounding=0.5)}, "Zeit"),
+    ],
+)
+def test_other_column_names_are_understood_or_named(tmp_path, caplog, table, expected, ignored):
+    header, *rows = table.split("\n")
+    lines = [f"Method,Func,Dimension,{header}", *(f"a,1,10,{row}" for row in rows)]
+    (tmp_path / "a.csv").write_text("\n".join(lines))
+    found = contents(study.load(tmp_path / "a.csv", suite="cec2017"))
+    assert {at: sample for (_, at), sample in found.items()} == expected
+    assert (f"ignored: {ignored!r}" in caplog.text) if ignored else not caplog.text
