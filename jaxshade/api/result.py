@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+import html
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxshade.api.result_plot import plot_history
 from jaxshade.core.fitness import Fitness
 from jaxshade.core.record import Status
 from jaxshade.execution.plan import Plan
 from jaxshade.names import in_words
 from jaxshade.pytree import PyTree, is_traced, module, static
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MESSAGES = {
     Status.BUDGET_SPENT: (
@@ -107,9 +113,51 @@ class Result:
         history = self.history and History(self.history.evals, pick(self.history.fun))
         return dataclasses.replace(picked, history=history, runs=None)
 
+    def plot(self, axes: Axes | None = None, *, label: str | None = None) -> Figure:
+        """Draw the best value against evaluations: the median of the runs, between their quartiles and their range.
+
+        It needs `history` in `minimize`, and the extra `report`.
+
+        Args:
+            axes: Matplotlib's axes to draw on, such as another result's `figure.axes[0]`. By default a new figure's.
+            label: For the legend. By default the algorithm's name.
+        """
+        if self.history is None:
+            raise ValueError("This result has no history to plot. Pass history=100 to minimize.")
+        if is_traced(self):
+            raise ValueError(
+                "This result is traced, so it is not known yet. Plot it outside jit, vmap and grad."
+            )
+        values = np.asarray(self.history.fun, float)
+        evals = np.asarray(self.history.evals).reshape(-1, values.shape[-1])
+        if np.any(evals != evals[0]):
+            raise ValueError("These results have different milestones, so plot each by itself.")
+        values = np.where(np.isnan(values), np.inf, values).reshape(-1, values.shape[-1])
+        return plot_history(evals[0], values, self.algorithm if label is None else label, axes)
+
     def __repr__(self) -> str:
-        if is_traced(self) or not hasattr(self.fun, "shape") or not hasattr(self.fun, "__array__"):
+        if not self._is_known:
             return f"Result({self.algorithm}, fun={self.fun!r})"
+        title, lines = self._summary()
+        return "\n".join([title, *(f"  {name:<9} {text}" for name, text in lines.items())])
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_known:
+            return None
+        title, lines = self._summary()
+        left = 'style="text-align: left"'
+        rows = "".join(
+            f"<tr><th {left}>{name}</th><td {left}>{html.escape(text)}</td></tr>"
+            for name, text in lines.items()
+        )
+        head = f'<tr><th colspan="2" {left}>{html.escape(title)}</th></tr>'
+        return f"<table><thead>{head}</thead><tbody>{rows}</tbody></table>"
+
+    @property
+    def _is_known(self) -> bool:
+        return not is_traced(self) and hasattr(self.fun, "shape") and hasattr(self.fun, "__array__")
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
         fun, nfev = np.asarray(self.fun), np.asarray(self.nfev)
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         reasons = [Status(code).name.lower().replace("_", " ") for code in codes]
@@ -126,7 +174,7 @@ class Result:
         if Status.INFEASIBLE in codes:
             lines["violation"] = f"{'up to ' * bool(fun.ndim)}{np.max(np.asarray(self.violation)):.3g}"
         lines["nfev"] = " to ".join(f"{n:,}" for n in np.unique([nfev.min(), nfev.max()]))
-        return "\n".join([f"Result of {title}", *(f"  {name:<9} {text}" for name, text in lines.items())])
+        return f"Result of {title}", lines
 
 
 def _show(x: Any) -> str:

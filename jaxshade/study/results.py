@@ -156,6 +156,19 @@ class Cell:
         return self.samples[self.budget]
 
     @property
+    def has_curves(self) -> bool:
+        return (
+            sum(sample.errors is not None for sample in self.samples.values()) > 1
+            and self.final.errors is not None
+        )
+
+    @property
+    def curves(self) -> tuple[np.ndarray, np.ndarray]:
+        """The milestones at which runs are known, and their errors with a row for each of those."""
+        known = {at: sample.errors for at, sample in self.samples.items() if sample.errors is not None}
+        return np.array(list(known)), np.array(list(known.values()))
+
+    @property
     def source_name(self) -> str:
         """The source without the folders above it."""
         return os.path.basename(os.path.abspath(self.source))

@@ -26,6 +26,11 @@ def cutoff(suite: str) -> float | None:
     return known.zero_below if (known := find(suite)) else None
 
 
+def may_have_optima(suite: str) -> bool:
+    """Whether its errors can be distances to known optima. CEC2011's are the values themselves."""
+    return suite != "cec2011"
+
+
 def excluded(suite: str) -> tuple[int, ...]:
     return known.excluded if (known := find(suite)) else ()
 

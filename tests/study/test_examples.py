@@ -16,7 +16,9 @@ def results(tmp_path, monkeypatch):
     made = with_milestones(["A"], [1, 5, 7], runs=10)
     results = study.Results(
         dataclasses.replace(
-            cell.labelled(name), samples={at: Sample.of(s.errors + lag) for at, s in cell.samples.items()}
+            cell.labelled(name),
+            samples={at: Sample.of(s.errors + lag) for at, s in cell.samples.items()},
+            nfev=None,
         )
         for name, lag in {"A": 0, "B": 100, "C": 200}.items()
         for cell in made

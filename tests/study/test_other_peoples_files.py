@@ -59,12 +59,12 @@ def test_a_difference_in_the_last_printed_digit_still_counts(tmp_path):
 
 
 def test_an_entrants_real_runs_tie_with_themselves_in_six_digits(tmp_path, shared):
-    table = pandas.read_csv(shared / "reference/competition/cec2017_jSO.csv")
+    table = pandas.read_csv(shared / "reference/competition/cec2017_EBOwithCMAR.csv")
     table = table[table["dim"] == 30]
     table.to_csv(tmp_path / "a.csv")
     table.assign(algorithm="short").to_csv(tmp_path / "b.csv", float_format="%.6g")
     for test in ("rank-sum", "signed-rank"):
-        assert study.compare(study.load(tmp_path), "jSO", "short", test=test).counts == (0, 30, 0)
+        assert study.compare(study.load(tmp_path), "EBOwithCMAR", "short", test=test).counts == (0, 30, 0)
 
 
 @pytest.mark.parametrize(

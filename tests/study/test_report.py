@@ -1,4 +1,5 @@
 import csv
+import dataclasses
 import html.parser
 import shutil
 import subprocess
@@ -9,7 +10,7 @@ from made_up import AWKWARD_NAMES, cell, with_milestones
 
 from jaxshade import study
 from jaxshade.study.reporting.markup import Table
-from jaxshade.study.results import Sample
+from jaxshade.study.results import Sample, samples_at
 
 
 class Page(html.parser.HTMLParser):
@@ -41,8 +42,14 @@ def test_the_page_is_self_contained_and_names_stay_text(folder):
     page = Page(folder / "index.html")
     assert {*AWKWARD_NAMES, "<i>mine"} <= set(page.texts)
     assert all(link.startswith(("#", "data:")) for link in page.links)
-    # Two functions' curves and distributions, a diagram of ranks, and the lone problem's distribution.
-    assert sum(link.startswith("data:") for link in page.links) == 6
+    # Two functions' curves and distributions, the targets, a diagram of ranks, and the lone problem's distribution.
+    assert sum(link.startswith("data:") for link in page.links) == 7
+
+
+def test_every_figure_is_a_pdf_too_with_fonts_that_publishers_take(folder):
+    files = [path.read_bytes() for path in (folder / "figures").iterdir()]
+    assert len(files) == 7
+    assert all(file.startswith(b"%PDF") and b"/FontFile2" in file and b"/Type3" not in file for file in files)
 
 
 def test_the_page_shows_gaps_faults_and_published_figures(folder):
@@ -53,6 +60,8 @@ def test_the_page_shows_gaps_faults_and_published_figures(folder):
         "below zero, -5.0000e-01",
         "1 of 3 runs have no result",
         "published mean",
+        "U-score on cec2017, D=10",
+        "Expected running time to an error of 1e-08",
     ]:
         assert expected in text
 
@@ -95,6 +104,25 @@ def test_plots_draw_the_data_and_show_in_notebooks():
     assert boxes.axes[1].lines[0].get_xdata()[0] == pytest.approx(medians[-1])
     for drawn in (figure, boxes, study.plot_critical_difference(results)):
         assert drawn._repr_png_().startswith(b"\x89PNG")
+
+
+def test_a_quartile_at_zero_does_not_squeeze_the_medians():
+    (first,) = with_milestones("a", [1])
+    errors = np.geomspace(1e4, 10, 14)[:, None] * [0, 0, 1, 1, 1]
+    results = study.Results(
+        [dataclasses.replace(first, samples=samples_at(first.samples, errors, "cec2017"))]
+    )
+    assert study.plot_convergence(results).axes[0].get_ylim()[0] > 1
+
+
+def test_ten_curves_each_have_their_name_and_none_covers_another():
+    results = with_milestones([f"algorithm {n}" for n in range(10)], [1, 5])
+    for figure in (study.plot_convergence(results), study.plot_targets(results)):
+        figure.draw_without_rendering()
+        for axes in figure.axes:
+            assert {text.get_text() for text in axes.texts} == set(results.algorithms)
+            boxes = [text.get_window_extent() for text in axes.texts]
+            assert all(box.count_overlaps(boxes) == 1 and box.x1 < figure.bbox.x1 for box in boxes)
 
 
 def test_clear_errors(tmp_path):

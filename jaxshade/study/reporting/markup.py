@@ -34,7 +34,11 @@ _LATEX = {
     "−": "$-$",
     "±": r"$\pm$",
     "–": "--",
+    "∞": r"$\infty$",
 }
+# In a table with more columns than this, what follows a number goes on a line below it.
+_NARROW, _DETAIL = 6, re.compile(r"(?<=[\df]) (?=±|\$\\pm|\(\d+/\d+\)$)")
+_LONG_WORD = re.compile(r"[^\s-]{12}")
 _GREEK = re.compile("GREEK SMALL LETTER ((?!OMICRON)[A-Z]+)")
 
 
@@ -102,6 +106,13 @@ class Table:
 
         return [list(map(escape, self.header)), *(list(map(text, row)) for row in self._entries())]
 
+    def _stacking(self, escape: Callable[[str], str], form: str) -> Callable[[str], str]:
+        def stacked(text: str) -> str:
+            lines = _DETAIL.split(escape(text), maxsplit=1)
+            return form.format(*lines) if len(lines) == 2 else lines[0]
+
+        return stacked if len(self.header) > _NARROW else escape
+
     def _by_alignment(self, left: str, right: str) -> list[str]:
         return [left if column < self.text_columns else right for column in range(len(self.header))]
 
@@ -120,7 +131,8 @@ class Table:
 
     def latex(self) -> str:
         """A float that needs booktabs and graphicx, and shrinks to the page's width."""
-        head, *body = (" & ".join(row) + r" \\" for row in self._texts(latex_text, r"\textbf{{{}}}"))
+        escape = self._stacking(latex_text, r"\shortstack[r]{{{}\\{{\scriptsize {}}}}}")
+        head, *body = (" & ".join(row) + r" \\" for row in self._texts(escape, r"\textbf{{{}}}"))
         return "\n".join(
             [
                 r"\begin{table}[htbp]\centering\small",
@@ -142,7 +154,8 @@ class Table:
             cells = (form.format(tag, text) for form, text in zip(forms, texts, strict=True))
             return f"<tr>{''.join(cells)}</tr>\n"
 
-        header, *rows = self._texts(html.escape, "<b>{}</b>")
+        header, *rows = self._texts(self._stacking(html.escape, "{}<small> {}</small>"), "<b>{}</b>")
+        header = [f'<span class="long">{text}</span>' if _LONG_WORD.search(text) else text for text in header]
         head, body = row("th", header), "".join(row("td", texts) for texts in rows)
         notes = "".join(f'<p class="note">{html.escape(note)}</p>' for note in self.notes)
         return f'<div class="scroll"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>{notes}'

@@ -1,11 +1,12 @@
-"""One self-contained HTML page, and its tables as Markdown, LaTeX and CSV."""
+"""One self-contained HTML page, its tables as Markdown, LaTeX and CSV, and its figures as PDF."""
 
 import base64
 import html
 import io
+import logging
 import re
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -13,12 +14,13 @@ from typing import Any
 from jaxshade.extras import require
 from jaxshade.files import atomic_write
 from jaxshade.study.published import criterion
-from jaxshade.study.reporting import plots, tables
+from jaxshade.study.reporting import plots, tables, target_tables
 from jaxshade.study.reporting.markup import Table, markdown_text
-from jaxshade.study.results import Block, Function, PathLike, Results, function_name
+from jaxshade.study.results import Block, PathLike, Results, function_name
 from jaxshade.study.sources import Source, load
 from jaxshade.study.statistics import significance
 from jaxshade.study.statistics.ranking import rank_block
+from jaxshade.study.statistics.targets import Field
 
 _LATEX_PREAMBLE = r"""\documentclass{article}
 \usepackage[T1]{fontenc}
@@ -27,35 +29,73 @@ _LATEX_PREAMBLE = r"""\documentclass{article}
 \begin{document}
 """
 
+logger = logging.getLogger("jaxshade.study")
 
-def _image(figure: Any, description: str) -> str:
-    svg = io.BytesIO()
-    # Text stays text, which makes the page several times smaller. The salt makes it repeatable.
-    style = {"svg.fonttype": "none", "svg.hashsalt": "jaxshade"}
+
+def _rendered(figure: Any, form: str) -> bytes:
+    image = io.BytesIO()
+    # Text stays text, which makes the page several times smaller, and publishers refuse a PDF's default Type 3 fonts.
+    # The salt and the missing date make it repeatable.
+    style = {"svg.fonttype": "none", "svg.hashsalt": "jaxshade", "pdf.fonttype": 42}
     with require("matplotlib", "report").rc_context(style), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser's fonts draw the text
-        figure.savefig(svg, format="svg", metadata={"Date": None})
-    source = base64.b64encode(svg.getvalue()).decode()
-    return f'<img alt="{html.escape(description)}" src="data:image/svg+xml;base64,{source}">'
+        # The browser has fonts of its own, and `_warn_of_missing_letters` speaks for the PDF files.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(image, format=form, metadata={"Date" if form == "svg" else "CreationDate": None})
+    return image.getvalue()
+
+
+def _warn_of_missing_letters(results: Results) -> None:
+    fonts = require("matplotlib.font_manager", "report")
+    families = require("matplotlib", "report").rcParams["font.family"]
+    known = set().union(
+        *(
+            fonts.get_font(fonts.findfont(fonts.FontProperties(family=[name]))).get_charmap()
+            for name in families
+        )
+    )
+    letters = {letter for cell in results for letter in f"{cell.key.algorithm}{cell.key.function}"}
+    if missing := "".join(sorted(letter for letter in letters if ord(letter) not in known)):
+        logger.warning(
+            "The PDF figures cannot show %r. Add a font with those to Matplotlib's font.family.", missing
+        )
+
+
+def _stem(name: str, taken: Collection[str]) -> str:
+    stem = base = re.sub("[^a-z0-9]+", "-", name.lower().replace("d=", "d"))[:100].strip("-")
+    while stem in taken:
+        stem = f"{base}-{len(taken)}" if stem == base else f"{stem}x"
+    return stem
 
 
 class _Page:
-    """Gathers the page, and the tables on it."""
+    """Gathers the page and the tables on it, and writes its figures into `folder`."""
 
-    def __init__(self) -> None:
+    def __init__(self, folder: Path) -> None:
         self.parts: list[str] = []
         self.sections: list[str] = []
         self.tables: dict[str, Table] = {}
+        self._folder, self._figures = folder, set[str]()
+
+    def image(self, figure: Any, name: str, description: str) -> str:
+        self._figures.add(stem := _stem(name, self._figures))
+        self._folder.mkdir(exist_ok=True)
+        _write(self._folder / f"{stem}.pdf", _rendered(figure, "pdf"))
+        source = base64.b64encode(_rendered(figure, "svg")).decode()
+        labels = f'alt="{html.escape(description)}" title="{self._folder.name}/{stem}.pdf"'
+        return f'<img {labels} src="data:image/svg+xml;base64,{source}">'
+
+    def gallery(self, block: Block, kind: str, figures: Iterable[tuple[str, Any]]) -> str:
+        images = (
+            self.image(figure, f"{block.title} {kind} {name}", f"{kind}: {name}") for name, figure in figures
+        )
+        return f'<div class="plots">{"".join(images)}</div>'
 
     def section(self, title: str) -> None:
         self.sections.append(title)
         self.parts.append(f'<h2 id="section-{len(self.sections)}">{html.escape(title)}</h2>')
 
     def table(self, table: Table, folded: bool = False) -> None:
-        stem = base = re.sub("[^a-z0-9]+", "-", table.name.lower().replace("d=", "d"))[:100].strip("-")
-        while stem in self.tables:
-            stem = f"{base}-{len(self.tables)}" if stem == base else f"{stem}x"
-        self.tables[stem] = table
+        self.tables[_stem(table.name, self.tables)] = table
         if folded:
             self.fold(table.caption, table.html(), is_open=False)
         else:
@@ -80,26 +120,38 @@ class _Page:
         )
 
 
-def _gallery(figures: Iterable[tuple[Function, Any]], description: str) -> str:
-    images = (_image(figure, f"{description} {function_name(function)}") for function, figure in figures)
-    return f'<div class="plots">{"".join(images)}</div>'
+def _add_targets(page: _Page, field: Field, algorithms: list[str]) -> None:
+    targets = field.targets
+    figures = (
+        (name, plots.targets_figure(field, {name: functions}, targets, algorithms))
+        for name, functions in plots.function_groups(field).items()
+    )
+    notes = [
+        f"{len(targets)} errors from {targets[0]:.0e} down to {targets[-1]:.0e}.",
+        *target_tables.field_notes(field),
+    ]
+    body = (
+        f'{page.gallery(field.block, "Targets", figures)}<p class="note">{html.escape(" ".join(notes))}</p>'
+    )
+    page.fold("Targets reached, over all functions and by class", body, is_open=True)
+    for table in target_tables.running_time_tables(field):
+        page.table(table, folded=True)
 
 
 def _add_plots(page: _Page, block: Block, algorithms: list[str]) -> None:
     if with_curves := plots.with_curves(block, block.functions):
-        keys = ""
-        for name in block.algorithms:
-            if any(map(plots.has_curve, block.cells(name))):
-                colour, dashes = plots.line_style(algorithms.index(name))
-                keys += f'<span><i style="border-top: 2px {dashes} {colour}"></i>{html.escape(name)}</span>'
-        curves = ((f, plots.convergence_figure(block, [f], algorithms, legend=False)) for f in with_curves)
-        body = f'<div class="legend">{keys}</div>{_gallery(curves, "Convergence on")}'
-        page.fold("Convergence: median and quartiles", body, is_open=True)
-    boxes = ((f, plots.distributions_figure(block, [f], algorithms)) for f in block.functions)
+        curves = (
+            (function_name(f), plots.convergence_figure(block, [f], algorithms, legend=False))
+            for f in with_curves
+        )
+        page.fold(
+            "Convergence: median and quartiles", page.gallery(block, "Convergence", curves), is_open=True
+        )
+    boxes = ((function_name(f), plots.distributions_figure(block, [f], algorithms)) for f in block.functions)
     title = "Final errors: range, quartiles and median"
     if any(cell.final.errors is None for cell in block.results):
         title += "; × marks a mean"
-    page.fold(title, _gallery(boxes, "Final errors on"), is_open=not with_curves)
+    page.fold(title, page.gallery(block, "Final errors", boxes), is_open=not with_curves)
 
 
 def _add_block(
@@ -117,10 +169,15 @@ def _add_block(
         page.table(tables.comparison_table(block, first, test))
     if ranking := rank_block(block):
         page.table(tables.ranking_table(block, ranking))
-        page.parts.append(_image(plots.ranking_figure(ranking), "Critical-difference diagram"))
+        page.parts.append(
+            page.image(plots.ranking_figure(ranking), f"{block.title} ranks", "Critical-difference diagram")
+        )
         page.parts.append('<p class="note">A bar joins algorithms that do not differ significantly.</p>')
-    for table in tables.formula_one_tables(block):
+    field = Field.of(block)
+    for table in tables.formula_one_tables(block) + target_tables.u_score_tables(field):
         page.table(table)
+    if field.algorithms:
+        _add_targets(page, field, algorithms)
     page.table(tables.sources_table(block))
     for algorithm in block.algorithms:
         page.table(tables.summary_table(block, algorithm, verdicts), folded=not alone)
@@ -160,7 +217,8 @@ def write_report(
     if baseline is not None and baseline not in algorithms:
         raise ValueError(f"The baseline {baseline!r} is not among the algorithms: {', '.join(algorithms)}.")
     folder.mkdir(parents=True, exist_ok=True)
-    page = _Page()
+    _warn_of_missing_letters(results)
+    page = _Page(folder / "figures")
     if overview:
         page.section("Overview")
     for table in overview:
@@ -179,7 +237,7 @@ def report(
     test: str = "rank-sum",
     suite: str | None = None,
 ) -> Path:
-    """Write `out/index.html` and its tables, and return the page's path.
+    """Write `out/index.html`, its tables and its figures, and return the page's path.
 
     Args:
         sources: `Results`, or whatever `load` reads.

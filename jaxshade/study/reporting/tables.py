@@ -147,8 +147,8 @@ def comparison_table(block: Block, baseline: str, test: str) -> Table:
         signs = [None, *(comparison.signs.get(function) for comparison in comparisons)]
         means = [_formatted_mean(cell, sign, cell in lowest) for cell, sign in zip(cells, signs, strict=True)]
         rows.append([function_name(function), *means])
-    left_out = [function for function in suite_rules.excluded(block.suite) if function in block.functions]
-    counts = [count_signs(sign for f, sign in c.signs.items() if f not in left_out) for c in comparisons]
+    excluded = [function for function in suite_rules.excluded(block.suite) if function in block.functions]
+    counts = [count_signs(sign for f, sign in c.signs.items() if f not in excluded) for c in comparisons]
     rows.append(["+/≈/−", None, *map(format_counts, counts)])
     rows.append(["p, all functions", None, *(_p_of_means(block, baseline, rival) for rival in rivals)])
     rows.append(["runs", *(span(cell.final.runs for cell in block.cells(a)) for a in (baseline, *rivals))])
@@ -156,8 +156,8 @@ def comparison_table(block: Block, baseline: str, test: str) -> Table:
         f"Mean ± deviation; the lowest mean is bold. + says that {baseline} is better than the column's algorithm, "
         f"and − worse, by Wilcoxon's {test} test at 5%. p is Wilcoxon's signed-rank test on the means."
     ]
-    if left_out:
-        notes.append(f"{', '.join(map(function_name, left_out))} is left out of counts, ranks and scores.")
+    if excluded:
+        notes.append(f"{', '.join(map(function_name, excluded))} is left out of counts, ranks and scores.")
     if any(cell.final.errors is None for cell in block.results):
         notes.append(
             "Where only statistics are known, Welch's test gives the sign; it needs deviation and runs."
@@ -174,9 +174,9 @@ def _p_of_means(block: Block, first: str, second: str) -> Formatted | None:
     return _formatted_p(signed_rank(*means.values[means.ranks[:, 0] != means.ranks[:, 1]].T).p)
 
 
-def _left_out(present: Iterable[str], used: Sequence[str]) -> list[str]:
+def left_out(present: Iterable[str], used: Sequence[str], lacking: str = "cells") -> list[str]:
     missing = [algorithm for algorithm in present if algorithm not in used]
-    return [f"Left out for missing cells: {', '.join(missing)}."] if missing else []
+    return [f"Left out for missing {lacking}: {', '.join(missing)}."] if missing else []
 
 
 def ranking_table(block: Block, ranking: Ranking) -> Table:
@@ -191,7 +191,7 @@ def ranking_table(block: Block, ranking: Ranking) -> Table:
     notes = [
         f"{test} on the {counted(ranking.problems, 'function')} that all have: p = {_formatted_p(ranking.p).text}. "
         "Holm is the adjusted p against the first algorithm; the named columns are Shaffer's for each pair.",
-        *_left_out(block.algorithms, ranking.algorithms),
+        *left_out(block.algorithms, ranking.algorithms),
         *_unequal_budgets(block.results),
     ]
     return Table(f"{block.title} ranks", f"Ranks by mean error on {block.title}", header, rows, notes)
@@ -205,7 +205,7 @@ def _score_table(name: str, caption: str, score: scores.Score, present: list[str
     ]
     counts = collections.Counter(dim for _, dim in score.means.problems)
     scope = ", ".join(f"{count} at D={dim}" for dim, count in sorted(counts.items()))
-    notes = [f"From the functions that all have: {scope}.", *_left_out(present, score.means.algorithms)]
+    notes = [f"From the functions that all have: {scope}.", *left_out(present, score.means.algorithms)]
     return Table(name, caption, ["algorithm", *parts, "total"], rows, notes)
 
 

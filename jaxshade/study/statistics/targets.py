@@ -1,0 +1,134 @@
+"""Performance at fixed targets, as in COCO: Hansen et al. (2022), https://doi.org/10.1109/TEVC.2022.3210897."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxshade.study import suite_rules
+from jaxshade.study.results import Block, Cell, Function, Results
+
+# COCO's targets are five to a decade, between these powers of ten.
+_HARDEST, _EASIEST, _PER_DECADE = -8, 2, 5
+
+
+def first_hits(cell: Cell, targets: ArrayLike) -> np.ndarray:
+    """By target and run, the first count at which it is known to have been reached, or infinity.
+
+    That is a milestone, or the run's end if that came sooner.
+    """
+    counts, errors = cell.curves
+    # A best error never rises, but some entrants give their population's.
+    best = np.minimum.accumulate(errors)
+    rows = np.array([np.searchsorted(-run, -np.asarray(targets, float)) for run in best.T]).T
+    hits = np.append(counts, np.inf)[rows]
+    return np.where(np.isfinite(hits), np.minimum(hits, _spent(cell)), np.inf)
+
+
+def _spent(cell: Cell) -> np.ndarray:
+    budget = np.full(cell.final.runs or 0, cell.budget)
+    return budget if cell.nfev is None else np.where(cell.nfev > 0, np.minimum(cell.nfev, budget), budget)
+
+
+def running_times(cell: Cell, targets: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """For each target, the expected running time and the number of runs that reach it."""
+    hits = first_hits(cell, targets)
+    successes = np.isfinite(hits).sum(axis=1)
+    with np.errstate(divide="ignore"):
+        return np.minimum(hits, _spent(cell)).sum(axis=1) / successes, successes
+
+
+@dataclasses.dataclass(frozen=True)
+class Field:
+    """The algorithms of a block that have runs at milestones, and the functions on which all of them do.
+
+    Attributes:
+        floors: What each function's targets are added to: 0, or where no optimum is known the best value of any run.
+    """
+
+    block: Block
+    algorithms: list[str]
+    floors: dict[Function, float]
+
+    @classmethod
+    def of(cls, block: Block) -> "Field":
+        """While no function is common to all, the algorithm with the fewest is dropped."""
+        left_out = suite_rules.excluded(block.suite)
+        cells = [cell for cell in block.results if cell.has_curves and cell.key.function not in left_out]
+        held = {name: {c.key.function for c in cells if c.key.algorithm == name} for name in block.algorithms}
+        held = {name: functions for name, functions in held.items() if functions}
+        while held and not set.intersection(*held.values()):
+            del held[min(reversed(held), key=lambda name: len(held[name]))]
+        functions = [f for f in block.functions if held and all(f in own for own in held.values())]
+        floors = {f: _floor([c for c in cells if c.key.function == f]) for f in functions}
+        return cls(block, list(held), floors)
+
+    @property
+    def functions(self) -> list[Function]:
+        return list(self.floors)
+
+    def cell(self, algorithm: str, function: Function) -> Cell:
+        cell = self.block.get(algorithm, function)
+        assert cell is not None
+        return cell
+
+    @property
+    def exponents(self) -> range:
+        """COCO's powers of ten, and easier ones until the best algorithm's median reaches one on every function."""
+        medians = [
+            min(self.cell(name, function).final.median or 0.0 for name in self.algorithms) - floor
+            for function, floor in self.floors.items()
+        ]
+        worst = max((median for median in medians if median < math.inf), default=0.0)
+        return range(math.ceil(math.log10(max(worst, 10.0**_EASIEST))), _HARDEST - 1, -1)
+
+    @property
+    def targets(self) -> np.ndarray:
+        return np.logspace(self.exponents[0], _HARDEST, _PER_DECADE * (len(self.exponents) - 1) + 1)
+
+    def shares(
+        self, algorithm: str, functions: Sequence[Function], targets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Evaluation counts, and the share of targets that a run has reached by then. Each function weighs the same."""
+        cells = [self.cell(algorithm, function) for function in functions]
+        counts = np.unique(np.concatenate([cell.curves[0] for cell in cells]))
+        hits = (np.sort(first_hits(c, self.floors[c.key.function] + targets), axis=None) for c in cells)
+        return counts, np.mean([np.searchsorted(own, counts, "right") / own.size for own in hits], axis=0)
+
+
+def _floor(cells: list[Cell]) -> float:
+    best = min(cell.final.best or 0.0 for cell in cells)
+    recorded = [cell.record["optimum_value"] is not None for cell in cells if cell.record]
+    has_optimum = all(recorded) if recorded else suite_rules.may_have_optima(cells[0].key.suite) and best >= 0
+    return 0.0 if has_optimum or not math.isfinite(best) else best
+
+
+def field_of(results: Results, suite: str | None, dim: int | None, purpose: str) -> Field:
+    field = Field.of(results.block(suite, dim))
+    if not field.algorithms:
+        raise ValueError(f"These results hold final errors only. {purpose} needs runs with checkpoints.")
+    return field
+
+
+def expected_running_time(
+    results: Results, target: float, *, suite: str | None = None, dim: int | None = None
+) -> dict[str, dict[Function, float]]:
+    """By algorithm and function, the evaluations that it takes to reach an error of `target`, with restarts.
+
+    That is what all runs spend until they reach it or end, divided by the number that reach it, or infinity if none
+    does. A run is taken to reach it at the first milestone that shows this, or at its end if that came sooner.
+
+    >>> study.expected_running_time(results, 1e6)["A"][5]
+    1000.0
+    """
+    if not math.isfinite(target):
+        raise ValueError(f"The target must be a finite error, but is {target}.")
+    block = field_of(results, suite, dim, "The expected running time").block
+    times: dict[str, dict[Function, float]] = {}
+    for cell in block.results:
+        if cell.has_curves:
+            own = times.setdefault(cell.key.algorithm, {})
+            own[cell.key.function] = float(running_times(cell, [target])[0][0])
+    return times
