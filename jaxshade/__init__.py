@@ -1,6 +1,6 @@
 """The SHADE family of differential evolution in JAX, batched over seeds."""
 
-from jaxshade import suites
+from jaxshade import parts, suites
 from jaxshade.algorithms.factories import (
     arrde,
     auto,
@@ -12,13 +12,17 @@ from jaxshade.algorithms.factories import (
     lshade44,
     lshade50,
     lshade_cnepsin,
+    lshade_rsp,
     lshade_spacma,
     lsrtde,
+    nl_shade_lbc,
     pwi,
+    rdex,
     shade,
     shade_ils,
 )
 from jaxshade.api.compose import chain, restart
+from jaxshade.api.contract import check_contract
 from jaxshade.api.local_methods import lbfgsb, mts_ls1
 from jaxshade.api.minimize import minimize
 from jaxshade.api.result import Result
@@ -44,6 +48,7 @@ __all__ = [
     "arrde",
     "auto",
     "chain",
+    "check_contract",
     "de",
     "host",
     "ilshade",
@@ -55,11 +60,15 @@ __all__ = [
     "lshade44",
     "lshade50",
     "lshade_cnepsin",
+    "lshade_rsp",
     "lshade_spacma",
     "lsrtde",
     "minimize",
     "mts_ls1",
+    "nl_shade_lbc",
+    "parts",
     "pwi",
+    "rdex",
     "restart",
     "shade",
     "shade_ils",

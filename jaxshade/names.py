@@ -3,11 +3,12 @@
 import codecs
 import collections
 import difflib
+import functools
 import re
 import sys
 import unicodedata
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from jaxshade.pytree import is_traced
 #: The name of an error handler, for a console that lacks ≈ or č.
 LOOKALIKES = "jaxshade-lookalikes"
 _PLAIN_SIGNS = {"≈": "~", "−": "-", "–": "-", "±": "+-", "→": "->"}
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def bare(name: str) -> str:
@@ -47,6 +49,28 @@ def in_words(status: Any, messages: Mapping[Any, str]) -> str:
     return "\n".join(
         f"{n:,} of {counted(counts.total(), 'run')}: {messages[code]}" for code, n in counts.most_common()
     )
+
+
+def shown_by_name(function: F) -> F:
+    """For a function that is a setting's default, so that a signature shows its name and no address."""
+    return cast(F, _Named(function))
+
+
+class _Named:
+    __name__: str
+    __wrapped__: Callable[..., Any]
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        functools.update_wrapper(self, function)
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        return self.__wrapped__(*args, **keywords)
+
+    def __repr__(self) -> str:
+        return self.__name__
+
+    def __reduce__(self) -> str:
+        return self.__name__  # pickled as a function is, by its name in its module
 
 
 def for_console(text: str) -> str:

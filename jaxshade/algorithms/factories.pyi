@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 from jaxshade.algorithms.arrde import Arrde
 from jaxshade.algorithms.auto import Auto
 from jaxshade.algorithms.jso import jso_size
-from jaxshade.algorithms.lsrtde import floored_reduction
+from jaxshade.algorithms.lshade_rsp import rsp_size
+from jaxshade.algorithms.nl_shade_lbc import nonlinear_reduction
 from jaxshade.core.declarations import Scalar
 from jaxshade.evolution.recipe import Recipe
 from jaxshade.hybrids.arrde.rules import FirstLimits
@@ -23,6 +24,7 @@ from jaxshade.parts.population import InAnyDimension
 from jaxshade.parts.population import PerDimension
 from jaxshade.parts.population import Population
 from jaxshade.parts.population import constant_size
+from jaxshade.parts.population import floored_reduction
 from jaxshade.parts.population import linear_reduction
 from jaxshade.parts.schedules import Linear
 from jaxshade.parts.schedules import Schedule
@@ -42,9 +44,12 @@ __all__ = [
     "lshade44",
     "lshade50",
     "lshade_cnepsin",
+    "lshade_rsp",
     "lshade_spacma",
     "lsrtde",
+    "nl_shade_lbc",
     "pwi",
+    "rdex",
     "shade",
     "shade_ils",
 ]
@@ -929,6 +934,97 @@ def lshade_cnepsin(
         True
     """
 
+def lshade_rsp(
+    *,
+    population_size: int | Callable[[int], float] = rsp_size,
+    population_schedule: Callable[[Array, int], ArrayLike] = floored_reduction,
+    memory_size: int | Literal["dim"] = 5,
+    initial_f: Scalar = 0.3,
+    initial_cr: Scalar = 0.8,
+    cr_deviation: Scalar = 0.1,
+    cr_mean: Literal["lehmer", "arithmetic"] = "lehmer",
+    weighted: bool = True,
+    learning_rate: Scalar = 0.5,
+    terminal: Literal["sticky", "transient", "none"] = "sticky",
+    last_slot: Scalar | None = None,
+    f_min: Schedule = 0.0,
+    f_max: Schedule = Steps(values=(0.7, 1.0), until=(0.6,)),
+    cr_min: Schedule = Steps(values=(0.7, 0.6, 0.0), until=(0.25, 0.5)),
+    cr_max: Schedule = 1.0,
+    pbest_share: Schedule = Linear(start=0.085, end=0.17),
+    pbest_weight: Schedule = Steps(values=(0.7, 0.8, 1.2), until=(0.2, 0.4)),
+    forced_coordinate: Literal["always", "if-none", "never"] = "always",
+    ties: Literal["trial", "parent"] = "trial",
+    archive_rate: float = 1.0,
+    archive_content: Literal["parent", "trial"] = "parent",
+    name: str = "lshade-rsp",
+    population: Population = ...,
+    parameters: tuple[Part, ...] = ...,
+    mutation: tuple[Part, ...] = ...,
+    crossover: tuple[Part, ...] = ...,
+    selection: Selection = ...,
+) -> Recipe:
+    """LSHADE-RSP (Stanovov, Akhmedova and Semenkin, 2018), second at CEC2018: jSO with donors drawn by rank.
+
+    The population shrinks from 75 D^(2/3) to 4, x_r1 and x_r2 are drawn with the weight N - rank, and x_pbest comes
+    from a share that rises from 0.085 to 0.17.
+
+    The rules are those of the author's program. That refreshes t after every evaluation, and here it holds for a
+    generation. Its archive has room for about N - 4 points, and here for N.
+
+    Paper: https://doi.org/10.1109/CEC.2018.8477977
+
+    Args:
+        population_size: The initial size: a number of at least 4 that must fit the budget, or a
+            function of the dimension, whose result is raised to 4 and cut to the budget. Default:
+            rsp_size.
+        population_schedule: A function (t, initial size) -> size, whose result is rounded, never grows
+            and stays at 4 or more. Default: floored_reduction.
+        memory_size: H, the number of memory slots, or "dim" for the dimension. At least 1. Default: 5.
+        initial_f: What the slots for F hold at first. A number from 0 to 1. Default: 0.3.
+        initial_cr: What the slots for CR hold at first. A number from 0 to 1. Default: 0.8.
+        cr_deviation: The standard deviation of CR around its slot. A number from 0 to 1. Default: 0.1.
+        cr_mean: The mean of the successful CR: "lehmer" or "arithmetic". Default: 'lehmer'.
+        weighted: Whether successes count by their gain, or equally as in JADE. Default: True.
+        learning_rate: How far a slot moves to the new mean: 1 in SHADE, 0.5 in iL-SHADE, 0.1 in JADE. A
+            number from 0 to 1. Default: 0.5.
+        terminal: How long a slot whose successful CR were all 0 gives exactly 0: for good if "sticky",
+            as in the papers and the Matlab program of L-SHADE; until its next update if "transient", as
+            in the C++ one; and not at all if "none". Default: 'sticky'.
+        last_slot: If set, the last slot always holds this for F and CR, and its turn at an update is
+            lost, as in the program of iL-SHADE. A number from 0 to 1. Default: None.
+        f_min: The least F; equal limits fix it. A number from 0 to 1, or a function of t, the share of
+            the budget spent. Default: 0.0.
+        f_max: The greatest F. A number from 0 to 1, or a function of t, the share of the budget spent.
+            Default: Steps(values=(0.7, 1.0), until=(0.6,)).
+        cr_min: The least CR; equal limits fix it. A number from 0 to 1, or a function of t, the share
+            of the budget spent. Default: Steps(values=(0.7, 0.6, 0.0), until=(0.25, 0.5)).
+        cr_max: The greatest CR. A number from 0 to 1, or a function of t, the share of the budget
+            spent. Default: 1.0.
+        pbest_share: p, the share of the population from which x_pbest comes. A number from 0 to 1, or a
+            function of t, the share of the budget spent. Default: Linear(start=0.085, end=0.17).
+        pbest_weight: w, the factor on F in the pull towards x_pbest. A number of at least 0, or a
+            function of t, the share of the budget spent. Default: Steps(values=(0.7, 0.8, 1.2),
+            until=(0.2, 0.4)).
+        forced_coordinate: When binomial crossover takes one random coordinate from the mutant
+            regardless: "always", only "if-none" was drawn, as in the program of LSHADE44, or "never".
+            Default: 'always'.
+        ties: Who stays on a tie: the "trial", as in the C++ program of L-SHADE, or the "parent", as in
+            the Matlab one. Default: 'trial'.
+        archive_rate: The archive's size over the population's, or 0 for none. A number of at least 0,
+            not traceable. Default: 1.0.
+        archive_content: What a success archives: the replaced "parent", as the papers say, or the
+            winning "trial", as L-SHADE 1.0.0 does by mistake and iL-SHADE inherits. Default: 'parent'.
+        name: What results and studies call the algorithm. Default: 'lshade-rsp'.
+
+    Example:
+        >>> import jaxshade as js
+        >>> recipe = js.lshade_rsp(population_size=30)
+        >>> result = js.minimize(lambda x: (x**2).sum(), [(-5, 3)] * 3, recipe, max_evals=5000)
+        >>> bool(result.fun < 1e-3)
+        True
+    """
+
 def lshade_spacma(
     *,
     population_size: int | Callable[[int], float] = PerDimension(members=18),
@@ -1063,6 +1159,64 @@ def lsrtde(
         True
     """
 
+def nl_shade_lbc(
+    *,
+    population_size: int | Callable[[int], float] = PerDimension(members=23),
+    population_schedule: Callable[[Array, int], ArrayLike] = nonlinear_reduction,
+    slots_per_dim: int = 20,
+    f_order: Schedule = Linear(start=3.5, end=1.5),
+    cr_order: Schedule = Linear(start=1.0, end=1.5),
+    pbest_share: Schedule = Linear(start=0.2, end=0.3),
+    rank_pressure: Scalar = 4.0,
+    forced_coordinate: Literal["always", "if-none", "never"] = "always",
+    attempts: int = 10,
+    name: str = "nl-shade-lbc",
+    population: Population = ...,
+    parameters: tuple[Part, ...] = ...,
+    mutation: tuple[Part, ...] = ...,
+    crossover: tuple[Part, ...] = ...,
+    selection: Selection = ...,
+) -> Recipe:
+    """NL-SHADE-LBC (Stanovov, Akhmedova and Semenkin, 2022), second at CEC2022, for long runs in few dimensions.
+
+    The population shrinks from 23 D to 4, fastest in the middle of the run. The means of the successful F and CR lean
+    to large values at first, and a trial that leaves the box is made again.
+
+    x_r2 has the paper's rank weight, which fits the submitted results, and not the released program's. A generation
+    without a success resets a memory slot to 0.5, as in the program. A trial has 10 attempts and not 100, each with an
+    F from its own slot. A parent probes 16 slots of the archive and not N, and all parents do so together.
+
+    Paper: https://doi.org/10.1109/CEC55065.2022.9870295
+
+    Args:
+        population_size: The initial size: a number of at least 4 that must fit the budget, or a
+            function of the dimension, whose result is raised to 4 and cut to the budget. Default:
+            PerDimension(members=23).
+        population_schedule: A function (t, initial size) -> size, whose result is rounded, never grows
+            and stays at 4 or more. Default: nonlinear_reduction.
+        slots_per_dim: H over D: the memory slots for each coordinate. At least 1. Default: 20.
+        f_order: a, the order of the mean of F. A number of at least 0, or a function of t, the share of
+            the budget spent. Default: Linear(start=3.5, end=1.5).
+        cr_order: a, the order of the mean of CR. A number of at least 0, or a function of t, the share
+            of the budget spent. Default: Linear(start=1.0, end=1.5).
+        pbest_share: p, the share of the population from which x_pbest comes. A number from 0 to 1, or a
+            function of t, the share of the budget spent. Default: Linear(start=0.2, end=0.3).
+        rank_pressure: A member is x_r2 with the weight exp(-rank_pressure rank / N). A number from 0.01
+            to 50. Default: 4.0.
+        forced_coordinate: When binomial crossover takes one random coordinate from the mutant
+            regardless: "always", only "if-none" was drawn, as in the program of LSHADE44, or "never".
+            Default: 'always'.
+        attempts: How often a trial is made at most, the first time included. At least 2. Default: 10.
+        name: What results and studies call the algorithm. Default: 'nl-shade-lbc'.
+
+    Example:
+        >>> import jaxshade as js
+        >>> recipe = js.nl_shade_lbc(population_size=30)
+        >>> result = js.minimize(lambda x: (x**2).sum(), [(-5, 3)] * 3, recipe, max_evals=5000)
+        >>> bool(result.fun < 1e-3)
+        True
+    """
+
 def pwi(
     recipe: Recipe,
     *,
@@ -1105,6 +1259,13 @@ def pwi(
     neighbourhood_share: float = ...,
     repair_after_rotation: bool = ...,
     rank_pressure: Scalar = ...,
+    slots_per_dim: int = ...,
+    f_order: Schedule = ...,
+    cr_order: Schedule = ...,
+    attempts: int = ...,
+    ordered_from: Scalar = ...,
+    jitter_probability: Scalar = ...,
+    jitter_scale: Scalar = ...,
     population: Population = ...,
     parameters: tuple[Part, ...] = ...,
     mutation: tuple[Part, ...] = ...,
@@ -1132,6 +1293,58 @@ def pwi(
     Example:
         >>> import jaxshade as js
         >>> recipe = js.pwi(js.lshade(), inertia_share=0.05)
+        >>> result = js.minimize(lambda x: (x**2).sum(), [(-5, 3)] * 3, recipe, max_evals=5000)
+        >>> bool(result.fun < 1e-3)
+        True
+    """
+
+def rdex(
+    *,
+    population_size: int | Callable[[int], float] = PerDimension(members=18),
+    population_schedule: Callable[[Array, int], ArrayLike] = floored_reduction,
+    memory_size: int = 5,
+    rank_pressure: Scalar = 3.0,
+    ordered_from: Scalar = 0.7,
+    forced_coordinate: Literal["always", "if-none", "never"] = "always",
+    jitter_probability: Scalar = 0.4,
+    jitter_scale: Scalar = 0.0005,
+    name: str = "rdex",
+    population: Population = ...,
+    parameters: tuple[Part, ...] = ...,
+    mutation: tuple[Part, ...] = ...,
+    crossover: tuple[Part, ...] = ...,
+    selection: Selection = ...,
+) -> Recipe:
+    """RDEx (Tao and others, 2025), the winner of CEC2025: L-SRTDE with jitter, and late on an ordered mutation.
+
+    The rules are those of the authors' program, since their report describes another algorithm. That program's jitter
+    leaves the box, and part of its published lead comes from points outside. Here it stays inside, and its scale of
+    0.1 in [-100, 100] is a share of any box. The ordered mutation's share counts the gains of all trials, where the
+    program counts the latest of each parent, and only its two donors from the top are kept apart.
+
+    Paper: https://github.com/SichenTao/IEEE-CEC-2025-Competition-RDEx
+
+    Args:
+        population_size: The initial size: a number of at least 4 that must fit the budget, or a
+            function of the dimension, whose result is raised to 4 and cut to the budget. Default:
+            PerDimension(members=18).
+        population_schedule: A function (t, initial size) -> size, whose result is rounded, never grows
+            and stays at 4 or more. Default: floored_reduction.
+        memory_size: H, the number of slots that remember CR. At least 1. Default: 5.
+        rank_pressure: x_r1 is drawn with the weight exp(-rank_pressure rank / N). A number from 0.01 to
+            50. Default: 3.0.
+        ordered_from: The t from which the ordered mutation is used. A number from 0 to 1. Default: 0.7.
+        forced_coordinate: When binomial crossover takes one random coordinate from the mutant
+            regardless: "always", only "if-none" was drawn, as in the program of LSHADE44, or "never".
+            Default: 'always'.
+        jitter_probability: The chance that a trial is jittered. A number from 0 to 1. Default: 0.4.
+        jitter_scale: The noise's scale, as a share of the box's width. A number from 0 to 1. Default:
+            0.0005.
+        name: What results and studies call the algorithm. Default: 'rdex'.
+
+    Example:
+        >>> import jaxshade as js
+        >>> recipe = js.rdex(jitter_probability=0.2)
         >>> result = js.minimize(lambda x: (x**2).sum(), [(-5, 3)] * 3, recipe, max_evals=5000)
         >>> bool(result.fun < 1e-3)
         True

@@ -6,7 +6,8 @@ from typing import Any
 from jaxshade.algorithms.ilshade import ilshade
 from jaxshade.algorithms.signature import shows_settings
 from jaxshade.evolution.recipe import Recipe
-from jaxshade.parts.schedules import Linear, Steps, shown_by_name
+from jaxshade.names import shown_by_name
+from jaxshade.parts.schedules import Linear, Steps
 
 
 @shown_by_name

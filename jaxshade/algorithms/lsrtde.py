@@ -2,21 +2,12 @@
 
 from typing import Any
 
-from jax import Array
-
 from jaxshade.algorithms.signature import shows_settings
 from jaxshade.evolution.recipe import Recipe
 from jaxshade.parts.crossover import Binomial
 from jaxshade.parts.front import FrontAndTop, FrontToTop, SuccessRateControl
-from jaxshade.parts.population import PerDimension, Population, linear_reduction
+from jaxshade.parts.population import PerDimension, Population, floored_reduction
 from jaxshade.parts.repair import Redraw
-from jaxshade.parts.schedules import shown_by_name
-
-
-@shown_by_name
-def floored_reduction(t: Array, initial: int) -> Array:
-    """Linear reduction that ends up rounded down."""
-    return linear_reduction(t, initial) - 0.5
 
 
 @shows_settings()

@@ -65,7 +65,7 @@ def prepare(
         is_unrolled=problem.is_unrolled,
     )
     search = algorithm.search(context)
-    search = with_traced_schedules(search, box.dtype)
+    search = with_traced_schedules(search, box)
 
     tolerances = arguments.as_tolerances(tol, atol, box.dtype)
     if not search.population_rows and (return_population or tolerances is not None):

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxshade.core.bounds import Box
 from jaxshade.core.declarations import check_scalar, declaration_of
 from jaxshade.core.search import Search
+from jaxshade.evolution.rehearsal import revision_of
 from jaxshade.evolution.search import Evolution
 from jaxshade.parts.population import Population
 from jaxshade.pytree import Settings, as_constant, module, static
@@ -37,7 +39,9 @@ def _fields(settings: Any) -> list[tuple[dataclasses.Field[Any], Any]]:
     return [(field, getattr(settings, field.name)) for field in dataclasses.fields(settings)]
 
 
-def with_traced_schedules(search: Search, dtype: np.dtype) -> Search:
+def with_traced_schedules(search: Search, box: Box) -> Search:
+    dtype = box.dtype
+
     def trace(name: str, schedule: Callable[..., Any], *args: Any) -> Traced:
         def as_number(function: Callable[[Array], Any]) -> Callable[[Array], Array]:
             def number(t: Array) -> Array:
@@ -95,6 +99,7 @@ def with_traced_schedules(search: Search, dtype: np.dtype) -> Search:
                 schedule = _SizeSchedule(trace("population_schedule", schedule, value.initial_size), dtype)
             # The function that gave the initial size has done its work, and must not tell programs apart.
             changes["sizes"] = Population(value.initial_size, schedule)
+            changes["revision"] = revision_of(dataclasses.replace(value, **changes), box)
         return dataclasses.replace(value, **changes)  # type: ignore[type-var]
 
     return visit(search, "")

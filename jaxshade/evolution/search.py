@@ -55,6 +55,8 @@ class Evolution(Search):
     initial_size: int
     capacity: int
     next_capacity: int = 0
+    #: Tells apart the programs of a user's parts that are equal, but read other data.
+    revision: str = dataclasses.field(default="", kw_only=True)
 
     def init(self, task: Task, start: Start) -> EvolutionState:
         box, rules = task.box, self._stop_rules(task)
@@ -74,7 +76,14 @@ class Evolution(Search):
             converged=jnp.bool_(False) if rules else None,
         )
         generation = replace(self._generation(task, state, Purpose.START), random=random)
-        return replace(state, parts=tuple(part.init(generation) for part in self.parts))
+
+        def settled(leaf: Any) -> Array:
+            array = jnp.asarray(leaf)
+            return array.astype(box.dtype if jnp.issubdtype(array.dtype, jnp.floating) else array.dtype)
+
+        return replace(
+            state, parts=jax.tree.map(settled, tuple(part.init(generation) for part in self.parts))
+        )
 
     def ask(self, task: Task, state: EvolutionState) -> Proposal:
         """The parts build the trials, one after another. In generation 0 the trials are the initial population."""
@@ -119,6 +128,7 @@ class Evolution(Search):
             part.learn(part_state, generation, trials, outcome)
             for part, part_state in zip(self.parts, state.parts, strict=True)
         )
+        learnt = jax.tree.map(lambda new, old: jnp.asarray(new).astype(old.dtype), learnt, state.parts)
         parts = select(generation.is_first, state.parts, learnt)
         state = replace(state, clock=clock, population=population, archive=archive, parts=parts)
         return self._apply_stop_rules(task, state, success.any())

@@ -17,7 +17,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxshade.ops.devices import by_device
-from jaxshade.ops.rows import look_up, materialize
+from jaxshade.ops.rows import look_up, materialize, row_numbers
+
+#: The scale of the Cauchy distribution from which F is drawn.
+F_SCALE = 0.1
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = np.uint32(0x1BD11BDA)
@@ -81,6 +84,12 @@ class Random:
         self._streams, self._at_once = purpose.value
         self._spare: list[Array] = []
 
+    def again(self, attempt: ArrayLike) -> "Random":
+        """Other draws for each number, for the body of a loop, which is traced only once."""
+        self._streams += 1
+        key = derive_key(derive_key(self._key, self._streams), attempt)
+        return Random(key, self._generation, self.rows, self._dtype)
+
     def uniform(self, columns: int | None = None) -> Array:
         """Uniform on the open interval (0, 1), of shape (rows,) or (rows, columns)."""
         return _to_unit(self._bits(columns), self._dtype)
@@ -94,6 +103,21 @@ class Random:
         for n in (10, 8, 6, 4, 2):
             series = 1 - series * (angle * angle) * (1 / (n * (n + 1)))
         return materialize(jnp.sqrt(-2 * jnp.log(radial)) * angle * series).astype(self._dtype)
+
+    def cauchy(self, columns: int | None = None) -> Array:
+        """Standard Cauchy."""
+        return _tan(math.pi * (self.uniform(columns) - 0.5))
+
+    def f_and_cr(
+        self, mean_f: ArrayLike, mean_cr: ArrayLike, cr_deviation: ArrayLike = 0.1
+    ) -> tuple[Array, Array]:
+        """SHADE's draws around one mean, or each row's own.
+
+        F is Cauchy with the scale 0.1, redrawn while not positive and capped at 1. CR is normal, clipped to [0, 1].
+        """
+        mean_f, mean_cr = (jnp.asarray(mean, self._dtype).reshape(-1) for mean in (mean_f, mean_cr))
+        # A single mean serves as every slot.
+        return self.cauchy_and_normal(mean_f, F_SCALE, mean_cr, cr_deviation, row_numbers(self.rows))
 
     def positive_cauchy(self, locations: Array, scale: float, slot: Array) -> Array:
         """Cauchy(locations[slot], scale), redrawn while not positive and then capped at 1."""
@@ -142,6 +166,44 @@ class Random:
         for skipped in _ascending(list(excluded)):
             index += (index >= skipped).astype(jnp.int32)
         return materialize(index)
+
+    def rank(
+        self,
+        count: ArrayLike,
+        *excluded: Array,
+        pressure: ArrayLike | None = None,
+        among: ArrayLike | None = None,
+    ) -> Array:
+        """One of 0 .. count - 1 but for `excluded`, with the weight count - rank, or exp(-pressure rank / count).
+
+        With `among`, it is one of so many first ranks, which keep their weights. Some rank must be left. As in `index`,
+        the draw steps over the excluded ranks' weight.
+        """
+        count = jnp.asarray(count, jnp.int32)
+        end, size = count if among is None else jnp.asarray(among, jnp.int32), count.astype(self._dtype)
+        rate = None if pressure is None else pressure / size
+
+        def below(rank: Array) -> Array:
+            """The weight of the better ranks."""
+            k = jnp.minimum(rank, end).astype(self._dtype)
+            return k * (size - (k - 1) / 2) if rate is None else -jnp.expm1(-rate * k)
+
+        skipped = _ascending(list(excluded))
+        weights = [below(rank + 1) - below(rank) for rank in skipped]
+        for i in range(1, len(skipped)):
+            weights[i] = jnp.where(skipped[i] == skipped[i - 1], 0, weights[i])
+        mass = self.uniform() * (below(end) - sum(weights))
+        for rank, weight in zip(skipped, weights, strict=True):
+            mass = jnp.where(mass < below(rank), mass, mass + weight)
+        if rate is None:
+            real = size + 0.5 - jnp.sqrt(jnp.maximum((size + 0.5) ** 2 - 2 * mass, 0))
+        else:
+            real = -jnp.log1p(-jnp.minimum(mass, 1)) / rate
+        drawn = jnp.minimum(real, (end - 1).astype(self._dtype)).astype(jnp.int32)
+        # Rounding at the edge of a gap could still hit it.
+        for rank in skipped + skipped[:-1]:
+            drawn = jnp.where(drawn == rank, jnp.where(rank + 1 < end, rank + 1, 0), drawn)
+        return materialize(drawn)
 
     def _bits(self, columns: int | None) -> Array:
         if columns is not None:

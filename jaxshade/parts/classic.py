@@ -29,6 +29,8 @@ class GivenParameters(Part):
     dither: Scalar = number(0.0, 0, 2, "Each generation draws its F uniformly from f to f + dither.")
     cr: Schedule = schedule(0.9, 0, 1, "The crossover rate CR.")
 
+    gives = ("f", "cr")
+
     def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
         f = value_at(self.f, generation.t) + self.dither * generation.random.uniform()[0]
         cr = value_at(self.cr, generation.t)
@@ -48,6 +50,9 @@ class ClassicMutation(Part):
         'A random member or the best, plus one or two differences: "rand1", "rand2", "best1" or "best2". '
         '"currenttobest1" and "randtobest1" pull the parent or a random member to the best, and add one.',
     )
+
+    needs = ("f",)
+    gives = ("mutants",)
 
     def donors(self, generation: Generation) -> list[Array]:
         """The rows of the random members, with that of a random base last."""

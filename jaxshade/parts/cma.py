@@ -112,8 +112,8 @@ class CmaHybrid(Part):
     memory_size: int = integer(5, 1, "The number of slots that remember DE's share.")
 
     matrices = 6
-    needs = ("slot",)
-    gives = ("from_de",)
+    needs = ("slot", "mutants")
+    gives = ("mutants", "from_de")
 
     def init(self, generation: Generation) -> CmaState:
         box = generation.box

@@ -36,7 +36,7 @@ class Competition(Part):
     )
 
     equality_share = 0.4  # with more, LSHADE44's runs often end just short of feasible
-    gives = ("slot", "strategy")
+    gives = ("f", "cr", "slot", "strategy")
 
     def init(self, generation: Generation) -> Standings:
         one = self.memory.init(generation)
@@ -78,6 +78,12 @@ class Either(Part):
     def needs(self) -> tuple[str, ...]:  # type: ignore[override]
         first, second = self.options
         return first.needs + second.needs + (("strategy",) if self.second_for else ())
+
+    @property
+    def gives(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(
+            step for step in ("mutants", "repair") if all(step in part.gives for part in self.options)
+        )
 
     def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
         first, second = (part.apply(None, generation, trials) for part in self.options)

@@ -23,6 +23,7 @@ class Binomial(Part):
         'only "if-none" was drawn, as in the program of LSHADE44, or "never".',
     )
 
+    needs = ("cr", "mutants")
     gives = ("realised_cr",)
 
     def mask(self, generation: Generation, cr: Array) -> Array:
@@ -50,6 +51,8 @@ class Exponential(Part):
         "Whether exponential crossover adapts p_m, the expected share of coordinates from the mutant, "
         "as the LSHADE44 paper says, and not CR itself, which its results fit.",
     )
+
+    needs = ("cr", "mutants")
 
     def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
         dim, cr = generation.box.dim, trials.cr

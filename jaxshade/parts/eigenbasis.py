@@ -36,6 +36,7 @@ class EigenbasisCrossover(Part):
     )
 
     matrices = 6
+    needs = ("cr", "mutants")
 
     def scatter_matrix(self, generation: Generation) -> Array:
         """The neighbourhood's covariance, up to a factor."""

@@ -58,8 +58,7 @@ class SuccessRateControl(Part):
 
     memory_size: int = integer(5, 1, "H, the number of slots that remember CR.")
 
-    gives = ("pbest_share",)
-    learns_from = ("realised_cr",)
+    gives = ("f", "cr", "pbest_share", "cr_memory")
 
     def init(self, generation: Generation) -> Rates:
         return Rates(
@@ -72,10 +71,13 @@ class SuccessRateControl(Part):
         f = 0.4 + 0.25 * jnp.tanh(5 * state.success_rate) + 0.02 * random.normal()
         mean_cr = take(state.cr.values, random.index(self.memory_size))
         cr = jnp.clip(mean_cr + 0.05 * random.normal(), 0, 1)
-        return trials.with_(f=f, cr=cr, pbest_share=0.7 * jnp.exp(-7 * state.success_rate))
+        return trials.with_(
+            f=f, cr=cr, pbest_share=0.7 * jnp.exp(-7 * state.success_rate), cr_memory=state.cr.values
+        )
 
     def learn(self, state: Rates, generation: Generation, trials: Trials, outcome: Outcome) -> Rates:
-        (realised,) = weighted_means(outcome.gain, trials.notes["realised_cr"])
+        changed = jnp.mean(generation.scalar(trials.points != trials.parents.points), axis=1)
+        (realised,) = weighted_means(outcome.gain, trials.notes.get("realised_cr", changed))
         mean = jnp.where(realised.arithmetic > 1e-8, realised.lehmer, 1)
         successes = count(outcome.not_worse)
         return Rates(
@@ -97,31 +99,17 @@ class FrontToTop(Part):
     )
 
     equality_share = 0.55  # its members draw together sooner
-    needs = ("pbest_share", "front")
+    needs = ("f", "pbest_share", "front")
+    gives = ("mutants",)
 
     def donors(self, generation: Generation, pbest_share: Array) -> tuple[Array, Array, Array, Array]:
         """The rows of x, x_pbest, x_r1 and x_r2 in their sets."""
         random, size, front = generation.random, generation.size, generation.archive
         target = random.index(size)
-        best = jnp.maximum((pbest_share * generation.scalar(size)).astype(jnp.int32), 2)
+        best = generation.share_of_size(pbest_share, at_least=2)
         pbest = random.index(best, take(front.slots, target))
-        r1 = self._rank_other_than(front.rank_of(pbest, size), generation)
+        r1 = random.rank(size, front.rank_of(pbest, size), pressure=self.rank_pressure)
         return target, pbest, r1, random.index(size, pbest, take(front.slots, r1))
-
-    def _rank_other_than(self, excluded: Array, generation: Generation) -> Array:
-        """The floor of an exponential draw has geometric weights; the draw steps over the excluded rank's."""
-        size = generation.size
-        rate = self.rank_pressure / generation.scalar(size)
-        tail = jnp.exp(-rate * generation.scalar(excluded))
-        skipped = tail * -jnp.expm1(-rate)
-        uniform = generation.random.uniform()
-        total = -jnp.expm1(-rate * generation.scalar(size))
-        mass = uniform * (total - skipped)
-        mass = jnp.where(mass < 1 - tail, mass, mass + skipped)
-        exponential = -jnp.log(1 - mass) / rate
-        rank = jnp.minimum(exponential, generation.scalar(size - 1)).astype(jnp.int32)
-        # Rounding at the edge of the gap could still hit it.
-        return jnp.where(rank == excluded, jnp.abs(excluded - 1), rank)
 
     def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
         target, pbest, r1, r2 = self.donors(generation, trials.notes["pbest_share"])
@@ -135,24 +123,21 @@ class FrontToTop(Part):
 
 @dataclass(frozen=True)
 class FrontAndTop(Selection):
-    """Each success overwrites the front's next slot, however good its holder, and competes for the top."""
+    """Each success overwrites the front's next slot, however good its holder, and competes for the top.
+
+    `generation.archive.members` is the front, best first.
+    """
 
     gives = ("front",)
 
-    def archive_rows(self, capacity: int) -> int:
-        return capacity
-
     def init(self, population: Members) -> Front:
         return Front(members=population, slots=row_numbers(len(population.points)), pointer=jnp.int32(0))
-
-    def shrink(self, archive: Front, capacity: int) -> Front:
-        return jax.tree.map(lambda array: array[:capacity] if array.ndim else array, archive)
 
     def select(
         self, generation: Generation, trials: Members, success: Array, not_worse: Array, next_size: Array
     ) -> tuple[Members, Front]:
         rows, size, front = generation.rows, generation.size, generation.archive
-        live = rows < size
+        live = generation.live
         candidates = jax.tree.map(lambda *pair: jnp.concatenate(pair), generation.population, trials)
         top = best_first(candidates, jnp.concatenate([live, not_worse]), generation.epsilon)
 

@@ -25,6 +25,9 @@ class Inertia(Part):
         None, 0, "If set, a fixed threshold that takes the share's place, as in the paper's Table 5."
     )
 
+    needs = ("f", "mutants")
+    gives = ("mutants",)
+
     def init(self, generation: Generation) -> Array:
         return jnp.zeros_like(generation.box.lower)
 

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxshade.core.declarations import Scalar, choice, flag, integer, number
+from jaxshade.ops.random import F_SCALE
 from jaxshade.ops.ring import Ring
 from jaxshade.ops.rows import sums
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
@@ -14,8 +16,6 @@ from jaxshade.pytree import state
 
 #: The terminal value ⊥ of a CR memory. Any negative entry gives CR = 0.
 TERMINAL = -1.0
-#: The scale of the Cauchy distribution from which F is drawn.
-F_SCALE = 0.1
 
 
 class Means(NamedTuple):
@@ -40,6 +40,16 @@ def weighted_means(weights: Array, *samples: Array) -> list[Means]:
         Means(arithmetic=ratio(first, total), lehmer=ratio(second, first), has_weight=total > 0)
         for first, second in zip(moments[::2], moments[1::2], strict=True)
     ]
+
+
+def lehmer_mean(values: Array, weights: Array, order: ArrayLike = 2, gap: float = 1) -> Array:
+    """Σws^order / Σws^(order - gap), for values s of 0 or more. It is 0 if no row has a weight."""
+
+    def moment(power: ArrayLike) -> Array:
+        return jnp.where(weights > 0, weights * values**power, 0)
+
+    above, below = sums(moment(order), moment(order - gap))
+    return above / jnp.where(below > 0, below, 1)
 
 
 @state
@@ -85,7 +95,7 @@ class SuccessHistory(Part):
         "as in the program of iL-SHADE.",
     )
 
-    gives = ("slot",)
+    gives = ("f", "cr", "slot")
     f_scale = F_SCALE
 
     def init(self, generation: Generation) -> Memories:

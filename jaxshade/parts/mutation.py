@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxshade.checks import check_count
 from jaxshade.core.declarations import Scalar, flag, integer, number, schedule
-from jaxshade.ops.rows import choose_rows, scaled, take
+from jaxshade.ops.rows import scaled, take
 from jaxshade.parts.part import Generation, Part, Trials
 from jaxshade.parts.schedules import Schedule, round_half_up, value_at
 from jaxshade.pytree import as_constant, is_traced
@@ -44,7 +44,8 @@ class CurrentToPbest(Part):
         "that needs a pbest_minimum of 2 or more.",
     )
 
-    needs = ("archive",)
+    needs = ("f",)
+    gives = ("mutants",)
 
     def __post_init__(self) -> None:
         until = as_constant(self.pbest_distinct_until)
@@ -67,16 +68,11 @@ class CurrentToPbest(Part):
         excluded = jnp.where(generation.t < self.pbest_distinct_until, target, best)
         pbest = random.index(best, excluded)
         r1 = random.index(size, target)
-        archived = 0 if generation.archive is None else generation.archive.filled
-        return pbest, r1, random.index(size + archived, target, r1)
+        return pbest, r1, random.index(size + generation.archived, target, r1)
 
     def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
         pbest, r1, r2 = self.donors(generation)
-        members = generation.population.points
-        subtrahend = take(members, r2)
-        if generation.archive is not None:
-            archived = take(generation.archive.points, r2 - generation.size)
-            subtrahend = choose_rows(r2 < generation.size, subtrahend, archived)
+        members, subtrahend = generation.population.points, generation.members_or_archived(r2)
         weight = value_at(self.pbest_weight, generation.t)
         mutants = toward_pbest(
             trials.parents.points, take(members, pbest), take(members, r1), subtrahend, trials.f, weight
@@ -90,6 +86,9 @@ class RandomLocalized(Part):
 
     v = x_base + F (difference of the other two).
     """
+
+    needs = ("f",)
+    gives = ("mutants",)
 
     def donors(self, generation: Generation) -> tuple[Array, Array, Array]:
         random, size, target = generation.random, generation.size, generation.rows

@@ -6,12 +6,13 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxshade.core.bounds import Box
 from jaxshade.core.fitness import Members
 from jaxshade.core.settings import Configurable
 from jaxshade.ops.random import Random
-from jaxshade.ops.rows import row_numbers
+from jaxshade.ops.rows import argsort, choose_rows, row_numbers, take
 from jaxshade.parts.clock import Clock
 from jaxshade.pytree import state
 
@@ -21,8 +22,10 @@ class Generation:
     """One run as a generation starts.
 
     Attributes:
-        population: Sorted, best first. Only the first `clock.size` rows are live.
+        box: Has `lower`, `upper`, `width`, `dim` and `dtype`.
+        population: Sorted, best first. Only the first `size` rows are live.
         archive: What the recipe's selection keeps beside the population, or None.
+        random: Has `uniform`, `normal`, `cauchy`, `index`, `rank` and `f_and_cr`, which draw for each row.
         epsilon: Up to which violation a point now counts as feasible, or None without constraints.
         count_generations: Gives the number of generations in the whole run, by stepping through them.
     """
@@ -42,11 +45,27 @@ class Generation:
 
     @property
     def size(self) -> Array:
+        """How many members there are. Arrays may have more rows."""
         return self.clock.size
 
     @property
     def rows(self) -> Array:
+        """Each row's number, which is its member's rank."""
         return row_numbers(self.random.rows)
+
+    @property
+    def live(self) -> Array:
+        """Which rows hold members."""
+        return self.rows < self.size
+
+    @property
+    def number(self) -> Array:
+        return self.clock.generation
+
+    @property
+    def archived(self) -> Array:
+        """How many archived points there are. An archive has them in `points`, and their count in `filled`."""
+        return self.archive.filled if hasattr(self.archive, "filled") else jnp.int32(0)
 
     @property
     def is_first(self) -> Array:
@@ -54,7 +73,25 @@ class Generation:
         return self.clock.generation == 0
 
     def scalar(self, value: Any) -> Array:
+        """A number or an array in the search's dtype."""
         return jnp.asarray(value).astype(self.box.dtype)
+
+    def share_of_size(self, share: ArrayLike, at_least: int = 1) -> Array:
+        """That share of the members as a count, rounded down."""
+        return jnp.minimum(
+            jnp.maximum((share * self.scalar(self.size)).astype(jnp.int32), at_least), self.size
+        )
+
+    def members_or_archived(self, rows: Array) -> Array:
+        """The points of these members, where `size + k` stands for archived point k."""
+        members = take(self.population.points, rows)
+        if not hasattr(self.archive, "filled"):
+            return members
+        return choose_rows(rows < self.size, members, take(self.archive.points, rows - self.size))
+
+    def ascending(self, values: Array) -> Array:
+        """The live rows' values in rising order, and then the others'."""
+        return take(values, argsort(jnp.where(self.live, values, jnp.inf)))
 
 
 @state
@@ -75,12 +112,18 @@ class Trials:
     cr: Array
     notes: dict[str, Array]
 
-    def with_(self, **changes: Array) -> "Trials":
-        """A copy with new `points`, `f` or `cr`. Any other name goes into the notes."""
-        fields: dict[str, Any] = {
-            name: changes.pop(name) for name in ("points", "f", "cr") if name in changes
-        }
-        return dataclasses.replace(self, **fields, notes=self.notes | changes)
+    def with_(self, **changes: ArrayLike) -> "Trials":
+        """A copy with new `points`, `f` or `cr`, where one number serves all rows. Other names go into the notes."""
+        notes: dict[str, Any] = {name: jnp.asarray(value) for name, value in changes.items()}
+        fields = {name: notes.pop(name) for name in ("points", "f", "cr") if name in notes}
+        for name, new in fields.items():
+            old = getattr(self, name)
+            if new.shape != old.shape and new.ndim:
+                raise ValueError(
+                    f"The trials' {name} must have shape {old.shape}, but would have {new.shape}."
+                )
+            fields[name] = jnp.broadcast_to(new.astype(old.dtype), old.shape)
+        return dataclasses.replace(self, **fields, notes=self.notes | notes)
 
 
 @state
@@ -101,16 +144,26 @@ class Outcome:
     survivors: Members
     next_clock: Clock
 
+    @property
+    def next_t(self) -> Array:
+        """The share of the budget that is spent, with this generation."""
+        return self.next_clock.t
+
+    @property
+    def next_size(self) -> Array:
+        return self.next_clock.size
+
 
 class Part(Configurable):
-    """One rule on the way from parents to trials: a frozen dataclass of settings, with a state of its own."""
+    """One rule on the way from parents to trials: a frozen dataclass of settings, with a state of its own.
 
-    #: The notes that `apply` reads, and the kind of archive. A recipe checks that they are there by then.
+    Its methods are JAX functions of one run. The state is an array, or a tuple, `NamedTuple` or dict of them.
+    """
+
+    #: What `apply` relies on: notes, the kind of archive, or "f", "cr" and "mutants". A recipe checks that.
     needs: ClassVar[tuple[str, ...]] = ()
-    #: The notes that `apply` leaves.
+    #: What `apply` leaves. A part that brings every trial into the box gives "repair".
     gives: ClassVar[tuple[str, ...]] = ()
-    #: The notes of other parts, earlier or later, that only `learn` reads.
-    learns_from: ClassVar[tuple[str, ...]] = ()
     #: How many D x D matrices the part holds at a time, for planning memory.
     matrices = 0
     #: The most of the violations' range that may be tolerated under an equality. See `epsilon`.
@@ -127,8 +180,9 @@ class Part(Configurable):
         return None
 
     def apply(self, state: Any, generation: Generation, trials: Trials) -> Trials:
-        raise NotImplementedError
+        """The trials after this rule, from `trials.with_`."""
+        raise NotImplementedError(f"{type(self).__name__} needs a method apply(state, generation, trials).")
 
     def learn(self, state: Any, generation: Generation, trials: Trials, outcome: Outcome) -> Any:
-        """The state for the next generation."""
+        """The state for the next generation, once the trials have been evaluated."""
         return state

@@ -13,8 +13,9 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxshade.checks import check_count
 from jaxshade.core.declarations import Declaration, check_static
 from jaxshade.core.settings import Configurable
+from jaxshade.names import shown_by_name
 from jaxshade.parts.clock import Clock
-from jaxshade.parts.schedules import round_half_up, shown_by_name
+from jaxshade.parts.schedules import round_half_up
 from jaxshade.pytree import as_constant
 
 #: A target and three distinct donors.
@@ -28,7 +29,14 @@ def linear_reduction(t: Array, initial: int) -> Array:
 
 
 @shown_by_name
+def floored_reduction(t: Array, initial: int) -> Array:
+    """Linear reduction that ends up rounded down."""
+    return linear_reduction(t, initial) - 0.5
+
+
+@shown_by_name
 def constant_size(t: Array, initial: int) -> int:
+    """No reduction."""
     return initial
 
 

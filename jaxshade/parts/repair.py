@@ -1,21 +1,44 @@
 """Repairs: what becomes of a coordinate that has left the box. NaN counts as having left it."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxshade.core.declarations import integer
+from jaxshade.ops.devices import by_device
+from jaxshade.ops.rows import choose_rows
 from jaxshade.parts.part import Generation, Part, Trials
 
 
+def _is_inside(generation: Generation, points: Array) -> Array:
+    return (points >= generation.box.lower[None]) & (points <= generation.box.upper[None])
+
+
 def _replace_outside(generation: Generation, trials: Trials, replacement: Array) -> Trials:
-    inside = (trials.points >= generation.box.lower[None]) & (trials.points <= generation.box.upper[None])
-    return trials.with_(points=jnp.where(inside, trials.points, replacement))
+    return trials.with_(points=jnp.where(_is_inside(generation, trials.points), trials.points, replacement))
+
+
+@dataclass(frozen=True)
+class Clip(Part):
+    """At the bound that was crossed. For NaN, the parent's."""
+
+    needs = ("mutants",)
+    gives = ("repair",)
+
+    def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
+        points = jnp.where(jnp.isnan(trials.points), trials.parents.points, trials.points)
+        return trials.with_(points=generation.box.clip(points))
 
 
 @dataclass(frozen=True)
 class Midpoint(Part):
     """Halfway from the parent to the bound that was crossed (Zhang and Sanderson, 2009)."""
+
+    needs = ("mutants",)
+    gives = ("repair",)
 
     def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
         lower, upper, parents = generation.box.lower[None], generation.box.upper[None], trials.parents.points
@@ -26,6 +49,9 @@ class Midpoint(Part):
 @dataclass(frozen=True)
 class Mirror(Part):
     """Reflected at the bounds until it is inside."""
+
+    needs = ("mutants",)
+    gives = ("repair",)
 
     def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
         box = generation.box
@@ -38,6 +64,9 @@ class Mirror(Part):
 class Redraw(Part):
     """Drawn anew, uniformly between its bounds."""
 
+    needs = ("mutants",)
+    gives = ("repair",)
+
     def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
         box = generation.box
         return _replace_outside(generation, trials, box.at(generation.random.uniform(box.dim)))
@@ -47,6 +76,9 @@ class Redraw(Part):
 class Rebound(Part):
     """Drawn uniformly inside the bound that was crossed, at most as far from it as it was outside."""
 
+    needs = ("mutants",)
+    gives = ("repair",)
+
     def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
         box = generation.box
         shares = (trials.points - box.lower[None]) / box.unit[None]
@@ -54,3 +86,63 @@ class Rebound(Part):
         beyond = jnp.where(is_below, -shares, shares - 1)
         depth = generation.random.uniform(box.dim) * jnp.where(beyond < 1, beyond, 1)
         return _replace_outside(generation, trials, box.at(jnp.where(is_below, depth, 1 - depth)))
+
+
+@dataclass(frozen=True)
+class Retry(Part):
+    """A trial outside the box is made again from its parent, by parts that have no state and keep the parents.
+
+    That costs no evaluation. The last attempt may be outside too, so a repair must follow. Notes stay as they were.
+    """
+
+    retried: tuple[Part, ...]
+    attempts: int = integer(10, 2, "How often a trial is made at most, the first time included.")
+
+    gives = ("mutants",)
+
+    @property
+    def needs(self) -> tuple[str, ...]:  # type: ignore[override]
+        needs, given = ["mutants"], set[str]()
+        for part in self.retried:
+            needs += [need for need in part.needs if need not in given]
+            given.update(part.gives)
+        return tuple(needs)
+
+    def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
+        for part in self.retried:
+            if part.init(replace(generation, random=generation.random.again(0))) is not None:
+                raise ValueError(
+                    f"Retry takes only parts without a state, but {type(part).__name__} has one."
+                )
+        random = generation.random.again(0)
+
+        def attempt(number: Array) -> tuple[Array, Array, Array]:
+            anew = trials.with_(points=trials.parents.points)
+            its_generation = replace(generation, random=copy.copy(random).again(number))
+            for part in self.retried:
+                anew = part.apply(None, its_generation, anew)
+            return anew.points, anew.f, anew.cr
+
+        def is_outside(points: Array) -> Array:
+            return generation.live & ~jnp.all(_is_inside(generation, points), axis=1)
+
+        def one_by_one() -> tuple[Array, Array, Array]:
+            return lax.while_loop(
+                lambda made: (made[0] < self.attempts) & jnp.any(is_outside(made[1][0])),
+                lambda made: (made[0] + 1, choose_rows(is_outside(made[1][0]), attempt(made[0]), made[1])),
+                (jnp.int32(1), (trials.points, trials.f, trials.cr)),
+            )[1]
+
+        def all_at_once() -> tuple[Array, Array, Array]:
+            """The same trials, since a GPU would wait for the host in a loop."""
+            others = jax.vmap(attempt)(jnp.arange(1, self.attempts, dtype=jnp.int32))
+            made = jax.tree.map(
+                lambda one, more: jnp.concatenate([one[None], more]),
+                (trials.points, trials.f, trials.cr),
+                others,
+            )
+            taken = jnp.argmin(jax.vmap(is_outside)(made[0]).at[-1].set(False), axis=0)
+            return jax.tree.map(lambda array: array[taken, generation.rows], made)
+
+        points, f, cr = by_device(cpu=one_by_one, default=all_at_once)
+        return trials.with_(points=points, f=f, cr=cr)

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshade.core.declarations import integer, schedule
+from jaxshade.ops.random import F_SCALE
 from jaxshade.ops.ring import Ring
 from jaxshade.ops.rows import count, row_numbers
-from jaxshade.parts.memory import F_SCALE, weighted_means
+from jaxshade.parts.memory import weighted_means
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
 from jaxshade.parts.schedules import Schedule, value_at
 from jaxshade.pytree import state
@@ -27,6 +28,14 @@ class Limits(Part):
     cr_min: Schedule = schedule(0.0, 0, 1, "The least CR; equal limits fix it.")
     cr_max: Schedule = schedule(1.0, 0, 1, "The greatest CR.")
 
+    @property
+    def gives(self) -> tuple[str, ...]:  # type: ignore[override]
+        """A lower limit sets what nothing has drawn."""
+        least = {"f": self.f_min, "cr": self.cr_min}
+        return tuple(
+            name for name, limit in least.items() if not (isinstance(limit, int | float) and limit == 0)
+        )
+
     def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
         f_min, f_max = value_at(self.f_min, generation.t), value_at(self.f_max, generation.t)
         cr_min, cr_max = value_at(self.cr_min, generation.t), value_at(self.cr_max, generation.t)
@@ -36,6 +45,8 @@ class Limits(Part):
 @dataclass(frozen=True)
 class EarlyUniformF(Part):
     """SPACMA's semi-adaptation: F is uniform on (0.45, 0.55) for the first half of the budget."""
+
+    needs = ("f",)
 
     def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
         is_early = generation.t <= 0.5

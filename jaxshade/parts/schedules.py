@@ -3,10 +3,8 @@
 Any JAX function of t will do. The ones here compare by value, so equal recipes share a compilation.
 """
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,32 +14,10 @@ from jaxshade.core.declarations import Scalar
 from jaxshade.pytree import Settings
 
 Schedule = Scalar | Callable[[Array], ArrayLike]
-F = TypeVar("F", bound=Callable[..., Any])
-
-
-def shown_by_name(function: F) -> F:
-    """For a function that is a setting's default, so that a signature shows its name and no address."""
-    return cast(F, _Named(function))
-
-
-class _Named:
-    __name__: str
-    __wrapped__: Callable[..., Any]
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        functools.update_wrapper(self, function)
-
-    def __call__(self, *args: Any, **keywords: Any) -> Any:
-        return self.__wrapped__(*args, **keywords)
-
-    def __repr__(self) -> str:
-        return self.__name__
-
-    def __reduce__(self) -> str:
-        return self.__name__  # pickled as a function is, by its name in its module
 
 
 def value_at(schedule: Schedule, t: Array) -> Array:
+    """What a setting that was declared by `schedule` is at t."""
     return jnp.asarray(schedule(t) if callable(schedule) else schedule).astype(t.dtype)
 
 
@@ -67,6 +43,14 @@ class Steps(Settings):
 
     values: tuple[Scalar, ...]
     until: tuple[Scalar, ...]
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.values, tuple) and isinstance(self.until, tuple)):
+            raise TypeError("Steps takes two tuples, as in Steps((0.7, 1.0), until=(0.6,)).")
+        if len(self.values) != len(self.until) + 1:
+            raise ValueError(
+                f"Steps needs one value more than it has ends, but got {self.values} until {self.until}."
+            )
 
     def __call__(self, t: Array) -> Array:
         result = jnp.full_like(t, self.values[-1])

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,21 +23,28 @@ def best_first(members: Members, live: Array, epsilon: Array | None) -> Members:
 
 
 class Selection(Configurable):
-    """The rule that turns a population and its evaluated trials into the next population."""
+    """The rule that turns a population and its evaluated trials into the next population.
 
-    #: The kind of `Generation.archive`: "archive" for an `Archive`, or None where that is off, or "front".
+    It is a frozen dataclass of settings. What it keeps beside the population is `Generation.archive`: a pytree of
+    scalars, and of arrays that have `archive_rows` rows with the live ones first.
+    """
+
+    #: The kind of that: "archive" for one with `points` and their count `filled`, "front", or a word of your own.
     gives: ClassVar[tuple[str, ...]] = ()
 
     def init(self, population: Members) -> Any:
-        """The archive before the first generation."""
-        raise NotImplementedError
+        """The archive before the first generation, whose population has no values yet."""
+        return None
+
+    def archive_rows(self, capacity: int) -> int:
+        """For a population in arrays of `capacity` rows."""
+        return capacity
 
     def shrink(self, archive: Any, capacity: int) -> Any:
         """The archive in arrays that are just large enough for a population of `capacity` rows."""
-        raise NotImplementedError
-
-    def archive_rows(self, capacity: int) -> int:
-        raise NotImplementedError
+        return jax.tree.map(
+            lambda array: array[: self.archive_rows(capacity)] if array.ndim else array, archive
+        )
 
     def select(
         self, generation: Generation, trials: Members, success: Array, not_worse: Array, next_size: Array
@@ -79,11 +87,6 @@ class OneToOne(Selection):
         points = jnp.zeros((self.archive_rows(capacity), dim), population.points.dtype)
         return Archive(points=points, filled=jnp.int32(0))
 
-    def shrink(self, archive: Archive | None, capacity: int) -> Archive | None:
-        if archive is None:
-            return None
-        return Archive(points=archive.points[: self.archive_rows(capacity)], filled=archive.filled)
-
     def select(
         self, generation: Generation, trials: Members, success: Array, not_worse: Array, next_size: Array
     ) -> tuple[Members, Archive | None]:
@@ -98,4 +101,4 @@ class OneToOne(Selection):
             archive = archive.add(leaving.points, success, room, slots).limited_to(limit(next_size))
         replaces = not_worse if self.ties == "trial" else success | generation.is_first
         merged = choose_rows(replaces, trials, parents)
-        return best_first(merged, generation.rows < generation.size, generation.epsilon), archive
+        return best_first(merged, generation.live, generation.epsilon), archive

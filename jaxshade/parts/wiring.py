@@ -1,45 +1,85 @@
-"""Checking that each part finds what it needs."""
+"""Checking that parts are parts, and that each finds what it needs."""
 
-from collections.abc import Iterator, Sequence
+import dataclasses
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
 
 from jaxshade.core.settings import Configurable, configurables_in
 from jaxshade.parts.part import Part
 from jaxshade.parts.selection import Selection
 
+# What a part gives without leaving a note, so that a user's need not declare it.
+_UNNOTED = {"f", "cr", "mutants", "repair"}
+
+
+def is_users(part: Any) -> bool:
+    """Whether it, or a part within it, is of a class that is not ours."""
+    return any(not type(each).__module__.startswith("jaxshade.") for each in configurables_in(part))
+
+
+def check_kind(place: str, value: Any, kind: type) -> None:
+    if not isinstance(value, kind):
+        is_class = isinstance(value, type) and issubclass(value, kind)
+        advice = f" Make one: {value.__name__}()." if is_class else ""
+        raise TypeError(f"{place} takes a {kind.__name__} of jaxshade.parts, but got {value!r:.100}.{advice}")
+    own = vars(type(value))
+    has_fields = "__dataclass_fields__" in own or not any(
+        isinstance(each, dataclasses.Field) for each in own.values()
+    )
+    if not (dataclasses.is_dataclass(value) and has_fields):
+        raise TypeError(f"Put @dataclasses.dataclass(frozen=True) above the class {type(value).__name__}.")
+
 
 def check_wiring(name: str, parts: Sequence[Part], selection: Selection) -> None:
-    """Raise a ValueError if a part of the algorithm `name` needs what nothing gives it. Parts come in order."""
-    everything = (*parts, selection)
-    if not all(_has_declared(type(part)) for part in (*everything, *configurables_in(everything))):
+    """Raise a ValueError if a part of the algorithm `name` needs what nothing gives it. Parts come in order.
+
+    A user's part that does not say what it gives may give anything, until it is traced.
+    """
+    if is_users(selection) and not selection.gives:
         return
     given = set(selection.gives)
     for part in parts:
-        _require(name, part, part.needs, given, "neither the selection nor an earlier part")
-        given.update(part.gives)
-    for part in parts:
-        _require(name, part, part.learns_from, given, "no part")
+        require(f"In {name}, ", part, given)
+        if is_users(part) and "gives" not in vars(type(part)):
+            return
+        given.update(part.gives, _UNNOTED if is_users(part) else ())
 
 
-def _has_declared(kind: type) -> bool:
-    """A user's class that says nothing itself might need and give anything, whatever it inherits."""
-    return kind.__module__.startswith("jaxshade.") or not vars(kind).keys().isdisjoint({"needs", "gives"})
+def check_whole(name: str, parts: Sequence[Part]) -> None:
+    """Raise a ValueError unless these parts make mutants, and then bring them into the box."""
+    if any(map(is_users, parts)):
+        return
+    steps = [step for part in parts for step in ("mutants", "repair") if step in part.gives]
+    if not steps:
+        raise ValueError(f"{name} has no mutation, so its trials would be their parents.{_advice('mutants')}")
+    if steps[-1] != "repair":
+        raise ValueError(
+            f"{name} has no repair after its mutation, so its trials would leave the box.{_advice('repair')}"
+        )
 
 
-def _require(name: str, part: Part, needs: Sequence[str], given: set[str], nothing: str) -> None:
-    for need in needs:
+def require(where: str, part: Part, given: Collection[str]) -> None:
+    for need in part.needs:
         if need not in given:
-            givers = sorted(
-                {kind.__name__ for kind in _subclasses(Configurable) if need in _always_given_by(kind)}
-            )
-            advice = f" It can come from {' or '.join(givers)}." if givers else ""
-            raise ValueError(
-                f"In {name}, {type(part).__name__} needs {need!r}, but {nothing} gives it.{advice}"
-            )
+            raise ValueError(lacking(where, part, need))
 
 
-def _always_given_by(kind: type) -> tuple[str, ...]:
-    gives = getattr(kind, "gives", ())
-    return gives if isinstance(gives, tuple) else ()
+def lacking(where: str, part: Any, need: str) -> str:
+    nothing = "neither the selection nor an earlier part gives it"
+    return f"{where}{type(part).__name__} needs {need!r}, but {nothing}.{_advice(need)}"
+
+
+def _advice(need: str) -> str:
+    """The public parts that always give it."""
+    givers = {
+        kind.__name__
+        for kind in _subclasses(Configurable)
+        if kind.__module__.startswith("jaxshade.parts.")
+        and isinstance(gives := getattr(kind, "gives", ()), tuple)
+        and need in gives
+        and need not in getattr(kind, "needs", ())
+    }
+    return f" It can come from {' or '.join(sorted(givers))}." if givers else ""
 
 
 def _subclasses(base: type[object]) -> Iterator[type]:

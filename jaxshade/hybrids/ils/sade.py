@@ -24,6 +24,8 @@ class SadeParameters(Part):
 
     learning_period: int = integer(10, 1, "The generations after which SaDE renews its mean CR.")
 
+    gives = ("f", "cr")
+
     def init(self, generation: Generation) -> SadeRate:
         return SadeRate(
             mean=generation.scalar(0.5), total=generation.scalar(0), successes=generation.scalar(0)
@@ -60,7 +62,8 @@ class SadeMutation(Part):
     step it does so from the next generation.
     """
 
-    gives = ("strategy",)
+    needs = ("f",)
+    gives = ("mutants", "repair", "strategy")
 
     def init(self, generation: Generation) -> SadeTally:
         zeros = jnp.zeros(4, generation.box.dtype)

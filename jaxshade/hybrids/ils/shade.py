@@ -26,6 +26,8 @@ class NormalHistory(Part):
 
     memory_size: int = integer(100, 1, "H, the number of memory slots.")
 
+    gives = ("f", "cr")
+
     def init(self, generation: Generation) -> Memories:
         ring = Ring.filled(self.memory_size, 0.5, generation.box.dtype)
         return Memories(f=ring, cr=ring)
@@ -49,7 +51,8 @@ class ArchiveToPbest(Part):
 
     pbest_share: Scalar = number(0.2, 0, 1, "The greatest share of the population from which x_pbest comes.")
 
-    needs = ("archive",)
+    needs = ("f", "archive")
+    gives = ("mutants",)
 
     def donors(self, generation: Generation) -> tuple[Array, Array, Array]:
         """The rows of x_pbest and x_r1 in the population, and of x_r2 in the archive."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -15,8 +16,11 @@ from jaxshade.core.algorithm import Algorithm
 from jaxshade.core.bounds import Box, as_box
 from jaxshade.core.settings import configurables_in
 from jaxshade.evolution.binding import is_users_function
+from jaxshade.evolution.recipe import Recipe
+from jaxshade.evolution.rehearsal import behaviour_of
 from jaxshade.fingerprint import digest
 from jaxshade.local.projected_optax import Optimizer, ProjectedOptax
+from jaxshade.parts.wiring import is_users
 from jaxshade.pytree import as_constant, float64_on
 from jaxshade.storage.identity import version1
 from jaxshade.storage.identity.contents import Contents
@@ -27,6 +31,7 @@ _TIMES = (np.arange(10_000) + 0.5**0.5) / 10_000
 _INITIAL_SIZES = (20, 100, 540)
 _DIMENSIONS = range(1, 1001)
 _OPTIMIZER_STEPS = 2000
+_BEHAVIOUR = "what its parts do"
 
 
 def describe_settings(recipe: Any) -> dict[str, str]:
@@ -42,7 +47,27 @@ def describe_settings(recipe: Any) -> dict[str, str]:
             }
         if not within:
             described[name] = _describe(name, value)
+    if isinstance(recipe, Recipe) and is_users((*recipe.parts, recipe.selection)):
+        described[_BEHAVIOUR] = _describe_behaviour(recipe)
     return described | {"parts": ", ".join(map(_part_name, getattr(recipe, "parts", ())))}
+
+
+def _describe_behaviour(recipe: Recipe) -> str:
+    try:
+        return "trials with the weighted sums {:.6f} and {:.6f}".format(
+            *behaviour_of(recipe.parts, recipe.selection)
+        )
+    except (
+        Exception
+    ) as error:  # they may be written for one problem only; if they are wrong, the search will say so
+        warn(f"jaxshade cannot tell if the parts of {recipe.name} change, since they fail at D = 5: {error}")
+        return "unknown"
+
+
+def _behave_alike(was: str | None, now: str | None) -> bool:
+    """Machines differ in their rounding. Files from before this was stored say nothing."""
+    sums = [list(map(float, re.findall(r"-?\d+\.\d+", text or ""))) for text in (was, now)]
+    return was is None or (all(sums) and np.allclose(*sums, rtol=0, atol=1e-5))
 
 
 def setting_differences(
@@ -58,6 +83,8 @@ def setting_differences(
     for name in sorted(stored.keys() | now.keys()):
         was, text = stored.get(name), now.get(name)
         if was == text or (was is None and (name == "parts" or text in {*_defaults(recipe, name)})):
+            continue
+        if name.endswith(_BEHAVIOUR) and _behave_alike(was, text):
             continue
         if was is not None and name in values and is_users_function(values[name]):
             if was == version1.describe(values[name]):

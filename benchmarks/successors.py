@@ -1,0 +1,76 @@
+"""Whether the later winners reproduce other programs' runs, by the criterion of `jaxshade check`.
+
+    python benchmarks/successors.py arrde --runs 20
+    python benchmarks/successors.py rdex --runs 20
+    python benchmarks/successors.py lshade-rsp --reference RUNS.csv
+    python benchmarks/successors.py nl-shade-lbc --reference RUNS.csv
+
+Without a file of runs, they are made by `minionpy` on CEC2017, with any point outside the box put back on its bound.
+A close relative is judged against the same runs, to show whether the criterion can tell it apart.
+"""
+
+import argparse
+import functools
+import tempfile
+from pathlib import Path
+
+import jax
+import loky
+import minionpy
+import numpy as np
+
+from jaxshade import study
+from jaxshade.machine import cores
+
+RELATIVES = {"arrde": "jso", "rdex": "lsrtde", "lshade-rsp": "jso", "nl-shade-lbc": "lshade"}
+FUNCTIONS = [1, *range(3, 31)]
+
+
+def their_errors(function, algorithm, dim, runs):
+    options = {"bounds": [(-100, 100)] * dim, "algo": algorithm.upper(), "maxevals": 10_000 * dim}
+    official = minionpy.CEC2017Functions(function, dim)
+
+    def in_the_box(points):
+        return official(np.clip(points, -100, 100).tolist())
+
+    objective = in_the_box if algorithm == "rdex" else official
+    results = (minionpy.Minimizer(objective, seed=seed, **options).optimize() for seed in range(1, runs + 1))
+    return [result.fun - 100 * function for result in results]
+
+
+def minionpys_runs(algorithm, dim, runs):
+    solve = functools.partial(their_errors, algorithm=algorithm, dim=dim, runs=runs)
+    theirs = loky.get_reusable_executor(cores()).map(solve, FUNCTIONS)
+    rows = [
+        f"cec2017,{algorithm},{function},{dim},{error}"
+        for function, errors in zip(FUNCTIONS, theirs, strict=True)
+        for error in errors
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "minionpy.csv")
+        path.write_text("\n".join(["suite,algorithm,function,dim,error", *rows, ""]))
+        return study.load(path)
+
+
+def verdicts(algorithm, dim, runs, reference):
+    theirs = study.load(reference).select(dim=dim) if reference else minionpys_runs(algorithm, dim, runs)
+    block, source = theirs.block(), next(iter(theirs)).source_name
+    names = algorithm, RELATIVES[algorithm]
+    ours = study.run(names, block.suite, functions=block.functions, dims=dim, runs=runs)
+    # Under the very same name as ours, their runs would take the place of our cells.
+    relabelled = [cell.labelled(name.upper()) for cell in theirs for name in names]
+    return [
+        verdict for verdict in study.check(study.Results([*ours, *relabelled])) if source in verdict.reference
+    ]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("algorithm", choices=RELATIVES)
+    parser.add_argument("--dim", type=int, default=10)
+    parser.add_argument("--runs", type=int, default=25)
+    parser.add_argument("--reference", help="a file of the authors' runs")
+    jax.config.update("jax_enable_x64", True)
+    print(*verdicts(**vars(parser.parse_args())), sep="\n")

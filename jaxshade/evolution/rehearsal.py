@@ -1,0 +1,162 @@
+"""A user's parts on trial: their mistakes by name, and what they do, so that an edit is never taken for the old code."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxshade.core.bounds import Box, as_box
+from jaxshade.core.fitness import Fitness
+from jaxshade.core.objective import Evaluation
+from jaxshade.core.search import Proposal, Start
+from jaxshade.core.task import Task
+from jaxshade.evolution.search import Evolution, EvolutionState
+from jaxshade.fingerprint import digest
+from jaxshade.parts.part import Generation, Outcome, Part, Trials
+from jaxshade.parts.population import Population
+from jaxshade.parts.selection import Selection
+from jaxshade.parts.wiring import is_users, lacking, require
+from jaxshade.pytree import float64_on, is_traced
+from jaxshade.tracing.trace import Call
+
+# Of the made-up search by which parts are known. Its budget lasts for nearly all of these generations.
+_DIM, _SIZE, _BUDGET, _GENERATIONS = 5, 24, 2200, 200
+_BEHAVIOURS: dict[str, tuple[float, ...]] = {}
+
+
+class _Watched:
+    """Stands in for a part. `given` is shared by all of a recipe's."""
+
+    def __init__(self, part: Part, given: set[str]) -> None:
+        self._part, self._given, self._name = part, given, type(part).__name__
+        self.equality_share = part.equality_share
+
+    @contextlib.contextmanager
+    def _blamed(self, method: str) -> Iterator[None]:
+        try:
+            yield
+        except KeyError as error:
+            raise ValueError(lacking("", self._part, str(error.args[0]))) from error
+        except jax.errors.JAXTypeError as error:
+            raise TypeError(
+                f"JAX cannot trace {self._name}.{method}. Write it with jax.numpy, and jnp.where in place of `if`. "
+                "generation.size is an array, so mask rows with generation.live and do not slice by it."
+            ) from error
+
+    def init(self, generation: Generation) -> Any:
+        with self._blamed("init"):
+            return self._part.init(generation)
+
+    def apply(self, state: Any, generation: Generation, trials: Trials) -> Trials:
+        require("", self._part, self._given)
+        with self._blamed("apply"):
+            new = self._part.apply(state, generation, trials)
+        if not isinstance(new, Trials):
+            raise TypeError(f"{self._name}.apply must return trials.with_(...), but returned {new!r:.100}.")
+        changed = {
+            "f": new.f is not trials.f,
+            "cr": new.cr is not trials.cr,
+            "mutants": new.points is not trials.points,
+        }
+        self._given.update(new.notes, self._part.gives, (name for name in changed if changed[name]))
+        return new
+
+    def learn(self, state: Any, generation: Generation, trials: Trials, outcome: Outcome) -> Any:
+        with self._blamed("learn"):
+            new = self._part.learn(state, generation, trials, outcome)
+        if _form(new) != _form(state):
+            raise TypeError(
+                f"{self._name}.learn must return a state like the one from init, {_form(state)}, but returned {_form(new)}."
+            )
+        return new
+
+
+def _form(state: Any) -> Any:
+    def describe(leaf: Any) -> str:
+        return f"{jnp.result_type(leaf).name.rstrip('0123456789')}{list(jnp.shape(leaf))}"
+
+    return jax.tree.map(describe, state)
+
+
+def begun(evolution: Evolution, box: Box, budget: int) -> tuple[Task, EvolutionState]:
+    task = Task(box, jnp.int32(budget))
+    return task, evolution.init(task, Start(key=jnp.array([1, 2], jnp.uint32), budget=task.max_evals))
+
+
+def told(
+    evolution: Evolution, task: Task, state: EvolutionState, proposal: Proposal, values: Array
+) -> EvolutionState:
+    return evolution.tell(task, state, proposal, Evaluation(fitness=Fitness.of(values)))
+
+
+def _one_generation(values: Array, evolution: Evolution, box: Box) -> Any:
+    given = set(evolution.selection.gives)
+    parts: Any = tuple(_Watched(part, given) for part in evolution.parts)
+    watched = dataclasses.replace(evolution, parts=parts)
+    task, state = begun(watched, box, _BUDGET)
+    larger = begun(dataclasses.replace(watched, capacity=watched.capacity + 1), box, _BUDGET)[1]
+    for part, first, second in zip(evolution.parts, state.parts, larger.parts, strict=True):
+        if _form(first) != _form(second):
+            raise ValueError(
+                f"The state of {type(part).__name__} must not have a row for each member, since members are sorted "
+                "anew in each generation, and move to smaller arrays. A Selection can keep such rows."
+            )
+    proposal = watched.ask(task, state)
+    return proposal.points, told(watched, task, state, proposal, values)
+
+
+def revision_of(evolution: Evolution, box: Box) -> str:
+    """Within this process, a name for what its parts compute. It is empty unless some are a user's."""
+    if not is_users((*evolution.parts, evolution.selection)):
+        return ""
+    call = Call(_one_generation, (evolution, box), (jax.ShapeDtypeStruct((evolution.capacity,), box.dtype),))
+
+    def named() -> str:
+        trace = call.trace("A part", check_noise=False)
+        if is_traced(trace.jaxpr.consts):
+            raise TypeError(
+                "A part closes over a traced value. Pass that as a setting, declared by parts.number."
+            )
+        return f"{hash(trace.traced.program)} {digest(*map(np.asarray, trace.closed_over()))}"
+
+    if (revision := named()) != named():
+        raise ValueError(
+            "A part holds other numbers each time that JAX traces it, as if it drew from NumPy's generator. One such "
+            "draw would serve every generation, so draw from generation.random."
+        )
+    return revision
+
+
+def behaviour_of(parts: tuple[Part, ...], selection: Selection) -> tuple[float, ...]:
+    """Weighted sums of the trials that these make in a made-up search, which agree between machines to about 1e-6.
+
+    That search is told fixed points and values in place of its own, so that it amplifies no rounding.
+    """
+    evolution = Evolution(Population(_SIZE), parts, selection, (), _SIZE, capacity=_SIZE)
+    rng = np.random.RandomState(0)
+    points, weights = rng.uniform(-1, 2, (2, _GENERATIONS, _SIZE, _DIM))
+    # Whole numbers that fall, so that there are successes and ties to the end.
+    values = rng.randint(0, 20, (_GENERATIONS, _SIZE)) - np.arange(_GENERATIONS)[:, None].astype(float)
+
+    def trials(box: Box) -> Array:
+        task, first = begun(evolution, box, _BUDGET)
+
+        def step(state: EvolutionState, given: tuple[Array, Array]) -> tuple[EvolutionState, Array]:
+            proposal = evolution.ask(task, state)
+            live = jnp.arange(_SIZE)[:, None] < proposal.count
+            state = told(evolution, task, state, dataclasses.replace(proposal, points=given[0]), given[1])
+            return state, jnp.where(live, proposal.points, 0)
+
+        return jax.lax.scan(step, first, (points, values))[1]
+
+    with float64_on():
+        box = as_box([(-1.0, 2.0)] * _DIM)
+        if (revision := revision_of(evolution, box)) not in _BEHAVIOURS:
+            terms = np.nan_to_num(jax.jit(trials)(box)) * (weights - 0.5)
+            _BEHAVIOURS[revision] = tuple(float(terms[half::2].sum()) / 100 for half in range(2))
+    return _BEHAVIOURS[revision]
