@@ -78,6 +78,12 @@ def test_float32_steps_under_scan_keep_their_types_and_stay_in_the_box(name):
     assert result.x.dtype == result.fun.dtype == np.float32
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["jso", "lshade-spacma", "rdex", "nl-shade-lbc", "lshade-rsp", "shade-ils"])
+def test_the_check_that_users_run_passes(name):
+    js.check_contract(name)
+
+
 @most
 def test_the_gpu_plan_under_jit_and_vmap_keeps_data_sets_apart(name, float32_only):
     def solve(centre):

@@ -115,41 +115,40 @@ class EvictsWorse(parts.Selection):
     def select(
         self, generation: Generation, trials: Members, success: Array, not_worse: Array, next_size: Array
     ) -> tuple[Members, RatedArchive]:
-        parents, rows, size, archive = (
-            generation.population,
-            generation.rows,
-            generation.size,
-            generation.archive,
-        )
+        parents, rows, archive = generation.population, generation.rows, generation.archive
         waits = not_worse & ~generation.is_first
         at_end = archive.filled + jnp.cumsum(waits, dtype=jnp.int32) - 1
-        probes = (
-            (generation.random.uniform(_PROBES) * generation.scalar(size))
-            .astype(jnp.int32)
-            .clip(max=size - 1)
-        )
-        sources, fitness = jnp.full_like(rows, -1), archive.fitness
+        appends = waits & (at_end < generation.size)
+        sources = _rows_by_slot(at_end, appends)
+        waits &= ~appends
         for _ in range(_ROUNDS):
-            is_better = jax.vmap(lambda held, own: held.beats(own))(
-                parts.take(fitness, probes), parents.fitness
-            )
-            # With none that is no better, the first probe is as good as a uniform slot.
-            probed = jnp.take_along_axis(probes, jnp.argmin(is_better, axis=1)[:, None], axis=1)[:, 0]
-            slots = jnp.where(waits, jnp.where(at_end < size, at_end, probed), len(rows))
-            winners = (
-                jnp.full_like(rows, -1)
-                .at[slots]
-                .max(jnp.where(at_end < size, rows + len(rows), rows), mode="drop")
-            )
-            winners = jnp.where(winners < 0, winners, winners % len(rows))
+            held = parts.choose_rows(sources < 0, archive.fitness, parts.take(parents.fitness, sources))
+            slots = _slots_no_better(generation, held)
+            winners = _rows_by_slot(slots, waits)
             waits &= parts.take(winners, slots) != rows
             sources = jnp.where(winners < 0, sources, winners)
-            fitness = parts.choose_rows(winners < 0, fitness, parts.take(parents.fitness, winners))
-        points = parts.choose_rows(sources < 0, archive.points, parts.take(parents.points, sources))
-        population = parts.best_first(
-            parts.choose_rows(not_worse, trials, parents), generation.live, generation.epsilon
-        )
-        return population, RatedArchive(points, fitness, jnp.minimum(at_end[-1] + 1, next_size))
+        old = Members(points=archive.points, fitness=archive.fitness)
+        kept = parts.choose_rows(sources < 0, old, parts.take(parents, sources))
+        survivors = parts.choose_rows(not_worse, trials, parents)
+        population = parts.best_first(survivors, generation.live, generation.epsilon)
+        return population, RatedArchive(kept.points, kept.fitness, jnp.minimum(at_end[-1] + 1, next_size))
+
+
+def _rows_by_slot(slots: Array, wanted: Array) -> Array:
+    """For each slot, the last row that wants it, or -1."""
+    rows = jnp.arange(len(slots), dtype=jnp.int32)
+    return jnp.full_like(rows, -1).at[jnp.where(wanted, slots, len(slots))].max(rows, mode="drop")
+
+
+def _slots_no_better(generation: Generation, held: Any) -> Array:
+    """For each member, the first of some random slots that holds nothing better, or else the first of them."""
+    size = generation.size
+    probes = jnp.minimum(
+        (generation.random.uniform(_PROBES) * generation.scalar(size)).astype(jnp.int32), size - 1
+    )
+    own = jax.tree.map(lambda values: values[:, None], generation.population.fitness)
+    first = jnp.argmin(parts.take(held, probes).beats(own), axis=1)
+    return probes[generation.rows, first]
 
 
 @shows_settings()

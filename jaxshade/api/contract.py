@@ -100,6 +100,7 @@ def _check_parts(recipe: Recipe) -> None:
         return jax.lax.scan(twice, first, length=_GENERATIONS)[1]
 
     with float64_on():
+        rehearsal.revision_of(evolution, as_box(_BOUNDS))  # it names the mistakes that a trace can show
         seen, is_running = jax.jit(jax.vmap(run, (None, 0)))(as_box(_BOUNDS), jnp.array([1.0, 0.0]))
         trials, states = jax.tree.map(lambda array: np.asarray(array)[np.asarray(is_running)], seen)
     names = [f"The state of {type(part).__name__}" for part in recipe.parts]
@@ -132,9 +133,9 @@ def check_contract(algorithm: str | Algorithm) -> None:
         >>> js.check_contract(js.de("best1bin"))
     """
     algorithm = resolve(algorithm)
-    _check_runs(algorithm)
     if isinstance(algorithm, Recipe):
         _check_parts(algorithm)
+    _check_runs(algorithm)
     _check_steps(algorithm)
     try:
         cloudpickle.dumps(algorithm)

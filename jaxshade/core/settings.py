@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -21,6 +22,12 @@ class Configurable(Settings):
 
     A setting is declared with a function of `core.declarations`. A field with `repr=False` is wiring, not a setting.
     """
+
+    def __new__(cls, *args: Any, **keywords: Any) -> Self:
+        is_decorated = "__dataclass_fields__" in vars(cls)
+        if not is_decorated and (inspect.get_annotations(cls) or not dataclasses.is_dataclass(cls)):
+            raise TypeError(f"Put @dataclasses.dataclass(frozen=True) above the class {cls.__name__}.")
+        return super().__new__(cls)
 
     def __post_init__(self) -> None:
         for name, declaration in self._declared():

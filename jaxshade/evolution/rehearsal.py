@@ -1,7 +1,8 @@
-"""A user's parts on trial: their mistakes by name, and what they do, so that an edit is never taken for the old code."""
+"""A user's parts on trial: their mistakes by name, and what they do, so that an edit never passes for old code."""
 
 import contextlib
 import dataclasses
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -71,7 +72,8 @@ class _Watched:
             new = self._part.learn(state, generation, trials, outcome)
         if _form(new) != _form(state):
             raise TypeError(
-                f"{self._name}.learn must return a state like the one from init, {_form(state)}, but returned {_form(new)}."
+                f"{self._name}.learn must return a state like the one from init, {_form(state)}, "
+                f"but returned {_form(new)}."
             )
         return new
 
@@ -122,7 +124,8 @@ def revision_of(evolution: Evolution, box: Box) -> str:
             raise TypeError(
                 "A part closes over a traced value. Pass that as a setting, declared by parts.number."
             )
-        return f"{hash(trace.traced.program)} {digest(*map(np.asarray, trace.closed_over()))}"
+        # Some operations hold a function that is made anew each time, and show its address.
+        return digest(re.sub("0x[0-9a-f]+", "", str(trace.jaxpr)), *map(np.asarray, trace.closed_over()))
 
     if (revision := named()) != named():
         raise ValueError(

@@ -1,6 +1,5 @@
 """Checking that parts are parts, and that each finds what it needs."""
 
-import dataclasses
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
@@ -22,12 +21,6 @@ def check_kind(place: str, value: Any, kind: type) -> None:
         is_class = isinstance(value, type) and issubclass(value, kind)
         advice = f" Make one: {value.__name__}()." if is_class else ""
         raise TypeError(f"{place} takes a {kind.__name__} of jaxshade.parts, but got {value!r:.100}.{advice}")
-    own = vars(type(value))
-    has_fields = "__dataclass_fields__" in own or not any(
-        isinstance(each, dataclasses.Field) for each in own.values()
-    )
-    if not (dataclasses.is_dataclass(value) and has_fields):
-        raise TypeError(f"Put @dataclasses.dataclass(frozen=True) above the class {type(value).__name__}.")
 
 
 def check_wiring(name: str, parts: Sequence[Part], selection: Selection) -> None:
@@ -70,15 +63,13 @@ def lacking(where: str, part: Any, need: str) -> str:
 
 
 def _advice(need: str) -> str:
-    """The public parts that always give it."""
-    givers = {
-        kind.__name__
-        for kind in _subclasses(Configurable)
-        if kind.__module__.startswith("jaxshade.parts.")
-        and isinstance(gives := getattr(kind, "gives", ()), tuple)
-        and need in gives
-        and need not in getattr(kind, "needs", ())
-    }
+    """The parts that always give it."""
+
+    def always(kind: type, declared: str) -> bool:
+        return isinstance(words := getattr(kind, declared, ()), tuple) and need in words
+
+    kinds = (kind for kind in _subclasses(Configurable) if kind.__module__.startswith("jaxshade.parts."))
+    givers = {kind.__name__ for kind in kinds if always(kind, "gives") and not always(kind, "needs")}
     return f" It can come from {' or '.join(sorted(givers))}." if givers else ""
 
 

@@ -12,11 +12,10 @@ from jaxshade.hybrids.ils.sade import SadeMutation, SadeParameters
 from jaxshade.hybrids.ils.shade import ArchiveToPbest, NormalHistory
 from jaxshade.parts.cma import CmaHybrid
 from jaxshade.parts.crossover import Exponential
-from jaxshade.parts.front import FrontAndTop
 from jaxshade.parts.memory import SuccessHistory
 from jaxshade.parts.mutation import RandomLocalized
 from jaxshade.parts.part import Part
-from jaxshade.parts.scale import SinusoidalF
+from jaxshade.parts.scale import Limits, SinusoidalF
 from jaxshade.parts.selection import OneToOne
 
 
@@ -34,9 +33,13 @@ def trace(algorithm):
         ),
         (js.jso, {"parameters": (SinusoidalF(), SuccessHistory())}, "SinusoidalF needs 'slot'.*earlier part"),
         (js.lshade44, {"parameters": (SuccessHistory(),)}, "Either needs 'strategy'.*from Competition"),
-        (js.lshade44, {"selection": FrontAndTop()}, "Either needs 'archive'.*OneToOne"),
         (js.lsrtde, {"selection": OneToOne()}, "FrontToTop needs 'front'.*from FrontAndTop"),
-        (js.lsrtde, {"crossover": (Exponential(),)}, "needs 'realised_cr', but no part.*from Binomial"),
+        (js.jso, {"parameters": ()}, "CurrentToPbest needs 'f'.*SuccessHistory"),
+        (js.jso, {"parameters": Limits(f_min=0.5)}, "Binomial needs 'cr'"),
+        (js.jso, {"mutation": ()}, "Binomial needs 'mutants'.*CurrentToPbest"),
+        (js.jso, {"mutation": (), "crossover": ()}, "jso has no mutation"),
+        (js.jso, {"crossover": [Exponential()]}, "no repair after its mutation.*Midpoint"),
+        (js.nl_shade_lbc, {"parameters": SuccessHistory()}, "Retry needs 'mean_f'"),
         (js.shade_ils, {"parts": (NormalHistory(), CmaHybrid())}, "In shade-ils, CmaHybrid needs 'slot'"),
     ],
 )
@@ -68,11 +71,19 @@ def test_an_archive_that_is_needed_cannot_be_off():
 
 def swaps():
     """Each published stage, and a few other parts, in the place of the same stage of three recipes."""
-    recipes = [js.lshade44(), js.lshade_cnepsin(), js.lshade_spacma(), js.lsrtde()]
+    recipes = [
+        js.lshade44(),
+        js.lshade_cnepsin(),
+        js.lshade_spacma(),
+        js.lsrtde(),
+        js.rdex(),
+        js.nl_shade_lbc(),
+    ]
+    recipes.append(js.lshade_rsp())
     others = {"parameters": [(SadeParameters(),)], "mutation": [(SadeMutation(),), (RandomLocalized(),)]}
     for stage in ("parameters", "mutation", "crossover", "selection"):
         for parts in dict.fromkeys([*(getattr(each, stage) for each in recipes), *others.get(stage, [])]):
-            yield from ((each, {stage: parts}) for each in (recipes[0], *recipes[2:]))
+            yield from ((each, {stage: parts}) for each in (recipes[0], *recipes[2:4]))
 
 
 @pytest.mark.slow

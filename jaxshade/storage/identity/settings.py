@@ -67,7 +67,7 @@ def _describe_behaviour(recipe: Recipe) -> str:
 def _behave_alike(was: str | None, now: str | None) -> bool:
     """Machines differ in their rounding. Files from before this was stored say nothing."""
     sums = [list(map(float, re.findall(r"-?\d+\.\d+", text or ""))) for text in (was, now)]
-    return was is None or (all(sums) and np.allclose(*sums, rtol=0, atol=1e-5))
+    return was is None or (all(sums) and np.allclose(sums[0], sums[1], rtol=0, atol=1e-5))
 
 
 def setting_differences(
