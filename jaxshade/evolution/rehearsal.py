@@ -101,7 +101,9 @@ def _one_generation(values: Array, evolution: Evolution, box: Box) -> Any:
     parts: Any = tuple(_Watched(part, given) for part in evolution.parts)
     watched = dataclasses.replace(evolution, parts=parts)
     task, state = begun(watched, box, _BUDGET)
-    larger = begun(dataclasses.replace(watched, capacity=watched.capacity + 1), box, _BUDGET)[1]
+    larger = jax.eval_shape(
+        lambda: begun(dataclasses.replace(watched, capacity=watched.capacity + 1), box, _BUDGET)[1]
+    )
     for part, first, second in zip(evolution.parts, state.parts, larger.parts, strict=True):
         if _form(first) != _form(second):
             raise ValueError(
@@ -117,22 +119,13 @@ def revision_of(evolution: Evolution, box: Box) -> str:
     if not is_users((*evolution.parts, evolution.selection)):
         return ""
     call = Call(_one_generation, (evolution, box), (jax.ShapeDtypeStruct((evolution.capacity,), box.dtype),))
-
-    def named() -> str:
-        trace = call.trace("A part", check_noise=False)
-        if is_traced(trace.jaxpr.consts):
-            raise TypeError(
-                "A part closes over a traced value. Pass that as a setting, declared by parts.number."
-            )
-        # Some operations hold a function that is made anew each time, and show its address.
-        return digest(re.sub("0x[0-9a-f]+", "", str(trace.jaxpr)), *map(np.asarray, trace.closed_over()))
-
-    if (revision := named()) != named():
-        raise ValueError(
-            "A part holds other numbers each time that JAX traces it, as if it drew from NumPy's generator. One such "
-            "draw would serve every generation, so draw from generation.random."
+    trace = call.trace("A part", cure="Draw from generation.random.")
+    if is_traced(trace.jaxpr.consts):
+        raise TypeError(
+            "A part closes over a traced value. Pass that as a setting, declared by parts.number."
         )
-    return revision
+    # Some operations hold a function that is made anew each time, and show its address.
+    return digest(re.sub("0x[0-9a-f]+", "", str(trace.jaxpr)), *map(np.asarray, trace.closed_over()))
 
 
 def behaviour_of(parts: tuple[Part, ...], selection: Selection) -> tuple[float, ...]:

@@ -20,9 +20,11 @@ from jaxshade.tracing.program import Program, Splitter, jaxprs_in
 
 _NOISY = (
     "{name} holds other numbers each time that JAX traces it, as if it drew from NumPy's generator or read a clock "
-    "or a counter. JAX traces once, so one draw would serve every evaluation. For fresh noise, pass noisy=True, and "
-    "either draw from the key of fun(x, key) or pass the objective as jaxshade.host(fun). For fixed noise, draw it "
-    "outside the function."
+    "or a counter. JAX traces once, so one draw would serve every evaluation. {cure}"
+)
+_FOR_AN_OBJECTIVE = (
+    "For fresh noise, pass noisy=True, and either draw from the key of fun(x, key) or pass the objective as "
+    "jaxshade.host(fun). For fixed noise, draw it outside the function."
 )
 _KEPT_A_TRACER = (
     "{name} uses an array that it made and kept while JAX traced it, as with cached_property or lru_cache, and "
@@ -93,8 +95,8 @@ class Call:
         traced = Traced(constants, callbacks.numbers, callbacks, program, returns)
         return Trace(traced, jaxpr, data, splitter.originals)
 
-    def trace(self, name: str, *, check_noise: bool = True) -> "Trace":
-        """The trace, once two in a row agree. `name` is what an error calls the function."""
+    def trace(self, name: str, *, check_noise: bool = True, cure: str = _FOR_AN_OBJECTIVE) -> "Trace":
+        """The trace, once two in a row agree. `name` is what an error calls the function, and `cure` its advice."""
         try:
             first = self.trace_once()
         except jax.errors.UnexpectedTracerError as error:
@@ -111,7 +113,7 @@ class Call:
             return first  # it has just filled a cache of its own, so this was its first trace and is its last
         # The first may have been one that JAX remembered, or have set something up.
         if check_noise and not _same_data(first, second) and not _same_data(second, second := trace_again()):
-            raise ValueError(_NOISY.format(name=name))
+            raise ValueError(_NOISY.format(name=name, cure=cure))
         return second
 
     def _trace_afresh(self) -> "Trace":

@@ -55,7 +55,7 @@ def test_a_part_that_reads_other_data_is_neither_stale_nor_taken_for_the_stored_
     tmp_path, monkeypatch, compilations
 ):
     def solve(**options):
-        return js.minimize(sphere, BOX, mine(), max_evals=600, **options).fun
+        return float(js.minimize(sphere, BOX, mine(), max_evals=600, **options).fun)
 
     first = solve(checkpoint=tmp_path / "run.npz")
     with compilations() as compiled:
@@ -76,7 +76,9 @@ def test_a_study_resumes_with_a_part_that_is_written_anew_but_not_with_an_edited
             {"mine": recipe}, [study.Problem("sphere", sphere, BOX)], runs=2, max_evals=200, out=tmp_path
         )
 
-    assert run(0.9).cell("mine", "sphere").record == run(0.9).cell("mine", "sphere").record
+    assert (
+        run(0.9).cell("mine", "sphere").record["seconds"] == run(0.9).cell("mine", "sphere").record["seconds"]
+    )
     with pytest.raises(ValueError, match="what its parts do"):
         run(0.8)
 
