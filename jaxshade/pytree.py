@@ -144,7 +144,7 @@ def is_under_jit() -> bool:
     return is_traced(jax.device_put(np.int32(0)))
 
 
-def float64_on() -> AbstractContextManager[Any]:
-    """A context in which this thread computes in float64."""
+def float64_on(is_on: bool = True) -> AbstractContextManager[Any]:
+    """A context in which this thread computes in float64, or does not."""
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
-    return home.enable_x64(True)
+    return home.enable_x64(is_on)

@@ -14,6 +14,7 @@ from jaxshade.core.loop import Run
 from jaxshade.core.record import Record
 from jaxshade.execution.stages import CompiledStages
 from jaxshade.execution.turns import Asked, unpacked
+from jaxshade.pytree import float64_on
 
 _SEGMENT_SECONDS = 0.15
 
@@ -70,16 +71,20 @@ class Runner:
         """The same with this thread left free to observe, and to answer Ctrl-C at once."""
         cancelled, waiting = threading.Event(), iter(range(len(self.chunks)))
 
-        def work() -> None:
-            for index in waiting:
-                for _ in self._segments(index, until, _SEGMENT_SECONDS):
-                    if cancelled.is_set():
-                        return
+        def work(has_float64: bool) -> None:
+            # A context around the call holds only in the caller's thread.
+            with float64_on(has_float64):
+                for index in waiting:
+                    for _ in self._segments(index, until, _SEGMENT_SECONDS):
+                        if cancelled.is_set():
+                            return
 
         threads = min(self.compiled.plan.threads or 1, len(self.chunks))
         pool = ThreadPoolExecutor(threads, "jaxshade-run")
         try:
-            busy = {pool.submit(work) for _ in range(threads)}
+            busy = {
+                pool.submit(work, jax.dtypes.canonicalize_dtype(float) == np.float64) for _ in range(threads)
+            }
             while busy:
                 done, busy = wait(busy, _SEGMENT_SECONDS, FIRST_EXCEPTION)
                 for future in done:

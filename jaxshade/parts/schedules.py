@@ -45,8 +45,9 @@ class Steps(Settings):
     until: tuple[Scalar, ...]
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.values, tuple) and isinstance(self.until, tuple)):
-            raise TypeError("Steps takes two tuples, as in Steps((0.7, 1.0), until=(0.6,)).")
+        for name in ("values", "until"):
+            if isinstance(given := getattr(self, name), list):
+                object.__setattr__(self, name, tuple(given))  # a list has no hash
         if len(self.values) != len(self.until) + 1:
             raise ValueError(
                 f"Steps needs one value more than it has ends, but got {self.values} until {self.until}."

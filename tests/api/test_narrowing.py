@@ -6,6 +6,7 @@ import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import jaxshade as js
+from jaxshade.pytree import float64_on
 
 pytestmark = [
     pytest.mark.usefixtures("float32_only"),
@@ -127,3 +128,11 @@ def test_host_values_that_float32_cannot_rank(solve):
 def test_distant_minima_of_one_depth_are_no_loss():
     result = js.minimize(js.host(lambda x: (x[0] ** 2 - 1) ** 2 + 1), BOX, max_evals=5000)
     np.testing.assert_allclose(abs(result.x[0]), 1, atol=1e-3)
+
+
+def test_float64_that_is_on_only_around_the_call_reaches_its_threads(float32_only):
+    with float64_on():
+        result = js.minimize(
+            jnp.sum, [(0, 1)] * 2, max_evals=100, runs=2, plan=js.Plan(chunk_size=1, threads=2)
+        )
+    assert result.x.dtype == np.float64
