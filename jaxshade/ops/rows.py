@@ -57,6 +57,28 @@ def choose_rows(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(choose, if_true, if_false)
 
 
+def retried_rows(first: T, attempt: Callable[[Array], T], fails: Callable[[T], Array], attempts: int) -> T:
+    """For each row, the first attempt that does not fail, or else the last. `first` is attempt 0.
+
+    A GPU makes them all at once, since it would wait for the host in a loop.
+    """
+
+    def one_by_one() -> T:
+        return lax.while_loop(
+            lambda made: (made[0] < attempts) & jnp.any(fails(made[1])),
+            lambda made: (made[0] + 1, choose_rows(fails(made[1]), attempt(made[0]), made[1])),
+            (jnp.int32(1), first),
+        )[1]
+
+    def all_at_once() -> T:
+        others = jax.vmap(attempt)(1 + row_numbers(attempts - 1))
+        made = jax.tree.map(lambda one, more: jnp.concatenate([one[None], more]), first, others)
+        taken = jnp.argmin(jax.vmap(fails)(made).at[-1].set(False), axis=0)
+        return jax.tree.map(lambda array: array[taken, row_numbers(len(taken))], made)
+
+    return by_device(cpu=one_by_one, default=all_at_once)
+
+
 def materialize(tree: T) -> T:
     """On a CPU, compute these arrays in kernels of their own.
 

@@ -3,13 +3,11 @@
 import copy
 from dataclasses import dataclass, replace
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxshade.core.declarations import integer
-from jaxshade.ops.devices import by_device
-from jaxshade.ops.rows import choose_rows
+from jaxshade.ops.rows import retried_rows
 from jaxshade.parts.part import Generation, Part, Trials
 
 
@@ -123,26 +121,8 @@ class Retry(Part):
                 anew = part.apply(None, its_generation, anew)
             return anew.points, anew.f, anew.cr
 
-        def is_outside(points: Array) -> Array:
-            return generation.live & ~jnp.all(_is_inside(generation, points), axis=1)
+        def is_outside(made: tuple[Array, Array, Array]) -> Array:
+            return generation.live & ~jnp.all(_is_inside(generation, made[0]), axis=1)
 
-        def one_by_one() -> tuple[Array, Array, Array]:
-            return lax.while_loop(
-                lambda made: (made[0] < self.attempts) & jnp.any(is_outside(made[1][0])),
-                lambda made: (made[0] + 1, choose_rows(is_outside(made[1][0]), attempt(made[0]), made[1])),
-                (jnp.int32(1), (trials.points, trials.f, trials.cr)),
-            )[1]
-
-        def all_at_once() -> tuple[Array, Array, Array]:
-            """The same trials, since a GPU would wait for the host in a loop."""
-            others = jax.vmap(attempt)(jnp.arange(1, self.attempts, dtype=jnp.int32))
-            made = jax.tree.map(
-                lambda one, more: jnp.concatenate([one[None], more]),
-                (trials.points, trials.f, trials.cr),
-                others,
-            )
-            taken = jnp.argmin(jax.vmap(is_outside)(made[0]).at[-1].set(False), axis=0)
-            return jax.tree.map(lambda array: array[taken, generation.rows], made)
-
-        points, f, cr = by_device(cpu=one_by_one, default=all_at_once)
+        points, f, cr = retried_rows((trials.points, trials.f, trials.cr), attempt, is_outside, self.attempts)
         return trials.with_(points=points, f=f, cr=cr)

@@ -12,8 +12,8 @@ from test_rules import KEY, generation, members, outcome, over_generations, tria
 import jaxshade as js
 from jaxshade import parts, study
 from jaxshade.algorithms.nl_shade_lbc import RatedArchive
+from jaxshade.ops import rows
 from jaxshade.ops.random import Random
-from jaxshade.parts import repair
 from jaxshade.parts.archive import Archive
 from jaxshade.parts.front import Front
 
@@ -135,7 +135,7 @@ def test_a_retry_keeps_the_first_attempt_inside_and_does_so_alike_on_a_gpu(monke
     assert np.array_equal(last.f[first.f <= 0.5], first.f[first.f <= 0.5])
     assert np.array_equal(last.points[:, 0], 2 * last.f)
     assert np.mean(last.f > 0.5) == pytest.approx(1 / 8, abs=0.015)
-    monkeypatch.setattr(repair, "by_device", lambda cpu, default: default())
+    monkeypatch.setattr(rows, "by_device", lambda *operands, cpu, default: default(*operands))
     assert np.array_equal(retried()[1].points, last.points)
 
 
