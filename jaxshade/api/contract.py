@@ -17,6 +17,7 @@ from jaxshade.core.bounds import as_box
 from jaxshade.evolution import rehearsal
 from jaxshade.evolution.recipe import Recipe
 from jaxshade.evolution.search import Evolution, EvolutionState
+from jaxshade.ops.rows import row_numbers
 from jaxshade.parts.population import Population
 from jaxshade.pytree import float64_on
 
@@ -81,14 +82,14 @@ def _check_parts(recipe: Recipe) -> None:
             values = jax.vmap(_holed_sphere, (0, None))(proposal.points, height)
             after = rehearsal.told(evolution, task, state, proposal, values)
             trials = (
-                jnp.where(jnp.arange(_SIZE)[:, None] < proposal.count, proposal.points, 0) / box.unit[None]
+                jnp.where(row_numbers(_SIZE)[:, None] < proposal.count, proposal.points, 0) / box.unit[None]
             )
             return after, (trials, after.parts)
 
         def twice(state: EvolutionState, _: None) -> tuple[EvolutionState, Any]:
             def disturbed(rows: Array) -> Array:
                 return jnp.where(
-                    jnp.arange(_SIZE) < state.clock.size, rows.T, jnp.nan_to_num(rows.T) / 2 + 1
+                    row_numbers(_SIZE) < state.clock.size, rows.T, jnp.nan_to_num(rows.T) / 2 + 1
                 ).T
 
             both = jax.tree.map(lambda rows: jnp.stack([rows, disturbed(rows)]), state.population)

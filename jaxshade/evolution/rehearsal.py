@@ -18,6 +18,7 @@ from jaxshade.core.search import Proposal, Start
 from jaxshade.core.task import Task
 from jaxshade.evolution.search import Evolution, EvolutionState
 from jaxshade.fingerprint import digest
+from jaxshade.ops.rows import row_numbers
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
 from jaxshade.parts.population import Population
 from jaxshade.parts.selection import Selection
@@ -144,7 +145,7 @@ def behaviour_of(parts: tuple[Part, ...], selection: Selection) -> tuple[float, 
 
         def step(state: EvolutionState, given: tuple[Array, Array]) -> tuple[EvolutionState, Array]:
             proposal = evolution.ask(task, state)
-            live = jnp.arange(_SIZE)[:, None] < proposal.count
+            live = row_numbers(_SIZE)[:, None] < proposal.count
             state = told(evolution, task, state, dataclasses.replace(proposal, points=given[0]), given[1])
             return state, jnp.where(live, proposal.points, 0)
 

@@ -36,18 +36,20 @@ def crescent(x):
 @pytest.mark.parametrize("upper", [np.inf, 0], ids=["inequalities", "equalities"])
 def test_a_thin_region_far_from_the_unconstrained_optimum_is_not_lost(name, upper):
     """CEC2006's G6, whose feasible region is 0.007% of the box. Both constraints are active at its optimum."""
+    # About 97% of RDEx's runs solve it, and 20 runs cannot tell that from less than 95%.
+    runs = 1000 if name == "rdex" else 20
     result = js.minimize(
         lambda x: (x[0] - 10) ** 3 + (x[1] - 20) ** 3,
         [(13, 100), (0, 100)],
         name,
         constraints=NonlinearConstraint(crescent, 0, upper),
         equality_tol=1e-6,
-        runs=20,
+        runs=runs,
     )
-    assert np.sum(result.success) >= 19
+    assert np.mean(result.success) >= 0.95
     # Under inequalities, 92% of 600 runs of this variant get that close, so 19 of 20 would turn on rounding.
-    least = 15 if (name, upper) == ("lshade44-pwi", np.inf) else 19
-    assert np.sum(result.success & (np.abs(result.fun + 6961.81) < 0.01)) >= least
+    least = 0.75 if (name, upper) == ("lshade44-pwi", np.inf) else 0.95
+    assert np.mean(result.success & (np.abs(result.fun + 6961.81) < 0.01)) >= least
 
 
 @pytest.mark.slow
