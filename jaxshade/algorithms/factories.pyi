@@ -1264,6 +1264,7 @@ def pwi(
     cr_order: Schedule = ...,
     attempts: int = ...,
     ordered_from: Scalar = ...,
+    ordered_share_grows: bool = ...,
     jitter_probability: Scalar = ...,
     jitter_scale: Scalar = ...,
     population: Population = ...,
@@ -1305,6 +1306,7 @@ def rdex(
     memory_size: int = 5,
     rank_pressure: Scalar = 3.0,
     ordered_from: Scalar = 0.7,
+    ordered_share_grows: bool = False,
     forced_coordinate: Literal["always", "if-none", "never"] = "always",
     jitter_probability: Scalar = 0.4,
     jitter_scale: Scalar = 0.0005,
@@ -1334,6 +1336,9 @@ def rdex(
         rank_pressure: x_r1 is drawn with the weight exp(-rank_pressure rank / N). A number from 0.01 to
             50. Default: 3.0.
         ordered_from: The t from which the ordered mutation is used. A number from 0 to 1. Default: 0.7.
+        ordered_share_grows: Whether the ordered mutation's share is divided by 1 - t, as in minionpy.
+            The authors' program has that formula too, but its t there is a quotient of integers, and so
+            0. Default: False.
         forced_coordinate: When binomial crossover takes one random coordinate from the mutant
             regardless: "always", only "if-none" was drawn, as in the program of LSHADE44, or "never".
             Default: 'always'.

@@ -32,6 +32,11 @@ class OrderedMutation(parts.Part):
 
     ordered_from: float | Array = parts.number(0.7, 0, 1, "The t from which the ordered mutation is used.")
     memory_size: int = parts.integer(5, 1, "H, the number of slots that remember F.")
+    ordered_share_grows: bool = parts.flag(
+        False,
+        "Whether the ordered mutation's share is divided by 1 - t, as in minionpy. The authors' program has that "
+        "formula too, but its t there is a quotient of integers, and so 0.",
+    )
 
     needs = ("front", "mutants", "cr_memory")
     gives = ("mutants", "is_ordered")
@@ -57,10 +62,11 @@ class OrderedMutation(parts.Part):
         slot = random.index(self.memory_size + 1)
         means = parts.take((state.f, trials.notes["cr_memory"]), slot)
         f, cr = random.f_and_cr(*(jnp.where(slot < self.memory_size, mean, _FIXED_SLOT) for mean in means))
-        x, is_ordered = (
+        x, draw = (
             trials.parents.points,
-            (generation.t >= self.ordered_from) & (random.uniform() < state.share),
+            random.uniform() * (1 - generation.t if self.ordered_share_grows else 1),
         )
+        is_ordered = (generation.t >= self.ordered_from) & (draw < state.share)
         ordered = x + f[:, None] * (a.points - x + b.points - c.points)
         points, f, cr = parts.choose_rows(is_ordered, (ordered, f, cr), (trials.points, trials.f, trials.cr))
         return trials.with_(points=points, f=f, cr=cr, is_ordered=is_ordered)

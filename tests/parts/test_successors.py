@@ -147,14 +147,14 @@ def test_rdex_jitters_what_came_from_the_parent_and_stays_inside():
     assert np.median(np.abs(points[points[:, 1] != 0, 1])) == pytest.approx(0.1 / 100, rel=0.15)
 
 
-@pytest.mark.parametrize(("t", "share"), [(0.69, 0), (0.7, 0.7)])
-def test_rdex_orders_three_donors_late_in_a_run(t, share):
+@pytest.mark.parametrize(("t", "grows", "share"), [(0.69, False, 0), (0.7, False, 0.7), (0.7, True, 1)])
+def test_rdex_orders_three_donors_late_in_a_run(t, grows, share):
     def at_start():
         g = generation(t=t, points=np.arange(2000.0)[:, None])
         front = members(g.population.points + 0.5, g.rows + 0.5)
         return dataclasses.replace(g, archive=Front(members=front, slots=g.rows, pointer=jnp.int32(0)))
 
-    part, g = js.rdex().mutation[1], at_start()
+    part, g = js.rdex(ordered_share_grows=grows).mutation[1], at_start()
     state, x = part.init(g), g.population.points[:, 0]
     made = part.apply(state, g, trials(g, cr_memory=np.full(5, 0.5)))
     a, b, c = np.sort([donor.points[:, 0] for donor in part.donors(at_start())], axis=0)
@@ -162,7 +162,7 @@ def test_rdex_orders_three_donors_late_in_a_run(t, share):
     assert made.points[:, 0] == pytest.approx(np.where(is_ordered, x + made.f * (a - x + b - c), x))
     assert np.mean(is_ordered) == pytest.approx(share, abs=0.03)
     gain = np.where(is_ordered, 1.0, 9.0)
-    expected = np.sum(is_ordered) / gain.sum() if share else 0.7
+    expected = np.sum(is_ordered) / gain.sum() if 0 < share < 1 else 0.7
     assert part.learn(state, g, made, outcome(g, gain)).share == pytest.approx(expected)
 
 

@@ -12,13 +12,9 @@ from jaxshade.scipy import differential_evolution
 
 pytestmark = pytest.mark.slow
 
-CANNOT_APPLY = {}
-
 
 @pytest.fixture(autouse=True)
 def ours_in_place(request, monkeypatch):
-    if request.node.name in CANNOT_APPLY:
-        pytest.skip(CANNOT_APPLY[request.node.name])
     if request.node.get_closest_marker("xslow") and not os.environ.get("SCIPY_XSLOW"):
         pytest.skip("SciPy too runs it only with SCIPY_XSLOW=1")
     calls = []
