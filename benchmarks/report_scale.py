@@ -41,7 +41,7 @@ def measure(runs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, nargs="+", default=[51, 510])
+    parser.add_argument("--runs", type=int, nargs="+", default=[51])
     print("| runs | wall, s | CPU, s | peak memory, MB | page, MB |\n| ---: | ---: | ---: | ---: | ---: |")
     for runs in parser.parse_args().runs:
         print("| {} | {:.0f} | {:.0f} | {:.0f} | {:.1f} |".format(runs, *measure(runs)), flush=True)

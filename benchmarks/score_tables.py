@@ -30,15 +30,17 @@ def _bbob(scores):
     return timing.markdown(["D", "evaluations", *(f"`{entrant}`" for entrant in entrants)], rows)
 
 
+def _share_solved(found):
+    return f"{sum(found['solved'].values()) / found['runs'] / len(found['solved']):.0%}"
+
+
 def _by_problem(scores):
     rows = []
     for (_, entrant), found in scores.items():
         runs, solved = found["runs"], found["solved"]
         most = sum(2 * count > runs for count in solved.values())
         missed = ", ".join(f"{name} ({count})" for name, count in solved.items() if count < runs)
-        rows.append(
-            [f"`{entrant}`", f"{sum(solved.values()) / runs / len(solved):.0%}", most, missed or "none"]
-        )
+        rows.append([f"`{entrant}`", _share_solved(found), most, missed or "none"])
     return timing.markdown(
         ["", "runs that succeed", "problems on which most do", "the others' successes"], rows
     )
@@ -90,6 +92,8 @@ def _ablations(stored):
             cells[f"BBOB, {_numbers(column)[1]:,} D", row] = f"{round(change, 3) + 0:+.3f}"
         elif name == "clusters":
             cells[f"{column} atoms", row] = _solved_and_above(found)
+        elif name == "nist":
+            cells["NIST", row] = _share_solved(found)
         elif name == "cec":
             cells[_suite_and_dim(column), row] = _counts(found)
     return _grid(cells, str, str, lambda heading: (heading[0].isdigit(), heading[:3], len(heading)))
