@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Collection, Mapping
+from typing import TypeVar
 
 import numpy as np
 import scipy  # loads scipy.stats on first use
@@ -11,6 +13,8 @@ from numpy.typing import ArrayLike
 from jaxshade.study import suite_rules
 from jaxshade.study.results import Block, Function, Results, Sample
 from jaxshade.study.statistics.significance import ALPHA, holm, order_of_means, step_down
+
+T = TypeVar("T")
 
 
 @functools.cache
@@ -67,27 +71,28 @@ class Means:
         return np.reshape(rows, (len(self.problems), len(self.algorithms)))
 
 
-def common_means(results: Results, evaluations: int | None = None) -> Means:
-    """The means on the problems that every algorithm has, less those that the suite leaves out.
+def common_ground(held: Mapping[str, Collection[T]]) -> tuple[list[str], list[T]]:
+    """The algorithms, and the problems that all of them hold. While there is none, that with the fewest is dropped."""
+    names = list(held)
+    while names:
+        if problems := [
+            problem for problem in held[names[0]] if all(problem in held[name] for name in names)
+        ]:
+            return names, problems
+        names.remove(min(reversed(names), key=lambda name: len(held[name])))
+    return [], []
 
-    While no problem is common to all, the algorithm with the fewest is dropped.
-    """
+
+def common_means(results: Results, evaluations: int | None = None) -> Means:
+    """The means on the common ground, less the problems that the suite leaves out."""
     means: dict[str, dict[tuple[Function, int], Sample]] = {}
     for cell in results:
         suite, algorithm, function, dim = cell.key
         sample = cell.final if evaluations is None else cell.samples.get(evaluations)
         if sample is not None and function not in suite_rules.excluded(suite):
             means.setdefault(algorithm, {})[function, dim] = sample
-    problems: list[tuple[Function, int]] = []
-    while means:
-        first, *others = means.values()
-        problems = [problem for problem in first if all(problem in other for other in others)]
-        if problems:
-            break
-        del means[min(reversed(means), key=lambda algorithm: len(means[algorithm]))]
-    return Means(
-        problems, list(means), [[column[problem] for column in means.values()] for problem in problems]
-    )
+    names, problems = common_ground(means)
+    return Means(problems, names, [[means[name][problem] for name in names] for problem in problems])
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxshade.study import suite_rules
 from jaxshade.study.results import Block, Cell, Function, Results
+from jaxshade.study.statistics.ranking import common_ground
 
 # COCO's targets are five to a decade, between these powers of ten.
 _HARDEST, _EASIEST, _PER_DECADE = -8, 2, 5
@@ -54,16 +55,12 @@ class Field:
 
     @classmethod
     def of(cls, block: Block) -> "Field":
-        """While no function is common to all, the algorithm with the fewest is dropped."""
         left_out = suite_rules.excluded(block.suite)
-        cells = [cell for cell in block.results if cell.has_curves and cell.key.function not in left_out]
-        held = {name: {c.key.function for c in cells if c.key.algorithm == name} for name in block.algorithms}
-        held = {name: functions for name, functions in held.items() if functions}
-        while held and not set.intersection(*held.values()):
-            del held[min(reversed(held), key=lambda name: len(held[name]))]
-        functions = [f for f in block.functions if held and all(f in own for own in held.values())]
-        floors = {f: _floor([c for c in cells if c.key.function == f]) for f in functions}
-        return cls(block, list(held), floors)
+        cells = [cell for name in block.algorithms for cell in block.cells(name)]
+        cells = [cell for cell in cells if cell.has_curves and cell.key.function not in left_out]
+        held = {name: [c.key.function for c in cells if c.key.algorithm == name] for name in block.algorithms}
+        names, functions = common_ground({name: own for name, own in held.items() if own})
+        return cls(block, names, {f: _floor([c for c in cells if c.key.function == f]) for f in functions})
 
     @property
     def functions(self) -> list[Function]:
