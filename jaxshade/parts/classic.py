@@ -33,8 +33,7 @@ class GivenParameters(Part):
 
     def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
         f = value_at(self.f, generation.t) + self.dither * generation.random.uniform()[0]
-        cr = value_at(self.cr, generation.t)
-        return trials.with_(f=jnp.full_like(trials.f, f), cr=jnp.full_like(trials.cr, cr))
+        return trials.with_(f=f, cr=value_at(self.cr, generation.t))
 
 
 @dataclass(frozen=True)

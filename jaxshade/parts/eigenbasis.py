@@ -40,7 +40,7 @@ class EigenbasisCrossover(Part):
 
     def scatter_matrix(self, generation: Generation) -> Array:
         """The neighbourhood's covariance, up to a factor."""
-        points, live = generation.population.points, generation.rows < generation.size
+        points, live = generation.population.points, generation.live
         offsets = jnp.where(live[:, None], (points - points[:1]) / generation.box.unit[None], 0)
         distances = jnp.where(live, jnp.sum(offsets * offsets, axis=1), jnp.inf)
         capacity = int(self.neighbourhood_share * len(points)) + 2

@@ -21,6 +21,7 @@ _DENSE_SUITE, _DENSE_DIM, _DENSE_ROWS, _DENSE_STEP, _DENSE_FUNCTIONS = "cec2017"
 
 # First lines, for an algorithm whose name had to be cut, and for runs that are not numbered from 1 without a gap.
 _WHOLE_NAME, _RUN_NUMBERS = "# algorithm: ", "# runs: "
+# A best error never rises, so rises at this share of the steps point to another layout.
 _OFTEN = 0.2
 
 logger = logging.getLogger("jaxshade.study")
