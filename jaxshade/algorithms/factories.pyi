@@ -197,7 +197,8 @@ def de(
 
     The default mutant is x_r1 + F (x_r2 - x_r3). A trial replaces its parent, unless it is worse, once the whole
     generation has been evaluated. The paper has no rule for bounds: a coordinate that leaves them is drawn anew, as
-    in SciPy.
+    in SciPy. A small population with the paper's F of 0.5 can collapse before it reaches a minimum. The paper then
+    advises a larger F or more members.
 
     Paper: https://doi.org/10.1023/A:1008202821328
 

@@ -38,10 +38,12 @@ def test_a_thin_region_far_from_the_unconstrained_optimum_is_not_lost(name, uppe
     """CEC2006's G6, whose feasible region is 0.007% of the box. Both constraints are active at its optimum."""
     # About 97% of RDEx's runs solve it, and 20 runs cannot tell that from less than 95%.
     runs = 1000 if name == "rdex" else 20
+    # With a fixed F of 0.5, 20 members collapse in any curved valley, with or without constraints, as SciPy's do.
+    algorithm = js.de(f=0.8) if name == "de" else name
     result = js.minimize(
         lambda x: (x[0] - 10) ** 3 + (x[1] - 20) ** 3,
         [(13, 100), (0, 100)],
-        name,
+        algorithm,
         constraints=NonlinearConstraint(crescent, 0, upper),
         equality_tol=1e-6,
         runs=runs,
