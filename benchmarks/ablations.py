@@ -15,7 +15,7 @@ class Without(Auto):
         left_out = Regime[self.name.removeprefix(PREFIX).upper()]
         kept = [regime for regime in regimes_for(context) if regime != left_out]
         if left_out == Regime.FIRST:
-            kept.sort(key=lambda regime: regime != Regime.SMALL)
+            kept.sort(key=lambda regime: regime != Regime.LARGE)
         return portfolio(context, self.gradient, tuple(kept))
 
 

@@ -37,7 +37,7 @@ jax.config.update("jax_enable_x64", True)
 
 #: `auto` was tuned on instances 1 to 15, and on clusters of eight other sizes from 19 to 56 atoms.
 INSTANCES, ATOMS = range(101, 116), (13, 38, 55)
-#: The others are slower, and far enough behind.
+#: The others are slower, and beyond D = 2 far enough behind.
 INSTANCES_OF_OTHERS = INSTANCES[:5]
 TARGETS = np.logspace(2, -8, 51)
 RUNS, CLUSTER_RUNS, CLUSTER_BUDGET = 10, 30, 150_000
@@ -86,9 +86,8 @@ def _bbob_runs(entrant, dim, budget, instances, *, one_by_one=False):
 
 
 def on_bbob(entrant, dim, budget):
-    errors, _ = _bbob_runs(
-        entrant, dim, budget, INSTANCES if entrant.startswith("auto") else INSTANCES_OF_OTHERS
-    )
+    instances = INSTANCES if entrant.startswith("auto") or dim == 2 else INSTANCES_OF_OTHERS
+    errors, _ = _bbob_runs(entrant, dim, budget, instances)
     shares = np.mean(errors[:, None] <= TARGETS, axis=1).reshape(24, -1)
     return {"share": shares.mean(), "by_function": shares.mean(axis=1).round(3).tolist()}
 

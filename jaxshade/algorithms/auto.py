@@ -18,7 +18,7 @@ from jaxshade.hybrids.portfolio.axes import AxisSearch
 from jaxshade.hybrids.portfolio.opening import first_population, largest_population
 from jaxshade.hybrids.portfolio.quasi_newton import QuasiNewton
 from jaxshade.hybrids.portfolio.regimes import Kind, Regime
-from jaxshade.hybrids.portfolio.search import EVOLVE_FROM, Portfolio, kinds_for
+from jaxshade.hybrids.portfolio.search import Portfolio, kinds_for, least_to_evolve
 from jaxshade.hybrids.portfolio.sqp import Sqp, jacobian_cost
 from jaxshade.hybrids.portfolio.strategy import Strategy, usual_size
 from jaxshade.hybrids.restart import Collapse, Restart
@@ -84,8 +84,8 @@ def regimes_for(context: Context) -> tuple[Regime, ...]:
     """Those that can be of use, beginning with the first."""
     first, useless = Regime.FIRST, set()
     if context.noisy:
-        first, useless = Regime.LARGE, set(Regime) - {Regime.SMALL, Regime.EVOLVE}
-    if context.max_evals < EVOLVE_FROM * context.box.dim:
+        first, useless = Regime.LARGE, set(Regime) - {Regime.EVOLVE}
+    if context.max_evals < least_to_evolve(context.box.dim):
         useless.add(Regime.EVOLVE)
     if context.count_constraints():
         useless.add(Regime.AXES)
@@ -101,7 +101,7 @@ def portfolio(context: Context, gradient: Gradient, regimes: tuple[Regime, ...])
     searches = {
         Kind.DESCENT: descent,
         Kind.AXES: AxisSearch(dim, _INTERVALS),
-        Kind.SMALL: Strategy(2 * usual_size(dim)),
+        Kind.SMALL: Strategy(usual_size(dim)),
         Kind.LARGE: Strategy(largest_population(dim, context.max_evals)),
     }
     if Regime.EVOLVE in regimes:

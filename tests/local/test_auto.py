@@ -75,13 +75,13 @@ def test_folding_is_smooth_reaches_the_bounds_and_leaves_the_inside_alone():
 def test_the_regime_that_found_the_best_point_gets_more_turns():
     def spent(finder):
         def turn(ledger, _):
-            ledger = replace(ledger, current=ledger.next_in_turn(WITH_DIFFERENCES, jnp.ones(4)))
+            ledger = replace(ledger, current=ledger.next_in_turn(WITH_DIFFERENCES, {}))
             return ledger.after(jnp.int32(10), ledger.current == finder), None
 
         return jax.lax.scan(turn, Ledger.start(Regime.FIRST), length=400)[0].spent
 
     usual, favoured = spent(-1), spent(Regime.HOP.value)
-    assert usual[:4].all() and not usual[4:].any()
+    assert usual[:3].all() and not usual[3:].any()
     assert favoured[Regime.HOP] > 1.4 * usual[Regime.HOP]
 
 

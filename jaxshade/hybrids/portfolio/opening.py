@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshade.core.bounds import Box
 from jaxshade.core.fitness import Fitness, Members
 from jaxshade.core.search import HybridState, Start
 from jaxshade.core.task import Task
@@ -25,13 +26,12 @@ _OVERDRAFT = 2.0
 # The first attempt starts in the middle of the box, but not at its very centre, which would make all runs alike and
 # reward test functions whose minimum is there.
 _FIRST_SPREAD, _SPREAD = 0.3, 0.8
-_FIRST_STRIDE, _REFINING_STRIDE, _STRIDE_A_HOP = 0.3, 1e-4, 0.3
+_FIRST_STRIDE, _REFINING_STRIDE, _STRIDE_A_HOP = 0.3, 1e-4, 0.4
 # A descent's most iterations. With autodiff they cost so little that it may take this many evaluations for each.
 _ITERATIONS, _ITERATIONS_A_DIM, _EVALS_WITH_GRADIENT = 30, 8, 30
 
 _SIGMA, _LEAST_INHERITED_SIGMA = 0.12, 1e-3
 # By how many decades a step may fall short of that, and the share of attempts that start at the best point.
-_SMALL_DECADES, _SMALL_NEAR = 2.0, 0.5
 _LARGE_DECADES, _LARGE_NEAR = 1.7, 0.4
 # In usual populations.
 _FIRST_LARGE, _MOST_LARGE = 4, 64
@@ -41,6 +41,21 @@ _GENERATIONS, _GENERATIONS_A_DIM, _DECISIVE = 80, 10, 2 / 3
 
 def generations(dim: int) -> int:
     return _GENERATIONS + _GENERATIONS_A_DIM * dim
+
+
+def longest_descent(search: Any, dim: int) -> int:
+    """In evaluations."""
+    each = max(_EVALS_WITH_GRADIENT, 3 * search.surcharge) if search.needs_gradient else dim + 3
+    return (_ITERATIONS + _ITERATIONS_A_DIM * dim) * each
+
+
+def at_any_scale(box: Box, shares: Array) -> Array:
+    """Like `box.at`, but even in the logarithm where both bounds have one sign.
+
+    A rate between 0.001 and 1000 is as likely to be below 1 as above, and a uniform draw would hardly ever look there.
+    """
+    ratio = box.upper / box.lower
+    return jnp.where((ratio > 0) & (ratio < jnp.inf), box.clip(box.lower * ratio**shares), box.at(shares))
 
 
 def first_population(dim: int, max_evals: int, noisy: bool) -> int:
@@ -102,7 +117,7 @@ class Opening:
         )
         random = Random(self._attempt.key, 0, 1, box.dtype, Purpose.OTHER)
         self._spread = random.uniform(box.dim)[0] - 0.5
-        self._depth, self._nearness, self._crowd = random.uniform(3)[0]
+        self._depth, self._coin = random.uniform(2)[0]
         self._anywhere = jnp.where(state.evals == 0, state.walker.x, box.at(0.5 + _SPREAD * self._spread))
         self._incumbent = jnp.where(jnp.isfinite(best.fitness.value), best.points, self._anywhere)
         reserve = self._share(_RESERVE if Kind.DESCENT in searches else 0, state.budget)
@@ -119,42 +134,38 @@ class Opening:
         box, walker, found = self._task.box, self._state.walker, self._state.best
         assert found is not None
         hops, refines = self._is_at(Regime.HOP), self._is_at(Regime.REFINE)
-        x = jnp.where(self._is_at(Regime.FIRST), walker.x, box.at(0.5 + self._spread))
+        x = jnp.where(self._coin < 0.5, at_any_scale(box, 0.5 + self._spread), box.at(0.5 + self._spread))
+        x = jnp.where(self._is_at(Regime.FIRST), walker.x, x)
         x = jnp.where(hops, box.clip(walker.x + 2 * walker.reach * self._spread * box.width), x)
         x = jnp.where(refines & ~jnp.isnan(found.points), found.points, x)
         stride = jnp.where(
             hops, walker.reach * _STRIDE_A_HOP, jnp.where(refines, _REFINING_STRIDE, _FIRST_STRIDE)
         )
-        each = max(_EVALS_WITH_GRADIENT, 3 * search.surcharge) if search.needs_gradient else box.dim + 3
-        left = jnp.minimum(self._attempt.left, (_ITERATIONS + _ITERATIONS_A_DIM * box.dim) * each)
-        return search.begin(self._task, replace(self._attempt, left=left), x, stride)
+        left = jnp.minimum(self._attempt.left, longest_descent(search, box.dim))
+        descent = search.begin(self._task, replace(self._attempt, left=left), x, stride)
+        return descent.shaped_if(self._is_at(Regime.HOP, Regime.MULTISTART), walker.shape)
 
     def _axes(self, search: Any) -> Any:
         attempt = replace(self._attempt, left=self._share(_AXES_SHARE, self._attempt.left))
         return search.begin(self._task, attempt, self._incumbent, attempt.bar)
 
     def _small(self, search: Any) -> Any:
-        follows, identity = self._is_at(Regime.FOLLOW), self._identity()
-        sigma, shape = _SIGMA * 10 ** (-_SMALL_DECADES * self._depth), identity
-        if Kind.DESCENT in self._searches and self._state.states:
-            last = self._state.states[0]
-            sigma = jnp.where(follows, jnp.clip(last.stride, _LEAST_INHERITED_SIGMA, _SIGMA), sigma)
-            shape = jnp.where(follows, last.covariance(), identity)
-        x = jnp.where(follows | (self._nearness < _SMALL_NEAR), self._incumbent, self._anywhere)
-        size = usual_size(len(x)) * jnp.where(follows, 1, 2 ** (self._crowd**2))
-        probation = jnp.where(follows, jnp.inf, self._due)
-        return search.begin(self._task, self._attempt, probation, x, sigma, size, shape)
+        """It goes on from a descent."""
+        last = self._state.states[0]
+        sigma = jnp.clip(last.stride, _LEAST_INHERITED_SIGMA, _SIGMA)
+        size, never = jnp.int32(search.rows), jnp.full_like(sigma, jnp.inf)
+        return search.begin(self._task, self._attempt, never, self._incumbent, sigma, size, last.covariance())
 
     def _large(self, search: Any) -> Any:
         """A wide start at the best point suits a funnel, and a narrow one elsewhere a landscape without any."""
-        box, is_near = self._task.box, self._nearness < _LARGE_NEAR
+        box, is_near = self._task.box, self._coin < _LARGE_NEAR
         affordable = self._before_reserve.astype(box.dtype) / (_DECISIVE * generations(box.dim))
         size = jnp.maximum(jnp.minimum(self._state.large_size, affordable), usual_size(box.dim))
         is_wide = is_near | (self._state.ledger.spent[Regime.LARGE] == 0)
         sigma = _SIGMA * 10 ** jnp.where(is_wide, 0, -_LARGE_DECADES * self._depth)
         attempt = replace(self._attempt, left=self._before_reserve)
         x = jnp.where(is_near, self._incumbent, self._anywhere)
-        return search.begin(self._task, attempt, self._due, x, sigma, size, self._identity())
+        return search.begin(self._task, attempt, self._due, x, sigma, size, jnp.eye(box.dim, dtype=box.dtype))
 
     def _evolution(self, search: Any) -> Any:
         budget = jnp.minimum(self._share(_EVOLVE_SHARE, self._state.budget), self._before_reserve)
@@ -162,6 +173,3 @@ class Opening:
 
     def _share(self, share: float, evals: Array) -> Array:
         return (share * evals.astype(self._task.box.dtype)).astype(jnp.int32)
-
-    def _identity(self) -> Array:
-        return jnp.eye(self._task.box.dim, dtype=self._task.box.dtype)

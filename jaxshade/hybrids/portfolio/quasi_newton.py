@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxshade.core.bounds import Box
 from jaxshade.core.objective import Evaluation
@@ -18,15 +19,16 @@ from jaxshade.local.search import GradientUser
 from jaxshade.ops.rows import matmul, row_numbers
 from jaxshade.pytree import select, state
 
-# The first inverse Hessian, in usual estimates.
-_BOLDNESS, _BOLDNESS_WITH_GRADIENT = 1e4, 1.0
+# The first inverse Hessian in usual estimates, where gradients are costly and its shape is unknown.
+_BOLDNESS = 1e4
 _LONGEST_STEP = 0.5
 # A line goes on while a trial promises this share of what an evaluation has gained in this iteration.
 _WORTH_A_TRIAL, _WORTH_WITH_GRADIENT = 0.1, 1.0
 _MOST_TRIES, _MOST_REFINEMENTS = 10, 6
 # Central differences take over once a move is shorter than so many of their steps.
 _CENTRAL_BELOW = 100.0
-_HOPELESS, _FORGETTING, _SETTLED = 1e-2, 0.5, 1e-6
+_HOPELESS, _HOPELESS_WITH_GRADIENT = 1e-2, 3e-3
+_FORGETTING, _SETTLED = 0.5, 1e-6
 # On a kink BFGS learns a curvature without limit, from which CMA-ES would take long to recover.
 _RIDGE = 1e-5
 
@@ -49,7 +51,8 @@ class Descent:
         stride: The length of the latest move.
         found, found_gradient: The value at the line's best step and, with autodiff, the gradient there.
         ahead: The values at the neighbours for forward differences.
-        is_fresh: Whether `inverse` has learnt nothing since it was last reset.
+        is_fresh: Whether `inverse` has learnt nothing since it was last reset. It then has a shape, but no scale.
+        boldness: By how much it then exceeds the usual estimate of that scale.
         recent_gain: The largest of the latest gains, the older ones discounted.
         is_settled: Whether it has ended where no other search would gain anything nearby.
     """
@@ -70,15 +73,19 @@ class Descent:
     ahead: Array
     is_central: Array
     is_fresh: Array
+    boldness: Array
     gain: Array
     recent_gain: Array
     is_settled: Array
 
     def covariance(self) -> Array:
-        """What a CMA-ES can inherit."""
+        """What a CMA-ES or another descent can inherit."""
         identity = jnp.eye(len(self.x), dtype=self.x.dtype)
-        learnt = self.inverse + _RIDGE * jnp.max(jnp.diag(self.inverse)) * identity
-        return jnp.where(self.is_fresh, identity, learnt)
+        return self.inverse + _RIDGE * jnp.max(jnp.diag(self.inverse)) * identity
+
+    def shaped_if(self, condition: Array, shape: Array) -> "Descent":
+        """Before its first step."""
+        return select(condition, replace(self, inverse=shape, boldness=jnp.ones_like(self.boldness)), self)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,6 +118,7 @@ class QuasiNewton(GradientUser):
             ahead=zeros,
             is_central=no,
             is_fresh=~no,
+            boldness=zero + (1 if self.differences is None else _BOLDNESS),
             gain=zero,
             recent_gain=zero,
             is_settled=no,
@@ -150,9 +158,8 @@ class QuasiNewton(GradientUser):
                 is_central=state.is_central | has_failed | (has_moved & is_short),
             )
 
-        is_hopeless = (
-            has_moved & ~is_start & state.attempt.is_hopeless(state.value, state.recent_gain, _HOPELESS)
-        )
+        share = _HOPELESS_WITH_GRADIENT if self.differences is None else _HOPELESS
+        is_hopeless = has_moved & ~is_start & state.attempt.is_hopeless(state.value, state.recent_gain, share)
         is_settled = is_hopeless | (is_rounding(state.recent_gain, state.value) & has_moved & ~is_start)
         is_over = is_settled | (gives_up & state.is_fresh) | ~jnp.isfinite(state.value)
         state = lax.cond(
@@ -207,14 +214,18 @@ class QuasiNewton(GradientUser):
         gradient = jnp.where(resets, state.gradient, gradient / scale)
         is_free = ~_is_blocked(box, state.x, -gradient)
         change = jnp.where(is_free | (state.step != 0), gradient - state.gradient, 0)
-        boldness = _BOLDNESS_WITH_GRADIENT if self.differences is None else _BOLDNESS
-        inverse, has_learnt = updated_inverse(state.inverse, state.step, change, state.is_fresh, boldness)
+        inverse, has_learnt = updated_inverse(
+            state.inverse, state.step, change, state.is_fresh, state.boldness
+        )
 
         downhill = jnp.where(is_free, -gradient, 0)
         direction = matmul(inverse, downhill)
         direction = jnp.where(is_free & ~_is_blocked(box, state.x, direction), direction, 0)
-        is_fresh = resets | (state.is_fresh & ~has_learnt) | ~(matmul(direction, downhill) > 0)
-        direction = jnp.where(is_fresh, downhill, direction)
+        forgets = resets | ~(matmul(direction, downhill) > 0)
+        is_fresh, direction = (
+            forgets | (state.is_fresh & ~has_learnt),
+            jnp.where(forgets, downhill, direction),
+        )
         slope, length = -matmul(direction, downhill), jnp.max(jnp.abs(direction))
         # Fletcher's first trial expects about the latest gain again.
         trial = jnp.minimum(jnp.minimum(1, 2.02 * state.gain / scale / -slope), _LONGEST_STEP / length)
@@ -223,7 +234,7 @@ class QuasiNewton(GradientUser):
             wants=jnp.where(slope < 0, _Wants.TRIAL.value, _Wants.NOTHING.value).astype(jnp.int32),
             gradient=gradient,
             scale=scale,
-            inverse=inverse,
+            inverse=jnp.where(forgets, jnp.eye(box.dim, dtype=box.dtype), inverse),
             step=jnp.zeros_like(gradient),
             direction=direction,
             line=Line.start(slope, jnp.where(is_fresh, state.stride / length, trial)),
@@ -253,18 +264,17 @@ def _is_blocked(box: Box, x: Array, direction: Array) -> Array:
 
 
 def updated_inverse(
-    inverse: Array, step: Array, change: Array, is_fresh: Array, boldness: float
+    inverse: Array, step: Array, change: Array, is_fresh: Array, boldness: ArrayLike
 ) -> tuple[Array, Array]:
     """The inverse Hessian that maps this change of the gradient to this step, if their curvature is positive.
 
-    One that has proved too small is first scaled up (Al-Baali, 1998).
+    A fresh one first gets its scale from them, and one that has proved too small is scaled up (Al-Baali, 1998).
     """
     curvature = matmul(step, change)
-    first = boldness * curvature / matmul(change, change) * jnp.eye(len(step), dtype=step.dtype)
-    old = jnp.where(is_fresh, first, inverse)
-    image = matmul(old, change)
-    growth = jnp.maximum(curvature / matmul(change, image), 1)
-    old, image = growth * old, growth * image
+    image = matmul(inverse, change)
+    fitting = curvature / matmul(change, image)
+    growth = jnp.where(is_fresh, boldness * fitting, jnp.maximum(fitting, 1))
+    old, image = growth * inverse, growth * image
     half = ((1 + matmul(change, image) / curvature) / 2 * step - image) / curvature
     new = old + (jnp.outer(half, step) + jnp.outer(step, half))
     is_sound = (curvature > 0) & jnp.all(jnp.isfinite(half)) & jnp.isfinite(old[0, 0])

@@ -6,6 +6,7 @@ from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxshade.ops.rows import row_numbers
 from jaxshade.pytree import state
@@ -15,20 +16,19 @@ _EVOLVE_AT = 0.2
 
 
 class Regime(enum.IntEnum):
-    """The first four take turns. The others come once, or after a gain."""
+    """The first three take turns. The others come once, or after a gain."""
 
     MULTISTART = 0
     HOP = 1
-    SMALL = 2
-    LARGE = 3
-    FIRST = 4
-    AXES = 5
-    EVOLVE = 6
-    REFINE = 7
-    FOLLOW = 8
+    LARGE = 2
+    FIRST = 3
+    AXES = 4
+    EVOLVE = 5
+    REFINE = 6
+    FOLLOW = 7
 
 
-_TAKING_TURNS = 4
+_TAKING_TURNS = 3
 
 
 class Kind(enum.IntEnum):
@@ -44,7 +44,6 @@ class Kind(enum.IntEnum):
 KIND_OF = {
     Regime.MULTISTART: Kind.DESCENT,
     Regime.HOP: Kind.DESCENT,
-    Regime.SMALL: Kind.SMALL,
     Regime.LARGE: Kind.LARGE,
     Regime.FIRST: Kind.DESCENT,
     Regime.AXES: Kind.AXES,
@@ -56,18 +55,24 @@ KIND_OF = {
 
 @dataclass(frozen=True)
 class Shares:
-    """The weights of the regimes that take turns. That of the finder is multiplied by the favour."""
+    """The weights of the regimes that take turns. That of the finder is multiplied by the favour.
+
+    Attributes:
+        walk_length: A hop waits until its regime is due this many of the longest descents. Where they are costly, a
+            walk that must end after a few gains less than a population does.
+    """
 
     weights: tuple[float, ...]
     favour: float
+    walk_length: float = 0.0
 
     def among(self, regimes: tuple[Regime, ...]) -> Self:
         return replace(self, weights=tuple(w * (index in regimes) for index, w in enumerate(self.weights)))
 
 
-WITH_DIFFERENCES = Shares((0.14, 0.08, 0.13, 0.65), 2.0)
-WITH_GRADIENTS = Shares((0.2, 0.4, 0.1, 0.3), 8.0)
-WITH_CONSTRAINTS = Shares((0.3, 0.3, 0.1, 0.3), 2.0)
+WITH_DIFFERENCES = Shares((0.15, 0.42, 0.43), 2.0, walk_length=3.6)
+WITH_GRADIENTS = Shares((0.25, 0.48, 0.27), 8.0)
+WITH_CONSTRAINTS = Shares((1.0, 1.0, 1.0), 2.0)
 
 
 @state
@@ -100,9 +105,10 @@ class Ledger:
         weights *= jnp.where(row_numbers(_TAKING_TURNS) == self.finder, jnp.float32(shares.favour), 1)
         return weights / jnp.sum(weights)
 
-    def next_in_turn(self, shares: Shares, costs: Array) -> Array:
+    def next_in_turn(self, shares: Shares, costs: dict[Regime, ArrayLike]) -> Array:
         """The regime that will have spent least for its share, once it has made an attempt at these costs."""
-        spent = self.spent[:_TAKING_TURNS].astype(jnp.float32) + costs.astype(jnp.float32)
+        ahead = jnp.stack([jnp.float32(costs.get(regime, 0)) for regime in list(Regime)[:_TAKING_TURNS]])
+        spent = self.spent[:_TAKING_TURNS].astype(jnp.float32) + ahead + 1
         return jnp.argmin(spent / self.portions(shares)).astype(jnp.int32)
 
     def due(self, shares: Shares, left: Array) -> Array:

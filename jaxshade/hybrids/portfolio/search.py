@@ -9,21 +9,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxshade.core.fitness import Fitness, Members
 from jaxshade.core.search import Hybrid, Start
 from jaxshade.core.task import Task
 from jaxshade.hybrids.portfolio.attempt import is_rounding
-from jaxshade.hybrids.portfolio.opening import Opening, PortfolioState, first_state, generations
+from jaxshade.hybrids.portfolio.opening import (
+    Opening,
+    PortfolioState,
+    first_state,
+    generations,
+    longest_descent,
+)
 from jaxshade.hybrids.portfolio.regimes import KIND_OF, Kind, Ledger, Regime, Shares
-from jaxshade.hybrids.portfolio.strategy import usual_size
 from jaxshade.ops.random import Purpose, Random
 from jaxshade.pytree import select
 
-#: The least budget, in evaluations for each coordinate, of which differential evolution gets a share.
-EVOLVE_FROM = 2000
-# A regime waits until it is due this share of an attempt.
-_LOOK_AHEAD = 0.3
+# A population waits until its regime is due this share of an attempt.
+_LOOK_AHEAD = 0.2
+
+
+def least_to_evolve(dim: int) -> int:
+    """The least budget of which differential evolution gets a share."""
+    return min(250 * dim, 2000) * dim
 
 
 def kinds_for(regimes: tuple[Regime, ...]) -> list[Kind]:
@@ -46,14 +55,12 @@ class Portfolio(Hybrid):
 
     def init(self, task: Task, start: Start) -> PortfolioState:
         state = first_state(task, start, self.regimes[0], self.first_large_size)
-        opening, first = self._opening(task, state, task.unknown()), self._phase_of(self.regimes[0])
-        states = (
-            opening.begin(kind)
-            if index == first
-            else jax.tree.map(jnp.zeros_like, jax.eval_shape(functools.partial(opening.begin, kind)))
-            for index, kind in enumerate(self._searches)
-        )
-        return replace(state, phase=jnp.int32(first), states=tuple(states))
+        first = KIND_OF[self.regimes[0]]
+        for kind in self._searches:
+            begin = functools.partial(self._opening(task, state, task.unknown()).begin, kind)
+            own = begin() if kind == first else jax.tree.map(jnp.zeros_like, jax.eval_shape(begin))
+            state = replace(state, states=(*state.states, own))
+        return replace(state, phase=jnp.int32(self._phase_of(self.regimes[0])))
 
     def next_phase(self, task: Task, state: PortfolioState, best: Members) -> PortfolioState:
         assert state.best is not None
@@ -62,6 +69,9 @@ class Portfolio(Hybrid):
         luck = Random(state.key, state.evals, 1, task.box.dtype, Purpose.SELECT).uniform()[0]
         hopped = state.walker.after_hop(found, best.fitness.feasible_value(), luck)
         walker = select(ledger.is_at(Regime.HOP), hopped, state.walker)
+        if Kind.DESCENT in self._searches:
+            is_elsewhere = has_gained & ledger.is_at(Regime.FIRST, Regime.MULTISTART)
+            walker = walker.taught(state.states[0].covariance(), ledger.is_at(Regime.HOP), is_elsewhere)
         state = replace(
             state,
             ledger=replace(ledger, current=self._next_regime(task, state, ledger, has_gained)),
@@ -91,21 +101,23 @@ class Portfolio(Hybrid):
 
     def _next_regime(self, task: Task, state: PortfolioState, ledger: Ledger, has_gained: Array) -> Array:
         dim, left = task.box.dim, state.budget - state.evals
-        choices = {}
+        choices: dict[Regime, Array] = {}
+        costs: dict[Regime, ArrayLike] = {}
         if (descent := self._searches.get(Kind.DESCENT)) is not None:
             has_descended = state.phase == 0
             # A population is slow to close in on active constraints, so its value says little about its basin.
             is_promising = has_gained | descent.reads_constraints
-            choices[Regime.SMALL] = left <= descent.surcharge
-            choices[Regime.FOLLOW] = has_gained & has_descended & ~state.states[0].is_settled
+            cannot_descend = left <= descent.surcharge
+            is_unfinished = has_gained & has_descended & ~state.states[0].is_settled
+            choices[Regime.FOLLOW], choices[Regime.LARGE] = is_unfinished | cannot_descend, cannot_descend
             choices[Regime.REFINE] = is_promising & ~has_descended & ~ledger.is_at(Regime.FOLLOW)
+            costs[Regime.HOP] = self.shares.walk_length * longest_descent(descent, dim)
         choices[Regime.AXES] = (ledger.spent[Regime.AXES] == 0) & (left > 10 * dim)
-        choices[Regime.EVOLVE] = (left >= EVOLVE_FROM * dim // 2) & ledger.is_time_to_evolve(state.budget)
+        choices[Regime.EVOLVE] = (left >= least_to_evolve(dim) // 2) & ledger.is_time_to_evolve(state.budget)
 
-        rows = self._searches[Kind.LARGE].rows if Kind.LARGE in self._searches else 0
-        sizes = jnp.array([0, 0, usual_size(dim), 0], task.box.dtype)
-        sizes = sizes.at[Regime.LARGE.value].set(jnp.minimum(state.large_size, rows))
-        chosen = ledger.next_in_turn(self.shares, 1 + _LOOK_AHEAD * generations(dim) * sizes)
+        if (large := self._searches.get(Kind.LARGE)) is not None:
+            costs[Regime.LARGE] = _LOOK_AHEAD * generations(dim) * jnp.minimum(state.large_size, large.rows)
+        chosen = ledger.next_in_turn(self.shares, costs)
         for regime, applies in reversed(choices.items()):
             if regime in self.regimes:
                 chosen = jnp.where(applies, np.int32(regime), chosen)

@@ -73,6 +73,10 @@ class Slide:
         """The Lagrangian's curvature says little about the shape of the feasible region."""
         return jnp.eye(len(self.x), dtype=self.x.dtype)
 
+    def shaped_if(self, condition: Array, shape: Array) -> "Slide":
+        """Nor does another descent's say much about this one's."""
+        return self
+
 
 @dataclasses.dataclass(frozen=True)
 class Sqp(GradientUser):

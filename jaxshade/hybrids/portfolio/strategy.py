@@ -23,6 +23,8 @@ _MARGIN, _WIDEST = 0.03, 0.6
 _HOPELESS, _FORGETTING = 0.1, 0.5
 # The generations without a record after which it stagnates.
 _PATIENCE, _PATIENCE_A_DIM = 30.0, 60.0
+# In the tutorial's dampings. A step that shrinks more slowly finds better basins.
+_DAMPING = 4 / 3
 
 
 def usual_size(dim: int) -> int:
@@ -187,7 +189,7 @@ def _adapted(box: Box, old: Distribution, normal: Array, steps: Array) -> Distri
         + rates.rank_mu * matmul(steps.T * weights[None], steps)
     )
     expected = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
-    growth = jnp.minimum(rates.sigma / rates.damping * (jnp.sqrt(squared) / expected - 1), 1)
+    growth = jnp.minimum(rates.sigma / (_DAMPING * rates.damping) * (jnp.sqrt(squared) / expected - 1), 1)
     return replace(
         old,
         mean=old.mean + old.sigma * step * box.width,
