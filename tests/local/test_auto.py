@@ -13,6 +13,7 @@ from jaxshade.api.preparation import prepare
 from jaxshade.core.bounds import as_box
 from jaxshade.core.fitness import Fitness, Members
 from jaxshade.hybrids.portfolio.line import Line
+from jaxshade.hybrids.portfolio.opening import at_any_scale
 from jaxshade.hybrids.portfolio.quasi_newton import updated_inverse
 from jaxshade.hybrids.portfolio.regimes import WITH_DIFFERENCES, Ledger, Regime
 from jaxshade.hybrids.portfolio.strategy import Rates, folded, unfolded
@@ -49,6 +50,31 @@ def test_the_update_is_that_of_bfgs_unless_the_curvature_is_negative():
     same, has_learnt_again = updated_inverse(old, step, -change, False, 1.0)
     np.testing.assert_array_equal(same, old)
     assert has_learnt and not has_learnt_again
+
+
+def test_a_fresh_inverse_of_the_right_shape_is_exact_after_one_step():
+    inverse = ROTATION * np.logspace(0, 4, DIM) @ ROTATION.T
+    new, _ = updated_inverse(1e7 * inverse, inverse @ CENTRE, CENTRE, True, 1.0)
+    np.testing.assert_allclose(new, inverse)
+
+
+def test_a_start_at_any_scale_is_logarithmic_only_between_bounds_of_one_sign():
+    box = as_box([(1e-3, 1e5), (-1e4, -1), (0, 8), (-4, 4), (-8, 0), (3, 3)])
+    (x, stretch), (further, _) = (at_any_scale(box, jnp.full(6, share)) for share in (0.25, 0.25 + 1e-8))
+    np.testing.assert_allclose(x, [0.1, -1e3, 2, -2, -6, 3])
+    np.testing.assert_allclose(stretch[:5], (further - x)[:5] / box.width[:5] / 1e-8, rtol=1e-5)
+
+
+def test_a_walker_averages_the_shapes_nearby_and_takes_that_of_a_new_place():
+    walker, inverse = Walker.at(jnp.zeros(2)), jnp.diag(jnp.array([300.0, 100]))
+    yes, no = jnp.bool_(True), jnp.bool_(False)
+    for case, diagonal in [
+        ((inverse, yes, no), [1.1, 0.9]),
+        ((inverse, no, yes), [1.5, 0.5]),
+        ((inverse, no, no), [1, 1]),
+        ((inverse * np.inf, no, yes), [1, 1]),
+    ]:
+        np.testing.assert_allclose(walker.taught(*case).shape, np.diag(diagonal), atol=2e-3)
 
 
 def test_the_weights_of_cma_do_not_depend_on_dead_rows():
@@ -135,6 +161,14 @@ def test_a_small_budget_solves_each_kind_of_problem_in_any_units(algorithm, kind
     assert np.median((result.fun - offset) / scale) < 1e-6
     assert (result.nfev == 800 * DIM).all()
     assert (result.njev > 0).all() == (algorithm == "auto")
+
+
+@pytest.mark.slow
+def test_a_narrow_well_near_a_bound_that_is_decades_away_is_found():
+    def well(x):
+        return -jnp.exp(-jnp.sum(jnp.log(x / 1e-3) ** 2) / 2) + 0.1 * jnp.sum((x / 1e4 - 0.5) ** 2)
+
+    assert np.median(js.minimize(well, [(1e-5, 1e4)] * 3, "auto", runs=5).fun) < -0.9
 
 
 @pytest.mark.slow

@@ -49,13 +49,14 @@ def longest_descent(search: Any, dim: int) -> int:
     return (_ITERATIONS + _ITERATIONS_A_DIM * dim) * each
 
 
-def at_any_scale(box: Box, shares: Array) -> Array:
-    """Like `box.at`, but even in the logarithm where both bounds have one sign.
+def at_any_scale(box: Box, shares: Array) -> tuple[Array, Array]:
+    """Like `box.at`, but even in the logarithm where both bounds have one sign, and by how much that stretches steps.
 
     A rate between 0.001 and 1000 is as likely to be below 1 as above, and a uniform draw would hardly ever look there.
     """
-    ratio = box.upper / box.lower
-    return jnp.where((ratio > 0) & (ratio < jnp.inf), box.clip(box.lower * ratio**shares), box.at(shares))
+    span = jnp.log(jnp.divide(box.upper, box.lower))
+    x, has_one_sign = box.clip(box.lower * jnp.exp(span * shares)), jnp.isfinite(span) & (span != 0)
+    return jnp.where(has_one_sign, x, box.at(shares)), jnp.where(has_one_sign, x * span / box.unit, 1)
 
 
 def first_population(dim: int, max_evals: int, noisy: bool) -> int:
@@ -134,16 +135,20 @@ class Opening:
         box, walker, found = self._task.box, self._state.walker, self._state.best
         assert found is not None
         hops, refines = self._is_at(Regime.HOP), self._is_at(Regime.REFINE)
-        x = jnp.where(self._coin < 0.5, at_any_scale(box, 0.5 + self._spread), box.at(0.5 + self._spread))
+        x, stretch = at_any_scale(box, 0.5 + self._spread)
+        is_stretched = self._is_at(Regime.MULTISTART) & (self._coin < 0.5) & jnp.any(stretch != 1)
+        x = jnp.where(is_stretched, x, box.at(0.5 + self._spread))
         x = jnp.where(self._is_at(Regime.FIRST), walker.x, x)
         x = jnp.where(hops, box.clip(walker.x + 2 * walker.reach * self._spread * box.width), x)
         x = jnp.where(refines & ~jnp.isnan(found.points), found.points, x)
         stride = jnp.where(
             hops, walker.reach * _STRIDE_A_HOP, jnp.where(refines, _REFINING_STRIDE, _FIRST_STRIDE)
         )
+        stride *= jnp.where(is_stretched, jnp.minimum(jnp.max(stretch), 1), 1)
+        shape = jnp.where(is_stretched, jnp.diag((stretch / jnp.max(stretch)) ** 2), walker.shape)
         left = jnp.minimum(self._attempt.left, longest_descent(search, box.dim))
         descent = search.begin(self._task, replace(self._attempt, left=left), x, stride)
-        return descent.shaped_if(self._is_at(Regime.HOP, Regime.MULTISTART), walker.shape)
+        return descent.shaped_if(self._is_at(Regime.HOP, Regime.MULTISTART), shape)
 
     def _axes(self, search: Any) -> Any:
         attempt = replace(self._attempt, left=self._share(_AXES_SHARE, self._attempt.left))
