@@ -50,6 +50,16 @@ class Flat(Generic[T]):
     def tree(self) -> T:
         return self.structure.unflatten(self.leaves)
 
+    @property
+    def types(self) -> tuple[Any, ...]:
+        """All that a trace can depend on. A Python number counts by its class."""
+        return self.structure, *(
+            (leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False))
+            if hasattr(leaf, "dtype")
+            else type(leaf)
+            for leaf in self.leaves
+        )
+
 
 class Settings:
     """A frozen dataclass of settings as a pytree. JAX arrays and pytrees of ours are traced, and all else is static.

@@ -107,19 +107,29 @@ class _Call:
 
     function: Callable[..., Any]
     bound: Flat[tuple[Any, ...]]
-    args: Flat[tuple[Any, ...]]
+    examples: tuple[Any, ...]
     static: dict[str, Any]
+    #: Of the last argument, and of all others.
+    by_run: Sharding
+    shared: Sharding
+
+    @functools.cached_property
+    def args(self) -> Flat[tuple[Any, ...]]:
+        def placed(tree: Any, sharding: Sharding) -> Any:
+            return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), tree)
+
+        return Flat.of((*placed(self.examples[:-1], self.shared), placed(self.examples[-1], self.by_run)))
 
     @property
     def key(self) -> tuple[Any, ...]:
-        leaves = (*self.args.leaves, *self.bound.leaves)
-        types = tuple((leaf.shape, leaf.dtype, _is_weak(leaf)) for leaf in leaves)
-        return self.function, *self.static.items(), self.bound.structure, self.args.structure, types
+        leaves, structure = jax.tree.flatten(self.examples)
+        types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        return self.function, *self.static.items(), self.bound.types, structure, types
 
     @property
     def description(self) -> str | None:
         """The same for another process, if all of it is the package's own code."""
-        shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=_is_weak(a)) for a in self.bound.leaves]
+        shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in self.bound.leaves]
         return describe((self.function, self.static, Flat(shapes, self.bound.structure).tree, self.args.tree))
 
     def of_trees(self, bound: Flat[Any], *args: Any) -> Any:
@@ -175,11 +185,12 @@ class Compiler:
         return _remembered((*call.key, self._mesh), find)
 
     def _call(self, function: Any, bound: Any, args: tuple[Any, ...], static: dict[str, Any]) -> _Call:
-        def placed(tree: Any, sharding: Sharding) -> Any:
-            return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), tree)
-
-        args = (*placed(args[:-1], self.shared), placed(args[-1], self.by_run))
-        return _Call(function, jax.device_put(Flat.of(bound), self.shared), Flat.of(args), static)
+        # Even an array that is in place would cost `device_put` much of a short call's time.
+        leaves, structure = jax.tree.flatten(bound)
+        away = {index: leaf for index, leaf in enumerate(leaves) if not _lies_on(leaf, self.shared)}
+        moved = jax.device_put(away, self.shared) if away else {}
+        placed: Flat[Any] = Flat([moved.get(index, leaf) for index, leaf in enumerate(leaves)], structure)
+        return _Call(function, placed, args, static, self.by_run, self.shared)
 
     def _load_or_start(self, call: _Call) -> Executable:
         """A program is looked for on disk by its description, which spares tracing it, or else by its text."""
@@ -231,8 +242,8 @@ class Compiler:
         return lowered, structures[0].unflatten(shapes)
 
 
-def _is_weak(array: Any) -> bool:
-    return getattr(array, "weak_type", False)
+def _lies_on(leaf: Any, sharding: Sharding) -> bool:
+    return isinstance(leaf, jax.Array) and leaf.committed and leaf.sharding == sharding
 
 
 def _remembered(key: tuple[Any, ...], make: Callable[[], Any]) -> Any:

@@ -29,6 +29,8 @@ _USES = 4
 # The step is compiled apart from the objective where that adds fewer seconds to each call.
 _SPLITTING_SECONDS = 0.5
 _BURST = 16
+# So many bytes are not worth the time of looking up the limits.
+_SURELY_FITS = 1 << 24
 
 
 @dataclasses.dataclass(frozen=True)
@@ -206,8 +208,7 @@ def run_bytes(search: Search, task: Task) -> int:
 
 def check_size(search: Search, task: Task, runs: int, footprint: Footprint, *, all_at_once: bool) -> None:
     """Refuse a call that no plan could fit. With `all_at_once`, every run's state must be held together."""
-    dim, memory = task.box.dim, device_memory()
-    state = run_bytes(search, task)
+    dim, state = task.box.dim, run_bytes(search, task)
     points = 0 if task.milestones is None else len(task.milestones)
     result = ((1 + (task.kept_rows or 0)) * (dim + 2) + points + 8) * task.box.dtype.itemsize
     needs = [
@@ -225,7 +226,7 @@ def check_size(search: Search, task: Task, runs: int, footprint: Footprint, *, a
         (all_at_once * runs * state // 2, f"A callback on {runs:,} runs", "Ask for fewer runs."),
     ]
     for size, what, advice in needs:
-        if size > memory:
+        if size > _SURELY_FITS and size > (memory := device_memory()):
             raise ValueError(
                 f"{what} needs about {size / 1e9:,.1f} GB, but this process may use {memory / 1e9:,.1f} GB. {advice}"
             )

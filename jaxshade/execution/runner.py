@@ -17,6 +17,8 @@ from jaxshade.execution.turns import Asked, unpacked
 from jaxshade.pytree import float64_on
 
 _SEGMENT_SECONDS = 0.15
+# From one segment to the next, whose evaluations may be slower.
+_MOST_GROWTH = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,7 +109,7 @@ class Runner:
             quickest = min(quickest, took)
             # Where merely starting a segment takes long, short ones would make no headway.
             wanted = max(seconds, 4 * quickest) if seconds else 0
-            growth = min(wanted / took, 8)
+            growth = min(wanted / took, _MOST_GROWTH)
             stride = max(1, int(growth * max(chunk.spent - before, stride)))
             yield
 

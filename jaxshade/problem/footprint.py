@@ -1,7 +1,6 @@
 """How large an objective is, for planning."""
 
 import dataclasses
-import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,6 +8,7 @@ import jax
 
 from jaxshade.core.bounds import Box
 from jaxshade.core.objective import Objective, PytreeObjective
+from jaxshade.pytree import Flat
 from jaxshade.tracing.program import jaxprs_in
 
 
@@ -24,12 +24,15 @@ class Footprint:
 
 
 def footprint_of(objective: Objective, box: Box) -> Footprint:
-    traced = jax.make_jaxpr(_evaluate)(objective, jax.ShapeDtypeStruct((_PROBE_ROWS, box.dim), box.dtype))
-    # JAX keeps the jaxpr of a jitted function, and walking a large one takes longer than a short search.
-    (jaxpr,) = jaxprs_in(traced.jaxpr.eqns[-1])
-    if jaxpr not in _measured:
-        _measured[jaxpr] = _bytes_and_operations(jaxpr)
-    point_bytes, operations = _measured[jaxpr]
+    # Tracing the objective and walking its jaxpr take longer than a short search.
+    key = Flat.of(objective).types, box.dim, box.dtype, jax.dtypes.canonicalize_dtype(float)
+    if (measured := _measured.get(key)) is None:
+        traced = jax.make_jaxpr(_evaluate)(objective, jax.ShapeDtypeStruct((_PROBE_ROWS, box.dim), box.dtype))
+        (jaxpr,) = jaxprs_in(traced.jaxpr.eqns[-1])
+        if len(_measured) >= _MOST_KEPT:
+            _measured.clear()
+        measured = _measured[key] = _bytes_and_operations(jaxpr)
+    point_bytes, operations = measured
     point_bytes = max(point_bytes, 2 * box.dim * box.dtype.itemsize)
     return Footprint(
         point_bytes, operations, objective.calls_python, isinstance(objective.function, PytreeObjective)
@@ -45,7 +48,8 @@ def _bytes_and_operations(jaxpr: Any) -> tuple[int, int]:
     return sum(largest) // _PROBE_ROWS, len(outputs)
 
 
-_measured: "weakref.WeakKeyDictionary[Any, tuple[int, int]]" = weakref.WeakKeyDictionary()
+_measured: dict[Any, tuple[int, int]] = {}
+_MOST_KEPT = 256
 # An unlikely length, by which the arrays that grow with the number of points can be told from the others.
 _PROBE_ROWS = 1009
 _evaluate = jax.jit(Objective.evaluate)
