@@ -1,154 +1,124 @@
-"""Judge finished studies against the five papers, and write the tables of docs/reproduction.md.
+"""Run the five papers' experiments, judge them, and write the tables of docs/reproduction.md.
 
-    python benchmarks/reproduction.py STUDY [STUDY ...] [--raw-runs FOLDER]
+    python benchmarks/reproduction.py jso-10 lshade44-30 --out STUDY --raw-runs FOLDER
+    python benchmarks/reproduction.py
 
-It runs nothing. Each table's summary figures go to benchmarks/results/reproduction/, where they replace earlier
-ones of that table and leave the others. With the authors' raw runs, their algorithms are judged against those,
-and otherwise against the print.
+Each job goes on from what STUDY holds. Its summary figures then replace the earlier ones of its tables in
+benchmarks/results/reproduction/, with the commit that made them. Without a job, only the page is written. With the
+authors' raw runs, their algorithms are judged against those, and otherwise against the print.
 """
 
 import argparse
-import csv
-import dataclasses
-import re
+import functools
 
-import timing
+import jax
+import reproduction_page
+import reproduction_store as store
 
 from jaxshade import study
-from jaxshade.files import atomic_write
-from jaxshade.names import squeezed
-from jaxshade.study.formats.csv_files import csv_bytes
 from jaxshade.study.published import criterion
-from jaxshade.study.published.experiment import paper_results
-from jaxshade.study.published.papers import PAPERS
+from jaxshade.study.published.experiment import Experiment
+from jaxshade.study.reporting.complexity import complexity_table
 from jaxshade.study.reporting.reproduction import Reproduction
-from jaxshade.study.reporting.tables import span
-from jaxshade.study.results import STATISTICS, function_name
-from jaxshade.study.statistics.significance import format_counts
+from jaxshade.study.running.grid import AlgorithmSpec
 
-FOLDER = timing.RESULTS / "reproduction"
-FIGURES = ["function", "runs", *STATISTICS]
-VERDICTS = ["paper", "algorithm", "table", "against", "runs", "agree", "differ (our error is)", "verdict"]
-COMPARISONS = ["paper", "algorithm", "against", "on", "runs", "our +/≈/−", "printed +/≈/−"]
-# Entries of the competitions that none of the five papers prints.
-OTHERS = "others"
+jax.config.update("jax_enable_x64", True)
 
-
-def write_csv(name, rows):
-    with atomic_write(FOLDER / f"{name}.csv") as file:
-        file.write(csv_bytes(rows))
-
-
-def is_printed(verdict):
-    return ", Table " in verdict.reference
-
-
-def file_name(algorithm, title):
-    return "-".join(map(squeezed, [algorithm, *title.replace(" at ", ", ").split(", ")]))
+_PAPERS_RULES = (
+    "lshade44:cr_deviation=0.1:terminal=none:mutation_probability=true"
+    ":forced_coordinate=always:pbest_distinct=true"
+)
+_LSHADE44_RULES = {
+    "the program's rules": "lshade44:randrl_sign=fixed",
+    "the same, counting each trial": "lshade44:randrl_sign=fixed:count_each_trial=true",
+    "the default, with a random sign": "lshade44",
+    "the paper's rules": f"{_PAPERS_RULES}:count_each_trial=true",
+    "the same, counting each generation": _PAPERS_RULES,
+}
+_BASELINES = {
+    "L-SHADE": "lshade:version=paper",
+    "L-SHADE with LSHADE44's rules for CR": "lshade:version=paper:cr_mean=arithmetic:cr_deviation=0.316228",
+}
+_REPAIRS = {"repaired": "lshade-cnepsin", "not repaired": "lshade-cnepsin:repair_after_rotation=false"}
+_TIMED = {"ilshade": "cec2014", "lshade44:randrl_sign=fixed": "cec2015release1", "jso": "cec2017"}
 
 
-def figures(function, sample):
-    return [function_name(function), sample.runs, *(getattr(sample, name) for name in STATISTICS)]
+def paper(name, options, **cut):
+    experiment = Experiment(name, out=options.out, data_dir=_data_for(name, options), **cut)
+    print(experiment.estimate(), flush=True)
+    store.keep_paper(Reproduction(experiment.paper, _whole(experiment.run()), options.raw_runs))
 
 
-def write_summary(verdict):
-    """Our figures, and what became of each function. Raw runs are not ours to copy, nor are their means."""
-    rows = [
-        [*figures(f.function, f.ours), f.theirs.mean if is_printed(verdict) else None, f.p, f.outcome]
-        for f in verdict.findings
-    ]
-    name = file_name(verdict.algorithm, verdict.title) + ("-printed" if is_printed(verdict) else "-entry")
-    write_csv(name, [[*FIGURES, "printed mean", "adjusted p", "outcome"], *rows])
+def entry(algorithm, suite, dim, options):
+    """An entry of a competition that none of the five papers prints."""
+    results = _whole(study.run(algorithm, suite, dims=dim, out=options.out))
+    store.keep_verdicts(store.OTHERS, criterion.judge(results, list(options.raw_runs)))
 
 
-def write_unjudged(reproduction):
-    """Our figures of the baselines for which a paper prints only signs."""
-    judged = {(verdict.algorithm, verdict.suite, verdict.dim) for verdict in reproduction.verdicts}
-    for block in reproduction.results.blocks():
-        for algorithm in block.algorithms:
-            if (algorithm, block.suite, block.dim) not in judged:
-                rows = [figures(cell.key.function, cell.final) for cell in block.cells(algorithm)]
-                write_csv(file_name(algorithm, block.title), [FIGURES, *rows])
+def probe(name, settings, suite, functions, dim, options):
+    """Some functions under several rules."""
+    for label, setting in settings.items():
+        where = {"functions": functions, "dims": dim, "data_dir": _data_for(suite, options)}
+        store.keep_probe(name, label, _whole(study.run(setting, suite, out=options.out, **where)))
 
 
-def under_its_paper(verdict):
-    """A study that ends at an early milestone is no part of a paper's experiment, but has its tables there."""
-    for paper in PAPERS.values():
-        names = {setting: name for name, setting in paper.settings.items()}
-        if verdict.reference.startswith(paper.authors) and verdict.algorithm in names:
-            return paper.name, dataclasses.replace(verdict, algorithm=names[verdict.algorithm])
-    return OTHERS, verdict
+def complexity(options):
+    """Nothing else may run meanwhile."""
+    for setting, suite in _TIMED.items():
+        table = complexity_table([AlgorithmSpec.of(setting)], suite, data_dir=_data_for(suite, options))
+        store.keep_complexity(setting.partition(":")[0], suite, table)
 
 
-def verdict_row(paper, verdict):
-    against = verdict.reference.rpartition(", ")[2]
-    if not is_printed(verdict):
-        against = f"the entry's {verdict.reference.split()[0]}"
-    return [
-        paper,
-        verdict.algorithm,
-        verdict.title,
-        against,
-        span(finding.ours.runs for finding in verdict.findings),
-        f"{len(verdict.judged) - len(verdict.differing)} of {len(verdict.judged)}",
-        verdict.differences,
-        verdict.outcome,
-    ]
+def _data_for(name, options):
+    return options.data_dir if name in ("lshade44", "cec2015release1", "shade-ils") else None
 
 
-def place(row):
-    """By paper, by the paper's order of algorithms, and then with D=50 before D=100."""
-    names = list(PAPERS[row[0]].settings) if row[0] in PAPERS else []
-    text = re.sub(r"\d[\d,]*", lambda number: number[0].zfill(12), " ".join(row[1:4]))
-    return [*PAPERS, OTHERS].index(row[0]), names.index(row[1]) if row[1] in names else 0, text
+def _whole(results):
+    if results.failures:
+        raise SystemExit(f"Some cells failed: {results.failures}")
+    return results
 
 
-def merged(name, header, rows):
-    """The stored rows, with new ones in place of those that have the same first four fields."""
-    path = FOLDER / f"{name}.csv"
-    stored = list(csv.reader(path.read_text("utf-8").splitlines()))[1:] if path.exists() else []
-    rows = list({tuple(row[:4]): row for row in stored + rows}.values())
-    rows.sort(key=place)
-    write_csv(name, [header, *rows])
-    return rows
+def _jobs():
+    job, bases = functools.partial, ("L-SHADE", "L-SHADE-50", "L-SHADE-cnEpSin", "L-SHADE-SPACMA")
+    for name in ("ilshade", "lshade44", "jso"):
+        for dim in (10, 30, 50, 100):
+            yield f"{name}-{dim}", job(paper, name, dims=[dim], runs=51 if dim < 100 else 8)
+    yield "shade-ils", job(paper, "shade-ils", runs=5)
+    for base in bases:
+        pair = job(paper, "pwi", algorithms=[base, f"{base}-PWI"])
+        for suite, runs in (("cec2017", 25), ("cec2014", 15), ("cec2011", 15)):
+            yield f"pwi-{base.lower()}-{suite}", job(pair, suites=[suite], runs=runs)
+    yield "pwi-thresholds", job(paper, "pwi", thresholds=True, functions=range(3, 23, 3), runs=15)
+    for algorithm, suite, dims in [
+        ("lshade-cnepsin", "cec2017", [10]),
+        ("lshade-spacma", "cec2017", [10]),
+        ("lshade44", "cec2014", [10, 30]),
+    ]:
+        for dim in dims:
+            yield f"entry-{algorithm}-{dim}", job(entry, algorithm, suite, dim)
+    sized = {label: f"{setting}:cec2015_function=4" for label, setting in _LSHADE44_RULES.items()}
+    yield "f4-30", job(probe, "f4", sized | _BASELINES, "cec2015release1", [4], 30)
+    yield "f4-50", job(probe, "f4", sized | _BASELINES, "cec2015release1", [4], 50)
+    yield "repairs", job(probe, "repairs", _REPAIRS, "cec2017", [11, 22], 50)
+    yield "complexity", complexity
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("studies", nargs="+")
-    parser.add_argument("--raw-runs", metavar="FOLDER", help="CSV files of the competitions' entries")
-    arguments = parser.parse_args()
-    results = study.load(*arguments.studies)
-    raw = study.load(arguments.raw_runs) if arguments.raw_runs else study.Results()
-
-    FOLDER.mkdir(exist_ok=True)
-    verdicts, comparisons, used = [], [], set()
-    for paper in PAPERS.values():
-        cells = paper_results(paper, results)
-        reproduction = Reproduction(paper, cells, raw)
-        write_unjudged(reproduction)
-        verdicts += [(paper.name, verdict) for verdict in reproduction.verdicts]
-        comparisons += [
-            [paper.name, c.algorithm, c.rival, c.where, c.runs, *map(format_counts, (c.ours, c.printed))]
-            for c in reproduction.comparisons
-        ]
-        used |= {id(cell.samples) for cell in cells}
-        print(f"{paper.claim}: {reproduction.claim}")
-    others = study.Results(cell for cell in results if id(cell.samples) not in used)
-    verdicts += map(under_its_paper, criterion.judge(others, list(raw)))
-    verdicts.sort(key=lambda pair: pair[1].findings[0].ours.runs)  # so that the most runs of a table win
-
-    for _, verdict in verdicts:
-        write_summary(verdict)
-    rows = merged("verdicts", VERDICTS, [verdict_row(*pair) for pair in verdicts])
-    for paper in dict.fromkeys(row[0] for row in rows):
-        table = timing.markdown(VERDICTS[1:], [row[1:] for row in rows if row[0] == paper])
-        timing.write_into("reproduction.md", paper, table)
-    rows = merged("comparisons", COMPARISONS, comparisons)
-    timing.write_into(
-        "reproduction.md", "comparisons", timing.markdown(COMPARISONS[1:], [r[1:] for r in rows])
-    )
-
+JOBS = dict(_jobs())
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("jobs", nargs="*", help=", ".join(JOBS))
+    parser.add_argument("--out", metavar="STUDY", default="study")
+    parser.add_argument("--raw-runs", metavar="FOLDER", type=study.load, default=study.Results())
+    parser.add_argument(
+        "--data-dir", help="for CEC2015 and the large-scale suite, unless they have been fetched"
+    )
+    options = parser.parse_args()
+    for unknown in sorted(set(options.jobs) - set(JOBS)):
+        parser.error(f"There is no job {unknown!r}. The jobs are {', '.join(JOBS)}.")
+    for name in options.jobs:
+        JOBS[name](options)
+    reproduction_page.write()

@@ -75,6 +75,7 @@ def arrde(
     pbest_random: bool = False,
     pbest_weight: Schedule = 1.0,
     pbest_distinct_until: Scalar = 0.0,
+    pbest_distinct: bool = False,
     ties: Literal["trial", "parent"] = "trial",
     archive_rate: float = 1.0,
     archive_content: Literal["parent", "trial"] = "parent",
@@ -129,6 +130,8 @@ def arrde(
         pbest_distinct_until: While t is below this, x_pbest is not the parent itself, as in the program
             of iL-SHADE and jSO; that needs a pbest_minimum of 2 or more. A number from 0 to 1. Default:
             0.0.
+        pbest_distinct: Whether x_pbest always differs from the parent, x_r1 and x_r2, as the LSHADE44
+            paper says. Default: False.
         ties: Who stays on a tie: the "trial", as in the C++ program of L-SHADE, or the "parent", as in
             the Matlab one. Default: 'trial'.
         archive_rate: The archive's size over the population's, or 0 for none. A number of at least 0,
@@ -259,6 +262,7 @@ def ilshade(
     pbest_random: bool = False,
     pbest_weight: Schedule = 1.0,
     pbest_distinct_until: Scalar = 0.5,
+    pbest_distinct: bool = False,
     forced_coordinate: Literal["always", "if-none", "never"] = "always",
     ties: Literal["trial", "parent"] = "trial",
     archive_rate: float = 2.6,
@@ -317,6 +321,8 @@ def ilshade(
         pbest_distinct_until: While t is below this, x_pbest is not the parent itself, as in the program
             of iL-SHADE and jSO; that needs a pbest_minimum of 2 or more. A number from 0 to 1. Default:
             0.5.
+        pbest_distinct: Whether x_pbest always differs from the parent, x_r1 and x_r2, as the LSHADE44
+            paper says. Default: False.
         forced_coordinate: When binomial crossover takes one random coordinate from the mutant
             regardless: "always", only "if-none" was drawn, as in the program of LSHADE44, or "never".
             Default: 'always'.
@@ -358,6 +364,7 @@ def jade(
     pbest_random: bool = False,
     pbest_weight: Schedule = 1.0,
     pbest_distinct_until: Scalar = 0.0,
+    pbest_distinct: bool = False,
     forced_coordinate: Literal["always", "if-none", "never"] = "always",
     ties: Literal["trial", "parent"] = "trial",
     archive_rate: float = 1.0,
@@ -415,6 +422,8 @@ def jade(
         pbest_distinct_until: While t is below this, x_pbest is not the parent itself, as in the program
             of iL-SHADE and jSO; that needs a pbest_minimum of 2 or more. A number from 0 to 1. Default:
             0.0.
+        pbest_distinct: Whether x_pbest always differs from the parent, x_r1 and x_r2, as the LSHADE44
+            paper says. Default: False.
         forced_coordinate: When binomial crossover takes one random coordinate from the mutant
             regardless: "always", only "if-none" was drawn, as in the program of LSHADE44, or "never".
             Default: 'always'.
@@ -456,6 +465,7 @@ def jso(
     pbest_random: bool = False,
     pbest_weight: Schedule = Steps(values=(0.7, 0.8, 1.2), until=(0.2, 0.4)),
     pbest_distinct_until: Scalar = 0.5,
+    pbest_distinct: bool = False,
     forced_coordinate: Literal["always", "if-none", "never"] = "always",
     ties: Literal["trial", "parent"] = "trial",
     archive_rate: float = 1.0,
@@ -515,6 +525,8 @@ def jso(
         pbest_distinct_until: While t is below this, x_pbest is not the parent itself, as in the program
             of iL-SHADE and jSO; that needs a pbest_minimum of 2 or more. A number from 0 to 1. Default:
             0.5.
+        pbest_distinct: Whether x_pbest always differs from the parent, x_r1 and x_r2, as the LSHADE44
+            paper says. Default: False.
         forced_coordinate: When binomial crossover takes one random coordinate from the mutant
             regardless: "always", only "if-none" was drawn, as in the program of LSHADE44, or "never".
             Default: 'always'.
@@ -557,6 +569,7 @@ def lshade(
     pbest_random: bool = False,
     pbest_weight: Schedule = 1.0,
     pbest_distinct_until: Scalar = 0.0,
+    pbest_distinct: bool = False,
     forced_coordinate: Literal["always", "if-none", "never"] = "always",
     ties: Literal["trial", "parent"] = "trial",
     archive_rate: float = 1.4,
@@ -619,6 +632,8 @@ def lshade(
         pbest_distinct_until: While t is below this, x_pbest is not the parent itself, as in the program
             of iL-SHADE and jSO; that needs a pbest_minimum of 2 or more. A number from 0 to 1. Default:
             0.0.
+        pbest_distinct: Whether x_pbest always differs from the parent, x_r1 and x_r2, as the LSHADE44
+            paper says. Default: False.
         forced_coordinate: When binomial crossover takes one random coordinate from the mutant
             regardless: "always", only "if-none" was drawn, as in the program of LSHADE44, or "never".
             Default: 'always'.
@@ -645,6 +660,7 @@ def lshade44(
     population_schedule: Callable[[Array, int], ArrayLike] = linear_reduction,
     prior_wins: Scalar = 2,
     reset_below: Scalar = 0.05,
+    count_each_trial: bool = False,
     memory_size: int | Literal["dim"] = 6,
     initial_f: Scalar = 0.5,
     initial_cr: Scalar = 0.5,
@@ -659,6 +675,8 @@ def lshade44(
     pbest_random: bool = False,
     pbest_weight: Schedule = 1.0,
     pbest_distinct_until: Scalar = 0.0,
+    pbest_distinct: bool = False,
+    randrl_sign: Literal["random", "fixed"] = "random",
     forced_coordinate: Literal["always", "if-none", "never"] = "if-none",
     mutation_probability: bool = False,
     ties: Literal["trial", "parent"] = "trial",
@@ -678,7 +696,8 @@ def lshade44(
 
     The published results fit the rules of the authors' later program and not those of the paper, so the
     defaults are the program's: CR has the deviation √0.1 and a terminal value, and exponential crossover
-    adapts CR itself. The example has the paper's rules.
+    adapts CR itself. The program also gives randrl's difference a fixed sign, which is `randrl_sign="fixed"`.
+    The example has the paper's rules.
 
     Paper: "L-SHADE with Competing Strategies Applied to CEC2015 Learning-based Test Suite", IEEE Congress on
     Evolutionary Computation, 2016.
@@ -694,6 +713,9 @@ def lshade44(
             least 1e-09. Default: 2.
         reset_below: δ: once a strategy's probability is below this, all wins return to 0. A number from
             0 to 1. Default: 0.05.
+        count_each_trial: Whether the wins change after each trial, as in the paper, and not after each
+            generation, as in its authors' program. The trials are then evaluated one at a time, which
+            is far slower. Default: False.
         memory_size: H, the number of memory slots, or "dim" for the dimension. At least 1. Default: 6.
         initial_f: What the slots for F hold at first. A number from 0 to 1. Default: 0.5.
         initial_cr: What the slots for CR hold at first. A number from 0 to 1. Default: 0.5.
@@ -718,6 +740,10 @@ def lshade44(
         pbest_distinct_until: While t is below this, x_pbest is not the parent itself, as in the program
             of iL-SHADE and jSO; that needs a pbest_minimum of 2 or more. A number from 0 to 1. Default:
             0.0.
+        pbest_distinct: Whether x_pbest always differs from the parent, x_r1 and x_r2, as the LSHADE44
+            paper says. Default: False.
+        randrl_sign: The sign of the difference in randrl/1: "random", or "fixed" as the better less the
+            worse, as in the program of LSHADE44. Default: 'random'.
         forced_coordinate: When binomial crossover takes one random coordinate from the mutant
             regardless: "always", only "if-none" was drawn, as in the program of LSHADE44, or "never".
             Default: 'if-none'.
@@ -734,7 +760,14 @@ def lshade44(
 
     Example:
         >>> import jaxshade as js
-        >>> recipe = js.lshade44(cr_deviation=0.1, terminal="none", mutation_probability=True)
+        >>> recipe = js.lshade44(
+        ...     cr_deviation=0.1,
+        ...     terminal="none",
+        ...     mutation_probability=True,
+        ...     forced_coordinate="always",
+        ...     pbest_distinct=True,
+        ...     count_each_trial=True,
+        ... )
         >>> result = js.minimize(lambda x: (x**2).sum(), [(-5, 3)] * 3, recipe, max_evals=5000)
         >>> bool(result.fun < 1e-3)
         True
@@ -762,6 +795,7 @@ def lshade50(
     pbest_random: bool = False,
     pbest_weight: Schedule = 1.0,
     pbest_distinct_until: Scalar = 0.0,
+    pbest_distinct: bool = False,
     forced_coordinate: Literal["always", "if-none", "never"] = "always",
     ties: Literal["trial", "parent"] = "parent",
     archive_rate: float = 1.4,
@@ -817,6 +851,8 @@ def lshade50(
         pbest_distinct_until: While t is below this, x_pbest is not the parent itself, as in the program
             of iL-SHADE and jSO; that needs a pbest_minimum of 2 or more. A number from 0 to 1. Default:
             0.0.
+        pbest_distinct: Whether x_pbest always differs from the parent, x_r1 and x_r2, as the LSHADE44
+            paper says. Default: False.
         forced_coordinate: When binomial crossover takes one random coordinate from the mutant
             regardless: "always", only "if-none" was drawn, as in the program of LSHADE44, or "never".
             Default: 'always'.
@@ -855,6 +891,7 @@ def lshade_cnepsin(
     pbest_random: bool = False,
     pbest_weight: Schedule = 1.0,
     pbest_distinct_until: Scalar = 0.0,
+    pbest_distinct: bool = False,
     eigenbasis_probability: Schedule = 0.4,
     neighbourhood_share: float = 0.5,
     repair_after_rotation: bool = True,
@@ -910,6 +947,8 @@ def lshade_cnepsin(
         pbest_distinct_until: While t is below this, x_pbest is not the parent itself, as in the program
             of iL-SHADE and jSO; that needs a pbest_minimum of 2 or more. A number from 0 to 1. Default:
             0.0.
+        pbest_distinct: Whether x_pbest always differs from the parent, x_r1 and x_r2, as the LSHADE44
+            paper says. Default: False.
         eigenbasis_probability: The chance that a generation crosses in the eigenbasis. A number from 0
             to 1, or a function of t, the share of the budget spent. Default: 0.4.
         neighbourhood_share: The share of the population whose covariance gives the eigenbasis. A number
@@ -1044,6 +1083,7 @@ def lshade_spacma(
     pbest_random: bool = False,
     pbest_weight: Schedule = 1.0,
     pbest_distinct_until: Scalar = 0.0,
+    pbest_distinct: bool = False,
     forced_coordinate: Literal["always", "if-none", "never"] = "always",
     ties: Literal["trial", "parent"] = "parent",
     archive_rate: float = 1.4,
@@ -1094,6 +1134,8 @@ def lshade_spacma(
         pbest_distinct_until: While t is below this, x_pbest is not the parent itself, as in the program
             of iL-SHADE and jSO; that needs a pbest_minimum of 2 or more. A number from 0 to 1. Default:
             0.0.
+        pbest_distinct: Whether x_pbest always differs from the parent, x_r1 and x_r2, as the LSHADE44
+            paper says. Default: False.
         forced_coordinate: When binomial crossover takes one random coordinate from the mutant
             regardless: "always", only "if-none" was drawn, as in the program of LSHADE44, or "never".
             Default: 'always'.
@@ -1252,8 +1294,11 @@ def pwi(
     pbest_random: bool = ...,
     pbest_weight: Schedule = ...,
     pbest_distinct_until: Scalar = ...,
+    pbest_distinct: bool = ...,
     prior_wins: Scalar = ...,
     reset_below: Scalar = ...,
+    count_each_trial: bool = ...,
+    randrl_sign: Literal["random", "fixed"] = ...,
     mutation_probability: bool = ...,
     learning_period: int = ...,
     eigenbasis_probability: Schedule = ...,
@@ -1379,6 +1424,7 @@ def shade(
     pbest_random: bool = False,
     pbest_weight: Schedule = 1.0,
     pbest_distinct_until: Scalar = 0.0,
+    pbest_distinct: bool = False,
     forced_coordinate: Literal["always", "if-none", "never"] = "always",
     ties: Literal["trial", "parent"] = "trial",
     archive_rate: float = 2.0,
@@ -1441,6 +1487,8 @@ def shade(
         pbest_distinct_until: While t is below this, x_pbest is not the parent itself, as in the program
             of iL-SHADE and jSO; that needs a pbest_minimum of 2 or more. A number from 0 to 1. Default:
             0.0.
+        pbest_distinct: Whether x_pbest always differs from the parent, x_r1 and x_r2, as the LSHADE44
+            paper says. Default: False.
         forced_coordinate: When binomial crossover takes one random coordinate from the mutant
             regardless: "always", only "if-none" was drawn, as in the program of LSHADE44, or "never".
             Default: 'always'.
@@ -1497,6 +1545,7 @@ def shade_ils(
     pbest_random: bool = ...,
     pbest_weight: Schedule = ...,
     pbest_distinct_until: Scalar = ...,
+    pbest_distinct: bool = ...,
     ties: Literal["trial", "parent"] = ...,
     archive_content: Literal["parent", "trial"] = ...,
     learning_period: int = ...,

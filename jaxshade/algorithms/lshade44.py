@@ -27,7 +27,8 @@ def lshade44(cec2015_function: int | None = None, **settings: Any) -> Recipe:
 
     The published results fit the rules of the authors' later program and not those of the paper, so the
     defaults are the program's: CR has the deviation √0.1 and a terminal value, and exponential crossover
-    adapts CR itself. The example has the paper's rules.
+    adapts CR itself. The program also gives randrl's difference a fixed sign, which is `randrl_sign="fixed"`.
+    The example has the paper's rules.
 
     Paper: "L-SHADE with Competing Strategies Applied to CEC2015 Learning-based Test Suite", IEEE Congress on
     Evolutionary Computation, 2016.
@@ -37,7 +38,14 @@ def lshade44(cec2015_function: int | None = None, **settings: Any) -> Recipe:
 
     Example:
         >>> import jaxshade as js
-        >>> recipe = js.lshade44(cr_deviation=0.1, terminal="none", mutation_probability=True)
+        >>> recipe = js.lshade44(
+        ...     cr_deviation=0.1,
+        ...     terminal="none",
+        ...     mutation_probability=True,
+        ...     forced_coordinate="always",
+        ...     pbest_distinct=True,
+        ...     count_each_trial=True,
+        ... )
         >>> result = js.minimize(lambda x: (x**2).sum(), [(-5, 3)] * 3, recipe, max_evals=5000)
         >>> bool(result.fun < 1e-3)
         True

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from jaxshade.core.algorithm import Algorithm, Context
 from jaxshade.core.search import Search
 from jaxshade.evolution.search import Evolution
+from jaxshade.evolution.trial_by_trial import in_the_order_needed
 from jaxshade.parts.part import Part
 from jaxshade.parts.population import Population
 from jaxshade.parts.repair import Clip
@@ -52,4 +53,5 @@ class Recipe(Algorithm):
         size = self.population.initial_size(context.box.dim, context.max_evals, context.given_rows)
         # Only a run could tell whether a user's part stays in the box.
         parts = (*self.parts, Clip()) if is_users(self.parts) else self.parts
-        return Evolution(self.population, parts, self.selection, context.stop_rules, size, capacity=size)
+        evolution = Evolution(self.population, parts, self.selection, context.stop_rules, size, capacity=size)
+        return in_the_order_needed(evolution)

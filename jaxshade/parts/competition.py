@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshade.core.declarations import Scalar, number
+from jaxshade.core.declarations import Scalar, flag, number
 from jaxshade.ops.rows import choose_rows, row_numbers
 from jaxshade.parts.memory import Memories, SuccessHistory
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
@@ -34,6 +34,11 @@ class Competition(Part):
     reset_below: Scalar = number(
         0.05, 0, 1, "δ: once a strategy's probability is below this, all wins return to 0."
     )
+    count_each_trial: bool = flag(
+        False,
+        "Whether the wins change after each trial, as in the paper, and not after each generation, as in its authors' "
+        "program. The trials are then evaluated one at a time, which is far slower.",
+    )
 
     equality_share = 0.4  # with more, LSHADE44's runs often end just short of feasible
     gives = ("f", "cr", "slot", "strategy")
@@ -46,20 +51,27 @@ class Competition(Part):
     def probabilities(self, wins: Array) -> Array:
         return (wins + self.prior_wins) / jnp.sum(wins + self.prior_wins)
 
+    def strategies_for(self, wins: Array, draws: Array) -> Array:
+        """One for each uniform draw."""
+        cumulative = jnp.cumsum(self.probabilities(wins))
+        return jnp.sum(draws[None] > cumulative[:-1, None], axis=0, dtype=jnp.int32)
+
+    def counted(self, wins: Array, further: Array) -> Array:
+        wins = wins + further
+        return jnp.where(jnp.min(self.probabilities(wins)) < self.reset_below, 0, wins)
+
     def apply(self, state: Standings, generation: Generation, trials: Trials) -> Trials:
-        cumulative = jnp.cumsum(self.probabilities(state.wins))
-        draw = generation.random.uniform()
-        strategy = jnp.sum(draw[None] > cumulative[:-1, None], axis=0, dtype=jnp.int32)
+        strategy = self.strategies_for(state.wins, generation.random.uniform())
         f, cr = state.memories.f.values, state.memories.cr.values
         slot = strategy * f.shape[1] + generation.random.index(f.shape[1])
         return self.memory.draw(f.ravel(), cr.ravel(), slot, generation, trials).with_(strategy=strategy)
 
     def learn(self, state: Standings, generation: Generation, trials: Trials, outcome: Outcome) -> Standings:
         used = row_numbers(self.strategies)[:, None] == trials.notes["strategy"][None]
-        wins = state.wins + jnp.sum(used & outcome.not_worse[None], axis=1, dtype=state.wins.dtype)
+        wins = jnp.sum(used & outcome.not_worse[None], axis=1, dtype=state.wins.dtype)
         gains = jnp.where(used, outcome.gain[None], 0)
         return Standings(
-            wins=jnp.where(jnp.min(self.probabilities(wins)) < self.reset_below, 0, wins),
+            wins=self.counted(state.wins, wins),
             memories=jax.vmap(self.memory.remember, (0, None, 0))(state.memories, trials, gains),
         )
 

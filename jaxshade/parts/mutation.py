@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshade.checks import check_count
-from jaxshade.core.declarations import Scalar, flag, integer, number, schedule
+from jaxshade.core.declarations import Scalar, choice, flag, integer, number, schedule
 from jaxshade.ops.rows import scaled, take
 from jaxshade.parts.part import Generation, Part, Trials
 from jaxshade.parts.schedules import Schedule, round_half_up, value_at
@@ -43,6 +43,9 @@ class CurrentToPbest(Part):
         "While t is below this, x_pbest is not the parent itself, as in the program of iL-SHADE and jSO; "
         "that needs a pbest_minimum of 2 or more.",
     )
+    pbest_distinct: bool = flag(
+        False, "Whether x_pbest always differs from the parent, x_r1 and x_r2, as the LSHADE44 paper says."
+    )
 
     needs = ("f",)
     gives = ("mutants",)
@@ -65,6 +68,11 @@ class CurrentToPbest(Part):
         if self.pbest_random:
             best = 2 + random.uniform() * (best - 2)
         best = jnp.minimum(jnp.maximum(round_half_up(best), self.pbest_minimum), size)
+        if self.pbest_distinct:
+            # Where the parent is the only one of the best, the next takes its place.
+            pbest = random.index(jnp.maximum(best, 1 + (target == 0)), target)
+            r1 = random.index(size, target, pbest)
+            return pbest, r1, random.index(size + generation.archived, target, pbest, r1)
         excluded = jnp.where(generation.t < self.pbest_distinct_until, target, best)
         pbest = random.index(best, excluded)
         r1 = random.index(size, target)
@@ -87,6 +95,13 @@ class RandomLocalized(Part):
     v = x_base + F (difference of the other two).
     """
 
+    randrl_sign: str = choice(
+        "random",
+        ("random", "fixed"),
+        'The sign of the difference in randrl/1: "random", or "fixed" as the better less the worse, as in the program '
+        "of LSHADE44.",
+    )
+
     needs = ("f",)
     gives = ("mutants",)
 
@@ -97,6 +112,9 @@ class RandomLocalized(Part):
         c = random.index(size, target, a, b)
         # The population is sorted, so the best of them is the one in the first row.
         base = jnp.minimum(a, jnp.minimum(b, c))
+        if self.randrl_sign == "fixed":
+            worst = jnp.maximum(a, jnp.maximum(b, c))
+            return base, a + b + c - base - worst, worst
         return base, jnp.where(b == base, a, b), jnp.where(c == base, a, c)
 
     def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:

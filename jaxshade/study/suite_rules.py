@@ -15,7 +15,8 @@ def canonical_name(suite: str) -> str:
 
 def named_in(text: str) -> str | None:
     """The suite that a folder's name mentions."""
-    return next((name for name in suites.NAMES if name in squeezed(text)), None)
+    found = [name for name in suites.NAMES if name in squeezed(text)]
+    return next((name for name in reversed(found) if name.startswith(found[0])), None)
 
 
 def find(suite: str) -> suites.Suite | None:

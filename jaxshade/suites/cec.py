@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxshade.core.bounds import Bounds
 from jaxshade.suites.constructions import Biased, Component, Composition, Makeup, Role, fold
-from jaxshade.suites.data import DataDir, Folder, locate
+from jaxshade.suites.data import DataDir, Folder, locate, owner_of_data
 from jaxshade.suites.problem import JaxProblem, as_label
 from jaxshade.suites.tables import CEC2022_MINIMA, TABLES, Blend, Table
 
@@ -17,9 +17,14 @@ def _makeup(entry: object, table: Table) -> Makeup:
     return entry
 
 
-def _components(makeups: list[Makeup], function: int, dim: int, folder: Folder) -> tuple[Component, ...]:
+def _components(
+    suite: str, makeups: list[Makeup], function: int, dim: int, folder: Folder
+) -> tuple[Component, ...]:
     count = len(makeups)
-    shifts = folder.table(f"shift_data_{function}.txt", count, dim, wider=True)
+    if suite == "cec2015release1":  # It reads on, whatever the file's lines.
+        shifts = folder.numbers(f"shift_data_{function}.txt", count * dim, longer=True).reshape(count, dim)
+    else:
+        shifts = folder.table(f"shift_data_{function}.txt", count, dim, wider=True)
     matrices = folder.table(f"M_{function}_D{dim}.txt", count * dim, dim).reshape(count, dim, dim)
     orders = np.tile(np.arange(dim), (count, 1))
     if any(hybrids := [makeup.is_hybrid for makeup in makeups]):
@@ -28,16 +33,16 @@ def _components(makeups: list[Makeup], function: int, dim: int, folder: Folder) 
 
 
 def build(suite: str, function: int, dim: int, max_evals: int, data_dir: DataDir) -> JaxProblem:
-    table, folder = TABLES[suite], locate(suite, data_dir)
+    table, folder = TABLES[suite], locate(owner_of_data(suite), data_dir)
     entry = table[function]
     construction: Component | Composition
     if isinstance(entry, Blend):
         makeups = [_makeup(component, table) for component in entry.components]
         bias = entry.bias or folder.numbers(f"bias_{function}.txt", len(makeups), longer=True)
         roles = tuple(map(Role, *np.array([entry.sigma, entry.height, bias], float)))
-        construction = Composition(_components(makeups, function, dim, folder), roles)
+        construction = Composition(_components(suite, makeups, function, dim, folder), roles)
     else:
-        (construction,) = _components([_makeup(entry, table)], function, dim, folder)
+        (construction,) = _components(suite, [_makeup(entry, table)], function, dim, folder)
     minimum = float(CEC2022_MINIMA[function] if suite == "cec2022" else 100 * function)
     bounds = Bounds(np.full(dim, -100.0), np.full(dim, 100.0))
     return JaxProblem(

@@ -15,6 +15,11 @@ DataDir = str | os.PathLike[str] | None
 FETCHED = ("cec2015", "cec2013lsgo")
 
 
+def owner_of_data(suite: str) -> str:
+    """Both releases of CEC2015's program read the same files."""
+    return suite.removesuffix("release1")
+
+
 def cache_folder(suite: str) -> Path:
     return platformdirs.user_cache_path("jaxshade") / "data" / suite
 

@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 import pooch
 
 from jaxshade.files import atomic_write
-from jaxshade.suites.data import FETCHED, cache_folder
+from jaxshade.suites.data import FETCHED, cache_folder, owner_of_data
 from jaxshade.suites.protocols import get
 
 
@@ -67,7 +67,7 @@ def _data_files(download: Path) -> Iterator[tuple[str, bytes]]:
 
 def fetch(suite: str) -> Path:
     """Put a suite's official files in the user's cache, mending any that are damaged, and return their folder."""
-    suite = get(suite).name
+    suite = owner_of_data(get(suite).name)
     if suite not in FETCHED:
         raise ValueError(
             f"Only {' and '.join(FETCHED)} have data to fetch. What {suite} needs comes with the extra "

@@ -144,6 +144,7 @@ SUITES = {
         ),
         Suite("cec2014", _DIMS, 51, 1e-8, _usual_classes(3, 16, 22, 30), _cec2014_checkpoints),
         Suite("cec2015", _DIMS, 51, 1e-8, _usual_classes(2, 5, 8, 15), _cec2015_checkpoints),
+        Suite("cec2015release1", _DIMS, 51, 1e-8, _usual_classes(2, 5, 8, 15), _cec2015_checkpoints),
         # The organizers withdrew F2, whose values depended on the compiler.
         Suite("cec2017", _DIMS, 51, 1e-8, _usual_classes(3, 10, 20, 30), _cec2014_checkpoints, excluded=(2,)),
         Suite("cec2022", (10, 20), 30, 1e-8, _usual_classes(1, 5, 8, 12), _cec2022_checkpoints),

@@ -154,6 +154,20 @@ CEC2015: Table = {
     ),
 }
 
+
+def _with_schaffer_at(height: float, blend: Basic | Makeup | Blend) -> Blend:
+    assert isinstance(blend, Blend)
+    heights = [
+        height if part is schaffer6 else old for part, old in zip(blend.components, blend.height, strict=True)
+    ]
+    return dataclasses.replace(blend, height=heights)
+
+
+CEC2015_RELEASE1 = CEC2015 | {
+    function: _with_schaffer_at(height, CEC2015[function])
+    for function, height in {12: 5e-4, 13: 5e-4, 14: 5e-4, 15: 5e-6}.items()
+}
+
 CEC2017: Table = {
     1: cigar,
     2: powers,
@@ -251,4 +265,10 @@ CEC2022: Table = {
 
 CEC2022_MINIMA = dict(enumerate([300, 400, 600, 800, 900, 1800, 2000, 2200, 2300, 2400, 2600, 2700], start=1))
 
-TABLES = {"cec2014": CEC2014, "cec2015": CEC2015, "cec2017": CEC2017, "cec2022": CEC2022}
+TABLES = {
+    "cec2014": CEC2014,
+    "cec2015": CEC2015,
+    "cec2015release1": CEC2015_RELEASE1,
+    "cec2017": CEC2017,
+    "cec2022": CEC2022,
+}

@@ -201,6 +201,18 @@ def test_randrl_starts_from_the_best_of_three_others():
     assert (everyone == np.arange(4)[:, None, None]).all()
     assert (base < np.minimum(plus, minus)).all()
     assert np.mean(plus < minus) == pytest.approx(0.5, abs=0.02)
+    fixed = over_generations(lambda number: RandomLocalized("fixed").donors(generation(4, number=number)))
+    np.testing.assert_array_equal(fixed, np.sort([base, plus, minus], axis=0))
+
+
+@pytest.mark.parametrize(("size", "best"), [(4, 1), (12, 3)])
+def test_a_distinct_pbest_is_none_of_the_other_three(size, best):
+    part = CurrentToPbest(pbest_share=0.25, pbest_minimum=1, pbest_distinct=True)
+    drawn = over_generations(lambda number: part.donors(generation(size, number=number)), 300)
+    four = np.sort([*drawn, np.broadcast_to(np.arange(size), drawn[0].shape)], axis=0)
+    assert (np.diff(four, axis=0) > 0).all() and four.max() == size - 1
+    for target in range(size):
+        assert set(drawn[0][:, target]) == (set(range(best)) - {target} or {1})
 
 
 def crossed(part, cr, dim=10):

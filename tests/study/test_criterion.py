@@ -8,6 +8,7 @@ from made_up import cell
 
 from jaxshade import lshade, study
 from jaxshade.study import identity
+from jaxshade.study.published import effects
 from jaxshade.study.published.experiment import Experiment, paper_results
 from jaxshade.study.published.figures import printed_counts, printed_errors, printed_results
 from jaxshade.study.published.papers import PAPERS, THRESHOLD_SETTINGS
@@ -109,9 +110,8 @@ def test_shipped_figures_equal_the_reference(shared):
     shipped = {number: printed_results(PAPERS[name]) for number, name in names.items()}
     for row in rows:
         dim = None if row["suite"] in ("cec2011", "cec2013lsgo") else int(row["dim"])
-        found = shipped[row["paper"][:3]].cell(
-            row["algorithm"], int(row["function"]), dim, suite=row["suite"]
-        )
+        suite = row["suite"].replace("cec2015", "cec2015release1")
+        found = shipped[row["paper"][:3]].cell(row["algorithm"], int(row["function"]), dim, suite=suite)
         for name in STATISTICS:
             value = getattr(found.samples[int(row["evaluations"])], name)
             assert value == (pytest.approx(float(row[name]), abs=1e-8) if row[name] else None)
@@ -125,16 +125,70 @@ def test_every_printed_name_has_its_own_valid_setting():
     assert all(identity.of_name(setting) for entry in printed_errors() for setting in entry.settings)
 
 
-def test_lshade44_is_judged_at_each_rows_size_and_only_on_comparable_functions():
+def test_lshade44_is_judged_at_each_rows_size():
     def sized(f, setting):
+        setting = setting.replace("lshade44", "lshade44:randrl_sign=fixed")
         return like_the_paper("lshade44", "LSHADE44", setting, label=setting).cell(setting, f)
 
     cells = [sized(f, f"lshade44:cec2015_function={f}") for f in range(3, 16)]
     cells += [sized(1, "lshade44"), sized(2, "lshade44:population_size=180"), sized(3, "lshade44")]
     (verdict,) = study.check(paper_results(PAPERS["lshade44"], study.Results(cells)))
-    assert [finding.function for finding in verdict.judged] == [1, 2, 3, 4, 5]
-    assert verdict.reproduced
+    assert (verdict.agreement, verdict.conclusion, verdict.control) == ("15 of 15", "reproduced", "none")
     assert study.check(study.Results(cells[-1:])) == []
+
+
+def test_the_default_lshade44_on_the_final_cec2015_is_judged_where_the_releases_agree():
+    def on_the_final(f):
+        cell = like_the_paper("lshade44", "LSHADE44", f"lshade44:cec2015_function={f}").cell("ours", f)
+        return dataclasses.replace(cell, key=cell.key._replace(suite="cec2015"))
+
+    results = study.Results(map(on_the_final, range(1, 16)))
+    (verdict,) = study.check(results)
+    assert [finding.function for finding in verdict.judged] == [*range(1, 9)]
+    assert verdict.outcome == "incomplete" and not paper_results(PAPERS["lshade44"], results)
+
+
+def test_reproducing_lshade44_takes_the_first_release_by_either_name(shared):
+    for name in ("cec2015", "CEC2015-release1"):
+        experiment = Experiment(
+            "lshade44", suites=[name], functions=[12], dims=[10], data_dir=shared / "data"
+        )
+        assert "Problems: cec2015release1, D=10" in experiment.estimate()
+
+
+def test_the_function_whose_matrix_was_cut_off_is_not_judged():
+    for dim, expected in ((50, ("29 of 30", "reproduced")), (100, ("29 of 29", "reproduced"))):
+        (verdict,) = study.check(like_the_paper("ilshade", "iL-SHADE", "ilshade", dim, shifts={14: 1}))
+        assert (verdict.agreement, verdict.outcome) == expected
+
+
+def with_spread(results, share):
+    """Where a paper prints no deviation, one of this share of the mean."""
+    return study.Results(
+        dataclasses.replace(
+            c, samples={at: Sample.of(s.mean * (1 + share * SPREAD)) for at, s in c.samples.items()}
+        )
+        for c in results
+    )
+
+
+@pytest.mark.parametrize(("share", "conclusion"), [(0.01, "reproduced"), (20, "consistent with")])
+def test_runs_that_pass_a_wrong_table_too_are_only_consistent_with_their_own(share, conclusion):
+    ours = like_the_paper("pwi", "L-SHADE-50", "lshade50", dim=50).select(suite="cec2014")
+    (verdict,) = study.check(with_spread(ours, share))
+    assert (verdict.conclusion, verdict.reproduced) == (conclusion, True)
+    assert (len(verdict.nearest_wrong.differing) > 1) == (conclusion == "reproduced")
+    assert "L-SHADE-50 (2018)" not in verdict.control and verdict.control in str(verdict)
+
+
+@pytest.mark.parametrize(("names", "correlation"), [(("", "-PWI"), 1), (("-PWI", ""), -1)])
+def test_the_effect_of_inertia_follows_the_printed_one_unless_the_columns_are_swapped(names, correlation):
+    cells = []
+    for printed, label in zip(names, ("", "-PWI"), strict=True):
+        cells += like_the_paper("pwi", f"L-SHADE{printed}", "lshade", dim=50, label=f"L-SHADE{label}")
+    (agreement,) = effects.of_inertia(with_spread(study.Results(cells).select(suite="cec2017"), 0.1))
+    assert agreement.correlation == pytest.approx(correlation)
+    assert (agreement.p < 0.01) == (correlation > 0) and 20 < agreement.functions < 30
 
 
 @pytest.mark.parametrize(
@@ -147,6 +201,10 @@ def test_claim_follows_our_counts(shift, counts, claim):
     (comparison,) = reproduction.comparisons
     assert (comparison.ours, comparison.printed) == (counts, (8, 17, 5))
     assert reproduction.claim.startswith(f"{claim} (")
+    assert reproduction.conclusion.endswith("jSO beats iL-SHADE: not tested.")
+    rival = like_the_paper("jso", "L-SHADE", "ilshade", label="other")
+    reproduction = Reproduction(PAPERS["jso"], paper_results(PAPERS["jso"], study.Results([*jso, *rival])))
+    assert f"jSO beats L-SHADE: not tested. jSO beats iL-SHADE: {claim} (" in reproduction.conclusion
 
 
 def test_shade_ils_meets_mos_at_each_milestone():

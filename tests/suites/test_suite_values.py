@@ -3,6 +3,7 @@
 import functools
 import pickle
 
+import jax
 import numpy as np
 import pytest
 
@@ -145,3 +146,20 @@ def test_minionpy_agrees_outside_the_box():
         np.testing.assert_allclose(
             suites.load("cec2017", function, 10).evaluate_batch(points), expected, rtol=1e-10
         )
+
+
+@pytest.mark.parametrize("function", [4, 8, 9, 12, 15])
+def test_the_first_release_of_cec2015_differs_only_in_its_compositions(shared, function):
+    first, final = (
+        suites.load(suite, function, 10, data_dir=shared / "data")._objective.construction
+        for suite in ("cec2015release1", "cec2015")
+    )
+    if function < 9:
+        jax.tree.map(np.testing.assert_array_equal, first, final)
+        return
+    numbers = np.loadtxt(shared / "data" / "cec2015" / f"shift_data_{function}.txt").ravel()
+    shifts = np.concatenate([component.transform.shift for component in first.components])
+    np.testing.assert_array_equal(shifts, numbers[: len(shifts)])
+    pairs = zip(first.roles, final.roles, strict=True)
+    changed = {k: ours.height for k, (ours, theirs) in enumerate(pairs) if ours.height != theirs.height}
+    assert changed == {9: {}, 12: {3: 5e-4}, 15: {7: 5e-6}}[function]

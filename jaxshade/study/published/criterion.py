@@ -19,6 +19,7 @@ from jaxshade.study.results import (
     zero_below,
 )
 from jaxshade.study.statistics.significance import ALPHA, holm, rank_sum, welch
+from jaxshade.suites.data import owner_of_data
 
 CUTOFF = 1e-8
 # Runs in the same local optimum tie at this many significant digits.
@@ -30,11 +31,14 @@ CRITERION = (
     "Each function is tested two-sided, by Mann-Whitney against raw runs and otherwise by Welch, with Holm's "
     "correction at 5%. It differs if its test rejects and the means are more than 1% and more than the printed "
     "rounding apart. A table is reproduced if at most one function differs, and incomplete if that holds so far "
-    "but some of its functions were not run."
+    "but some of its functions were not run. If the same runs also pass another algorithm's table, they are only "
+    "consistent with their own."
 )
 
-# LSHADE44's CEC2015 tables were made on another instance of the suite, which matters from F6 on.
-_OTHER_INSTANCE = {("lshade44", "cec2015"): range(6, 16)}
+# The entrants' program came with a cut-off matrix for this function, and read the rest from another's.
+_MISREAD = ProblemKey(suite="cec2014", function=14, dim=100)
+# The two releases of CEC2015 differ from this function on.
+_FIRST_COMPOSITION = 9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +64,8 @@ class Finding:
 class Verdict:
     """One algorithm, suite and dimension against one published table or set of runs.
 
-    `size` is the number of functions that a whole table would have judged.
+    `size` is the number of functions that a whole table would have judged. `nearest_wrong` is the verdict of the
+    same runs against that table of another algorithm from which they differ least.
     """
 
     algorithm: str
@@ -70,6 +75,7 @@ class Verdict:
     reference: str
     findings: list[Finding]
     size: int
+    nearest_wrong: "Verdict | None" = None
 
     @property
     def judged(self) -> list[Finding]:
@@ -93,6 +99,23 @@ class Verdict:
         return "reproduced" if len(self.judged) == self.size else "incomplete"
 
     @property
+    def conclusion(self) -> str:
+        """The outcome, but only "consistent with" where a wrong table passes too."""
+        wrong = self.nearest_wrong
+        is_weak = self.reproduced and wrong is not None and len(wrong.differing) <= ALLOWED_DIFFERENCES
+        return "consistent with" if is_weak else self.outcome
+
+    @property
+    def agreement(self) -> str:
+        return f"{len(self.judged) - len(self.differing)} of {len(self.judged)}"
+
+    @property
+    def control(self) -> str:
+        """The nearest wrong table, and how many of its functions agree."""
+        wrong = self.nearest_wrong
+        return "none" if wrong is None else f"{wrong.algorithm}: {wrong.agreement}"
+
+    @property
     def title(self) -> str:
         title = block_title(self.suite, self.dim)
         names_milestone = self.evaluations and suite_rules.ranked_milestones(self.suite)
@@ -103,12 +126,14 @@ class Verdict:
         return ", ".join(f"{function_name(f.function)} ({f.outcome})" for f in self.differing)
 
     def __str__(self) -> str:
-        agree = f"{len(self.judged) - len(self.differing)} of {len(self.judged)} functions agree"
+        agree = f"{self.agreement} functions agree"
         differ = f"; our error differs on {self.differences}" if self.differing else ""
         if len(self.judged) < self.size:
             agree += f" (the table has {self.size})"
         subject = f"{self.algorithm} on {self.title} against {self.reference}"
-        return for_console(f"{subject}: {self.outcome}, {agree}{differ}")
+        control = f". The nearest wrong table is {self.control}" if self.nearest_wrong else ""
+        conclusion = self.conclusion.replace("with", "with it")
+        return for_console(f"{subject}: {conclusion}, {agree}{differ}{control}")
 
 
 class _Pair(NamedTuple):
@@ -133,9 +158,12 @@ def _column(cell: Cell, paper: str = "") -> tuple:
     return paper, cell.key.algorithm, cell.key.suite, dim
 
 
-def _comparable(cell: Cell, paper: str = "") -> bool:
-    suite, _, function, _ = cell.key
-    return function not in (*suite_rules.excluded(suite), *_OTHER_INSTANCE.get((paper, suite), ()))
+def _comparable(cell: Cell) -> bool:
+    return cell.key.function not in suite_rules.excluded(cell.key.suite) and cell.key.problem != _MISREAD
+
+
+def _is_same_function(ours: ProblemKey, theirs: ProblemKey) -> bool:
+    return ours.suite == theirs.suite or int(ours.function) < _FIRST_COMPOSITION
 
 
 def _budget(cell: Cell) -> int | None:
@@ -158,9 +186,11 @@ class _Catalogue:
         for cell in files:
             self._files[cell.key.problem].append(cell)
         for printed in printed_errors():
-            self._printed[printed.cell.key.problem].append(printed)
+            problem = printed.cell.key.problem
+            for suite in {problem.suite, owner_of_data(problem.suite)}:
+                self._printed[problem._replace(suite=suite)].append(printed)
         cells = [(cell, "") for cell in files] + [(p.cell, p.paper.name) for p in printed_errors()]
-        self._sizes = collections.Counter(_column(c, paper) for c, paper in cells if _comparable(c, paper))
+        self._sizes = collections.Counter(_column(c, paper) for c, paper in cells if _comparable(c))
 
     def pairs(self, cell: Cell) -> Iterator[tuple[_Reference, _Pair]]:
         settings, function, budget = identity.of_cell(cell), cell.key.function, _budget(cell)
@@ -178,7 +208,7 @@ class _Catalogue:
                 yield reference, _Pair(function, cell.final, sample, _comparable(other))
         for printed in self._printed[cell.key.problem]:
             paper, theirs = printed.paper, printed.cell.samples
-            if settings not in map(identity.of_name, printed.settings) or budget not in theirs:
+            if settings not in map(identity.of_name, printed.judged_settings) or budget not in theirs:
                 continue
             for at, sample in theirs.items():
                 ours = cell.final if at == budget else cell.samples.get(at)
@@ -187,7 +217,19 @@ class _Catalogue:
                     size = self._sizes[_column(printed.cell, paper.name)]
                     reference = _Reference(printed.source(at), at, size)
                     sample = _with_runs(sample, paper.runs)
-                    yield reference, _Pair(function, ours, sample, _comparable(printed.cell, paper.name))
+                    is_same = _is_same_function(cell.key.problem, printed.cell.key.problem)
+                    yield reference, _Pair(function, ours, sample, is_same and _comparable(printed.cell))
+
+    def wrong_pairs(
+        self, cell: Cell, ours: Sample, at: int | None
+    ) -> Iterator[tuple[tuple[str, str], _Pair]]:
+        """With what is printed of other algorithms at this milestone, by their names and sources."""
+        for printed in self._printed[cell.key.problem]:
+            is_own = identity.of_cell(cell) in map(identity.of_name, printed.judged_settings)
+            if not is_own and at in printed.cell.samples:
+                theirs = _with_runs(printed.cell.samples[at], printed.paper.runs)
+                name = f"{printed.cell.key.algorithm} ({printed.paper.year})"
+                yield (name, printed.source(at)), _Pair(cell.key.function, ours, theirs, comparable=True)
 
 
 def _zeroed(sample: Sample) -> Sample:
@@ -231,7 +273,8 @@ def check(results: Results) -> list[Verdict]:
     Cells read from files serve as further references for a study's cells, where their algorithm's
     name means the same settings: "jSO" in the authors' raw runs does for "jso". Without a study,
     the files' own cells are judged. A table is reproduced if at most one function differs, by
-    Mann-Whitney's or Welch's test with Holm's correction at 5%, and by more than 1% in the mean.
+    Mann-Whitney's or Welch's test with Holm's correction at 5%, and by more than 1% in the mean. Each verdict's
+    `conclusion` says "consistent with" instead where the printed table of another algorithm passes too.
 
     >>> jso = study.Results(cell.labelled("jso") for cell in results.select(algorithm="C"))
     >>> [verdict.outcome for verdict in study.check(jso)]
@@ -251,8 +294,23 @@ def judge(results: Results, files: list[Cell]) -> list[Verdict]:
             for cell in block.cells(algorithm):
                 for reference, pair in catalogue.pairs(cell):
                     paired.setdefault(reference, []).append(pair)
-            verdicts += [
-                Verdict(algorithm, block.suite, block.dim, at, reference, _findings(pairs), size)
-                for (reference, at, size), pairs in paired.items()
-            ]
+            cells = {cell.key.function: cell for cell in block.cells(algorithm)}
+            for (name, at, size), pairs in paired.items():
+                verdict = Verdict(algorithm, block.suite, block.dim, at, name, _findings(pairs), size)
+                verdicts.append(_with_nearest_wrong(verdict, cells, catalogue))
     return verdicts
+
+
+def _with_nearest_wrong(verdict: Verdict, cells: dict[Function, Cell], catalogue: _Catalogue) -> Verdict:
+    """Of the printed tables that have all the functions that were judged."""
+    paired = collections.defaultdict(list)
+    for finding in verdict.judged:
+        for table, pair in catalogue.wrong_pairs(cells[finding.function], finding.ours, verdict.evaluations):
+            paired[table].append(pair)
+    others = [
+        dataclasses.replace(verdict, algorithm=name, reference=source, findings=_findings(pairs))
+        for (name, source), pairs in paired.items()
+        if len(pairs) == len(verdict.judged)
+    ]
+    nearest = min(others, key=lambda other: len(other.differing), default=None)
+    return dataclasses.replace(verdict, nearest_wrong=nearest)

@@ -15,7 +15,7 @@ from jaxshade.study.running import grid
 from jaxshade.study.running.driver import Study
 from jaxshade.study.running.store import Store
 from jaxshade.suites import load
-from jaxshade.suites.data import DataDir
+from jaxshade.suites.data import DataDir, owner_of_data
 
 # An evaluation's time on one CPU core, algorithm included, is roughly proportional to the dimension.
 _SECONDS_PER_COORDINATE = 30e-9
@@ -100,6 +100,9 @@ class Experiment:
         if thresholds:
             variants = (name for name in THRESHOLD_SETTINGS if name.partition(" (")[0] in names)
             names = list(dict.fromkeys([*names, *variants]))
+        # "cec2015" stands for the release that the paper used.
+        releases = {owner_of_data(suite): suite for suite in self.paper.dims}
+        suites = suites and [releases.get(squeezed(suite), suite) for suite in suites]
         paper_grid, suites = _PaperGrid(self.paper), _choose(suites, self.paper.dims, "suite")
         problem_specs = {}
         for problem in _cut_down([p for p in paper_grid.problems if p.suite in suites], functions, dims):

@@ -30,6 +30,11 @@ class PrintedCell:
     def source(self, evaluations: int | None) -> str:
         return f"{self.paper.authors}, Table {self.table_numbers[evaluations]}"
 
+    @property
+    def judged_settings(self) -> tuple[str, ...]:
+        """The default LSHADE44 is judged too, though the sign of its randrl is not the authors'."""
+        return *self.settings, *(name.replace(":randrl_sign=fixed", "") for name in self.settings)
+
 
 def _rows(name: str) -> list[dict[str, str]]:
     return list(csv.DictReader((resources.files(__package__) / name).read_text("utf-8").splitlines()))

@@ -15,6 +15,7 @@ class Paper:
         dims: for each suite, its dimensions; empty where each function has its own.
         test: the test behind its +/≈/− counts.
         is_entry: whether its tables summarize the runs that its authors sent to a competition.
+        further_claims: by the rival that each is about.
     """
 
     name: str
@@ -26,6 +27,11 @@ class Paper:
     runs: int = 51
     test: str = "rank-sum"
     is_entry: bool = True
+    further_claims: Mapping[str, str] = dataclasses.field(default_factory=dict)
+
+    @property
+    def year(self) -> str:
+        return self.authors[-5:-1]
 
     @property
     def citation(self) -> str:
@@ -74,8 +80,8 @@ PAPERS = {
             "Poláková, Tvrdík and Bujok (2016)",
             "L-SHADE with competing strategies applied to CEC2015 learning-based test suite. IEEE CEC",
             "LSHADE44 beats L-SHADE",
-            {"LSHADE44": "lshade44", "L-SHADE": "lshade:version=paper"},
-            {"cec2015": _ALL_DIMS},
+            {"LSHADE44": "lshade44:randrl_sign=fixed", "L-SHADE": "lshade:version=paper"},
+            {"cec2015release1": _ALL_DIMS},
         ),
         Paper(
             "jso",
@@ -84,6 +90,7 @@ PAPERS = {
             "jSO beats L-SHADE",
             {"jSO": "jso", "L-SHADE": "lshade:version=1.0.0", "iL-SHADE": "ilshade"},
             {"cec2017": _ALL_DIMS},
+            further_claims={"iL-SHADE": "jSO beats iL-SHADE"},
         ),
         Paper(
             "shade-ils",

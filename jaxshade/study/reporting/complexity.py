@@ -17,7 +17,7 @@ from jaxshade.study.reporting.tables import fixed
 from jaxshade.study.running.grid import AlgorithmSpec, functions_and_dims
 from jaxshade.suites.data import DataDir
 
-TIMED_FUNCTION = {"cec2014": 18, "cec2015": 1, "cec2017": 18, "cec2022": 1}
+TIMED_FUNCTION = {"cec2014": 18, "cec2015": 1, "cec2015release1": 1, "cec2017": 18, "cec2022": 1}
 EVALUATIONS = 200_000
 _LOOP_ROUNDS = 1_000_000
 _TIMED_CALLS = 5

@@ -1,6 +1,7 @@
 """The outcome of a paper's experiment, beside what the paper prints."""
 
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from jaxshade import suites
 from jaxshade.study import suite_rules
-from jaxshade.study.published import criterion, figures
+from jaxshade.study.published import criterion, effects, figures
 from jaxshade.study.published.experiment import has_official_budget
 from jaxshade.study.published.papers import JSO_SCORES, Paper
 from jaxshade.study.reporting import tables
@@ -32,6 +33,28 @@ class PaperComparison(NamedTuple):
     printed: Counts
     runs: str
     is_claim: bool
+
+
+def outcomes_of_claims(paper: Paper, comparisons: Sequence[PaperComparison]) -> dict[str, str]:
+    counts = {paper.claim: [c.ours for c in comparisons if c.is_claim]}
+    for rival, claim in paper.further_claims.items():
+        counts[claim] = [c.ours for c in comparisons if c.rival == rival]
+    return {claim: _outcome(each) for claim, each in counts.items()}
+
+
+def _outcome(counts: list[Counts]) -> str:
+    """A claim held if it has more wins than losses in each of its comparisons."""
+    if not counts:
+        return "not tested"
+    ahead = len([wins for wins, _, losses in counts if wins > losses])
+    wins, _, losses = np.sum(counts, axis=0)
+    if ahead == len(counts):
+        word = "held"
+    elif wins == losses:
+        word = "undecided"
+    else:
+        word = "held in sum only" if wins > losses else "did not hold"
+    return f"{word} (ahead in {ahead} of the {len(counts)} comparisons run; {wins} wins, {losses} losses)"
 
 
 def _count_lower_means(first: Block, second: Block, rival: str, at: int) -> Counts:
@@ -65,7 +88,7 @@ class Reproduction:
             if len(pair.algorithms) == 2:
                 counts = significance.compare(pair, algorithm, rival, test=self.paper.test).counts
                 runs = tables.span(cell.final.runs for cell in pair)
-                is_claim = algorithm in self.paper.settings and rival != "iL-SHADE"
+                is_claim = algorithm in self.paper.settings and rival not in self.paper.further_claims
                 where = block_title(suite, dim)
                 comparisons.append(PaperComparison(algorithm, rival, where, counts, printed, runs, is_claim))
         return comparisons
@@ -89,25 +112,19 @@ class Reproduction:
 
     @property
     def claim(self) -> str:
-        """Whether the paper's main claim held: more wins than losses in each of its comparisons."""
-        counts = [comparison.ours for comparison in self.comparisons if comparison.is_claim]
-        if not all(map(has_official_budget, self.results)):
-            return "not tested, since the budget is not the paper's"
-        if not counts:
-            return "not tested"
-        ahead = len([wins for wins, _, losses in counts if wins > losses])
-        wins, _, losses = np.sum(counts, axis=0)
-        if ahead == len(counts):
-            word = "held"
-        elif wins == losses:
-            word = "undecided"
-        else:
-            word = "held in sum only" if wins > losses else "did not hold"
-        return f"{word} (ahead in {ahead} of the {len(counts)} comparisons run; {wins} wins, {losses} losses)"
+        """Whether the paper's main claim held."""
+        return self._outcomes[self.paper.claim]
 
     @property
     def conclusion(self) -> str:
-        return f"{self.paper.claim}: {self.claim}."
+        return " ".join(f"{claim}: {outcome}." for claim, outcome in self._outcomes.items())
+
+    @property
+    def _outcomes(self) -> dict[str, str]:
+        outcomes = outcomes_of_claims(self.paper, self.comparisons)
+        if all(map(has_official_budget, self.results)):
+            return outcomes
+        return dict.fromkeys(outcomes, "not tested, since the budget is not the paper's")
 
     def comparison_table(self) -> Table:
         rows: list[list[Value]] = [
@@ -141,7 +158,9 @@ class Reproduction:
             note = f"The paper prints {printed}, from all dimensions and with F2."
             return [table.with_notes([note]) for table in tables.cec2017_score_tables(self.results)]
         if self.paper.name == "pwi" and self.results:
-            return [_printed_rank_table(list(dict.fromkeys(cell.key.suite for cell in self.results)))]
+            ranks = _printed_rank_table(list(dict.fromkeys(cell.key.suite for cell in self.results)))
+            found = effects.of_inertia(Results(filter(has_official_budget, self.results)))
+            return [ranks, effect_table(found)] if found else [ranks]
         return []
 
     def overview(self, scores: bool = True) -> list[Table]:
@@ -158,6 +177,15 @@ class Reproduction:
         results, title = self._with_rivals(), f"Reproducing {self.paper.authors}"
         overview = self.overview(scores=False)[::-1]
         return write_report(results, Path(out), title, overview, self.verdicts, None, self.paper.test)
+
+
+def effect_table(found: Sequence[effects.Agreement]) -> Table:
+    rows: list[list[Value]] = [
+        [a.algorithm, a.where, a.runs, a.functions, tables.fixed(a.correlation, 2), f"{a.p:.2g}"]
+        for a in found
+    ]
+    header = ["algorithm", "on", "runs", "functions", "correlation", "p"]
+    return Table("effects", "Inertia's effect against the printed one", header, rows, [effects.METHOD], 2)
 
 
 def _printed_rank_table(suite_names: list[str]) -> Table:

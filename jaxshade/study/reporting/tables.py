@@ -110,15 +110,16 @@ def verdict_tables(verdicts: Sequence[Verdict]) -> list[Table]:
             verdict.algorithm,
             verdict.title,
             verdict.reference,
-            Formatted(verdict.outcome, bold=verdict.outcome == "not reproduced"),
+            Formatted(verdict.conclusion, bold=verdict.outcome == "not reproduced"),
             verdict.differences,
+            verdict.control,
             span(finding.ours.runs for finding in verdict.findings),
-            f"{len(verdict.judged) - len(verdict.differing)} of {len(verdict.judged)}",
+            verdict.agreement,
             verdict.size,
         ]
         for verdict in verdicts
     ]
-    texts = ["algorithm", "table", "against", "verdict", "differ (our error is)"]
+    texts = ["algorithm", "table", "against", "verdict", "differ (our error is)", "nearest wrong table"]
     header, notes = [*texts, "runs", "agree", "in table"], verdict_notes(verdicts)
     return [Table("reproduction", "Published tables", header, rows, notes, len(texts))] if rows else []
 

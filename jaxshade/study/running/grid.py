@@ -176,7 +176,7 @@ def functions_and_dims(suite: suites.Suite, functions: Any, dims: Any) -> list[t
 def suite_spec(problem: suites.Problem, runs: int | None, max_evals: int | None) -> ProblemSpec:
     name, function = problem.name.split(" F")
     instance = "the official data"
-    if name in ("cec2015", "bbob"):
+    if name in ("cec2015", "cec2015release1", "bbob"):
         # These suites have many instances, and one value tells two instances apart.
         instance = f"data that give {float(problem(np.linspace(-50, 50, problem.dim))):.6e} at a test point"
     budget, runs = max_evals or problem.max_evals, runs or suites.get(name).runs
