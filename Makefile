@@ -12,7 +12,7 @@ CORE_TESTS := -m "not slow" tests/parts/test_random.py tests/parts/test_ordering
 VALUE_TESTS := tests/suites/test_suite_values.py -k alone
 CORE_TOOLS := pytest pytest-xdist diffrax flax
 
-.PHONY: demo test test-slow lint stub test-oldest test-newest gpu-check benchmark
+.PHONY: demo test test-slow lint docs package stub test-oldest test-newest gpu-check benchmark
 
 demo: .venv/cec.installed
 	$(BIN)/jaxshade run --algorithm jso --suite cec2017 --dim 10 --functions 1,5,7,10,15,21 --runs 51
@@ -27,6 +27,14 @@ lint: .venv/test.installed .venv/lint.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/docs.installed
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+package: .venv/package.installed
+	rm -rf dist
+	$(BIN)/python -m build
+	$(BIN)/twine check --strict dist/*
 
 stub: .venv/test.installed
 	$(BIN)/python tests/stub.py

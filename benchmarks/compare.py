@@ -46,10 +46,11 @@ PARTS = {
 
 def write(part):
     _, table, page = PARTS[part]
-    text = f"{table()}\n\n{timing.machines(part)}"
-    timing.write_into(page, part, text)
+    timing.write_into(page, part, text := table())
+    beside = [name for name, (*_, other) in PARTS.items() if other == page]
+    timing.write_machines(page, *beside, *["drop_in"] * (page == "scipy.md"))
     if part == "throughput":
-        throughput.plot(timing.DOCS / "throughput.png")
+        throughput.plot(timing.DOCS / "pictures" / "throughput.png")
     print(f"\n{text}", flush=True)
 
 

@@ -96,7 +96,8 @@ def _time_table(pairs):
         [dim, *(f"{side['first']:.2f}" for side in pair), *(f"{side['each'] * 1e6:.0f}" for side in pair)]
         for dim, pair in pairs.items()
     ]
-    return f"{timing.markdown(header, rows)}\n\n{timing.machines('drop_in')}"
+    timing.write_machines("scipy.md", "practical", "drop_in")
+    return timing.markdown(header, rows)
 
 
 def write():

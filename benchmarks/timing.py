@@ -108,9 +108,7 @@ def store(name, key, figures):
         file.write(json.dumps(everything, indent=1).encode() + b"\n")
 
 
-def machines(name):
-    return (
-        "Measured on: "
-        + " and on ".join(sorted({figures["machine"] for figures in load(name).values()}))
-        + "."
-    )
+def write_machines(page, *names):
+    """Say once on a page where the figures of these names were measured."""
+    found = sorted({figures["machine"] for name in names for figures in load(name).values()})
+    write_into(page, "machines", f"Measured on: {' and on '.join(found)}.")

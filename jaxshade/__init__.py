@@ -35,7 +35,7 @@ from jaxshade.local.algorithm import local_search
 from jaxshade.local.result import LocalResult, LocalStatus
 from jaxshade.problem.host import host
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Bounds",

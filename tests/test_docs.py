@@ -20,7 +20,7 @@ from jaxshade.cli.parser import build_parser
 from jaxshade.suites.data import FETCHED
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 every_notebook = pytest.mark.parametrize(
     "path", sorted((ROOT / "colab").glob("*.ipynb")), ids=lambda path: path.stem

@@ -1,0 +1,64 @@
+site_name: jaxshade
+site_description: Global minimization in JAX, many runs at once
+site_dir: build/site
+use_directory_urls: false
+hooks: [docs/site_hooks.py]
+exclude_docs: |
+  site_hooks.py
+  __pycache__/
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.indexes, content.code.copy, search.highlight]
+  palette:
+    - { media: "(prefers-color-scheme: light)", scheme: default, primary: blue grey }
+    - { media: "(prefers-color-scheme: dark)", scheme: slate, primary: blue grey }
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true, toc_depth: 3 }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            # The algorithms' signatures and settings are put together as the package is imported.
+            force_inspection: true
+            extensions: ["docs/site_hooks.py:Docstrings"]
+            filters: ["!^_"]
+            docstring_options: { warnings: false }
+            docstring_section_style: list
+            heading_level: 3
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - Home: index.md
+  - Start:
+      - tutorial.md
+      - Gallery:
+          - gallery/index.md
+          - gallery/ode.md
+          - gallery/cluster.md
+          - gallery/spring.md
+          - gallery/many-fits.md
+          - gallery/sweep.md
+      - choosing.md
+      - scipy.md
+      - faq.md
+  - Your problem: [problems.md, gradients.md, libraries.md, local-search.md]
+  - Algorithms: [auto.md, how-shade-works.md, algorithms.md, shade-ils.md, combining.md, variants.md, parts.md]
+  - Research: [studies.md, suites.md, reproduction.md, performance.md]
+  - Reference: [api.md, reference.md, cli.md, formats.md, CHANGELOG.md]
+  - Contributors: [CONTRIBUTING.md, architecture.md]
