@@ -54,9 +54,7 @@ class Flat(Generic[T]):
     def types(self) -> tuple[Any, ...]:
         """All that a trace can depend on. A Python number counts by its class."""
         return self.structure, *(
-            (leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False))
-            if hasattr(leaf, "dtype")
-            else type(leaf)
+            (leaf.shape, leaf.dtype, is_weak(leaf)) if hasattr(leaf, "dtype") else type(leaf)
             for leaf in self.leaves
         )
 
@@ -124,6 +122,11 @@ def as_constant(value: Any) -> Any:
     if isinstance(value, jax.Array | np.ndarray | np.generic) and not value.ndim and not is_traced(value):
         return value.item() if jnp.issubdtype(value.dtype, jnp.number) else value
     return value
+
+
+def is_weak(array: Any) -> bool:
+    """Keys and NumPy's arrays do not say."""
+    return getattr(array, "weak_type", False)
 
 
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:

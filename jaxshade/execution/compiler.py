@@ -21,7 +21,7 @@ from jaxshade.execution.descriptions import describe
 from jaxshade.execution.plan import Plan, local_devices
 from jaxshade.machine import cores
 from jaxshade.ops.devices import compiling_for
-from jaxshade.pytree import Flat
+from jaxshade.pytree import Flat, is_weak
 
 _KEPT_PROGRAMS = 256
 _LEVEL = "xla_backend_optimization_level"
@@ -129,7 +129,7 @@ class _Call:
     @property
     def description(self) -> str | None:
         """The same for another process, if all of it is the package's own code."""
-        shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in self.bound.leaves]
+        shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=is_weak(a)) for a in self.bound.leaves]
         return describe((self.function, self.static, Flat(shapes, self.bound.structure).tree, self.args.tree))
 
     def of_trees(self, bound: Flat[Any], *args: Any) -> Any:
@@ -243,7 +243,7 @@ class Compiler:
 
 
 def _lies_on(leaf: Any, sharding: Sharding) -> bool:
-    return isinstance(leaf, jax.Array) and leaf.committed and leaf.sharding == sharding
+    return getattr(leaf, "committed", False) and leaf.sharding == sharding
 
 
 def _remembered(key: tuple[Any, ...], make: Callable[[], Any]) -> Any:
