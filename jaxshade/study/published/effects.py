@@ -8,8 +8,6 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from scipy import stats
-
 from jaxshade.study import suite_rules
 from jaxshade.study.published.criterion import CUTOFF
 from jaxshade.study.published.figures import printed_results
@@ -48,6 +46,8 @@ def _effects(block: Block, printed: Results, name: str) -> Iterator[tuple[float,
 
 def of_inertia(results: Results) -> list[Agreement]:
     """For results under the paper's names."""
+    from scipy import stats  # slow to import
+
     printed, found = printed_results(PAPERS["pwi"]), []
     for block in results.blocks():
         for name in (name for name in block.algorithms if name.endswith("-PWI")):
