@@ -21,7 +21,7 @@ def _numbers(column):
 
 def _bbob(scores):
     """A row for each dimension and budget."""
-    entrants = list(dict.fromkeys(entrant for _, entrant in scores))
+    entrants = sorted({entrant for _, entrant in scores})
     rows = []
     for column in sorted({column for column, _ in scores}, key=_numbers):
         dim, budget = _numbers(column)

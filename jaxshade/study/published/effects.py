@@ -8,6 +8,8 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import scipy  # loads scipy.stats on first use
+
 from jaxshade.study import suite_rules
 from jaxshade.study.published.criterion import CUTOFF
 from jaxshade.study.published.figures import printed_results
@@ -46,14 +48,12 @@ def _effects(block: Block, printed: Results, name: str) -> Iterator[tuple[float,
 
 def of_inertia(results: Results) -> list[Agreement]:
     """For results under the paper's names."""
-    from scipy import stats  # slow to import
-
     printed, found = printed_results(PAPERS["pwi"]), []
     for block in results.blocks():
         for name in (name for name in block.algorithms if name.endswith("-PWI")):
             effects = list(_effects(block, printed, name))
             if len(effects) >= _FEWEST_FUNCTIONS:
-                test = stats.spearmanr(*zip(*effects, strict=True), alternative="greater")
+                test = scipy.stats.spearmanr(*zip(*effects, strict=True), alternative="greater")
                 runs = min(cell.final.runs or 0 for cell in block.cells(name))
                 found.append(Agreement(name, block.title, runs, len(effects), test.statistic, test.pvalue))
     return found
