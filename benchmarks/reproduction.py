@@ -30,10 +30,10 @@ _PAPERS_RULES = (
 )
 _LSHADE44_RULES = {
     "the program's rules": "lshade44:randrl_sign=fixed",
-    "the same, counting each trial": "lshade44:randrl_sign=fixed:count_each_trial=true",
+    "the program's rules but counts by trial": "lshade44:randrl_sign=fixed:count_each_trial=true",
     "the default, with a random sign": "lshade44",
     "the paper's rules": f"{_PAPERS_RULES}:count_each_trial=true",
-    "the same, counting each generation": _PAPERS_RULES,
+    "the paper's rules but counts by generation": _PAPERS_RULES,
 }
 _BASELINES = {
     "L-SHADE": "lshade:version=paper",
