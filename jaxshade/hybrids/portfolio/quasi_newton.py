@@ -222,10 +222,8 @@ class QuasiNewton(GradientUser):
         direction = matmul(inverse, downhill)
         direction = jnp.where(is_free & ~_is_blocked(box, state.x, direction), direction, 0)
         forgets = resets | ~(matmul(direction, downhill) > 0)
-        is_fresh, direction = (
-            forgets | (state.is_fresh & ~has_learnt),
-            jnp.where(forgets, downhill, direction),
-        )
+        is_fresh = forgets | (state.is_fresh & ~has_learnt)
+        direction = jnp.where(forgets, downhill, direction)
         slope, length = -matmul(direction, downhill), jnp.max(jnp.abs(direction))
         # Fletcher's first trial expects about the latest gain again.
         trial = jnp.minimum(jnp.minimum(1, 2.02 * state.gain / scale / -slope), _LONGEST_STEP / length)

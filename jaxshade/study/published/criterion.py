@@ -224,8 +224,9 @@ class _Catalogue:
         self, cell: Cell, ours: Sample, at: int | None
     ) -> Iterator[tuple[tuple[str, str], _Pair]]:
         """With what is printed of other algorithms at this milestone, by their names and sources."""
+        settings = identity.of_cell(cell)
         for printed in self._printed[cell.key.problem]:
-            is_own = identity.of_cell(cell) in map(identity.of_name, printed.judged_settings)
+            is_own = settings in map(identity.of_name, printed.judged_settings)
             if not is_own and at in printed.cell.samples:
                 theirs = _with_runs(printed.cell.samples[at], printed.paper.runs)
                 name = f"{printed.cell.key.algorithm} ({printed.paper.year})"

@@ -160,7 +160,7 @@ class Reproduction:
         if self.paper.name == "pwi" and self.results:
             ranks = _printed_rank_table(list(dict.fromkeys(cell.key.suite for cell in self.results)))
             found = effects.of_inertia(Results(filter(has_official_budget, self.results)))
-            return [ranks, effect_table(found)] if found else [ranks]
+            return [ranks, _effect_table(found)] if found else [ranks]
         return []
 
     def overview(self, scores: bool = True) -> list[Table]:
@@ -179,7 +179,7 @@ class Reproduction:
         return write_report(results, Path(out), title, overview, self.verdicts, None, self.paper.test)
 
 
-def effect_table(found: Sequence[effects.Agreement]) -> Table:
+def _effect_table(found: Sequence[effects.Agreement]) -> Table:
     rows: list[list[Value]] = [
         [a.algorithm, a.where, a.runs, a.functions, tables.fixed(a.correlation, 2), f"{a.p:.2g}"]
         for a in found
