@@ -39,6 +39,10 @@ class Sweep:
     strategies: Array
     fitness: Fitness
 
+    @property
+    def is_over(self) -> Array:
+        return (self.row > 0) & (self.row >= self.evolution.clock.trials)
+
 
 def in_the_order_needed(evolution: Evolution) -> Search:
     for index, part in enumerate(evolution.parts):
@@ -82,7 +86,8 @@ class TrialByTrial(Search):
                 lambda rows, new: rows.at[row].set(new[0]), state.fitness, evaluation.fitness
             ),
         )
-        return lax.cond(state.row < inner.clock.trials, lambda: state, lambda: self._next(task, state))
+        # At most one round. A conditional would copy the whole state after every trial, and a loop does not.
+        return lax.while_loop(lambda state: state.is_over, lambda state: self._next(task, state), state)
 
     def done(self, task: Task, state: Sweep) -> Array:
         return self.evolution.done(task, state.evolution)
