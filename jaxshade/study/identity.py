@@ -20,7 +20,7 @@ def of_name(name: str) -> str | None:
 def of_cell(cell: Cell) -> str | None:
     """The whole settings behind a cell. A file gives only a name, which is read as `minimize` would."""
     if cell.record is None:
-        return of_name(cell.key.algorithm)
+        return of_name(cell.label_in_source)
     # A stored name is resolved again, since a later version may describe the same recipe in other words.
     name = cell.record["algorithm_name"]
     if name and (settings := of_name(name)):

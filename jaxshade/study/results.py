@@ -137,6 +137,7 @@ class Cell:
         record: for a study's cell, its settings, seed, plan, versions and device.
         nfev: the evaluations that each run spent, where known.
         x: each run's best point, where known.
+        original_label: its algorithm's name in the source, which `load` changes in the key if it is taken.
     """
 
     key: Key
@@ -145,6 +146,7 @@ class Cell:
     record: Mapping[str, Any] | None = None
     nfev: np.ndarray | None = None
     x: np.ndarray | None = None
+    original_label: str | None = None
 
     @property
     def budget(self) -> int | None:
@@ -173,8 +175,12 @@ class Cell:
         """The source without the folders above it."""
         return os.path.basename(os.path.abspath(self.source))
 
-    def labelled(self, algorithm: str) -> "Cell":
-        return dataclasses.replace(self, key=self.key._replace(algorithm=algorithm))
+    @property
+    def label_in_source(self) -> str:
+        return self.original_label or self.key.algorithm
+
+    def labelled(self, algorithm: str, original: str | None = None) -> "Cell":
+        return dataclasses.replace(self, key=self.key._replace(algorithm=algorithm), original_label=original)
 
     def __repr__(self) -> str:
         return f"<Cell: {self.key}; {self.final.runs} runs, mean {self.final.mean:.4e}>"

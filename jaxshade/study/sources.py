@@ -85,7 +85,7 @@ def _add(known: dict[Key, Cell], cells: list[Cell]) -> None:
         origin = own[0].source_name
         numbered = (f"{label} ({origin}, {number})" for number in itertools.count(2))
         for name in itertools.chain([label, f"{label} ({origin})"], numbered):
-            named = [cell.labelled(name) for cell in own]
+            named = [cell.labelled(name, cell.label_in_source) for cell in own]
             namesakes = [cell for cell in known.values() if cell.key.algorithm == name] + named
             settings = {identity.of_cell(cell) if cell.record else None for cell in namesakes}
             joined = [_joined(known.get(cell.key, cell), cell) for cell in named]

@@ -263,3 +263,36 @@ def test_the_estimated_time_grows_with_the_cost_of_an_evaluation():
 def test_an_experiment_that_the_paper_lacks(paper, options, message):
     with pytest.raises(ValueError, match=message):
         Experiment(paper, **options)
+
+
+def runs_as_csv(path, name, errors):
+    rows = (f"cec2017,{name},{function},10,{error}\n" for function in (5, 7) for error in errors)
+    path.write_text("suite,algorithm,function,dim,error\n" + "".join(rows))
+    return path
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(("name", "paper_name"), [("jso", "jSO"), ("jade", "L-SHADE")])
+def test_raw_runs_under_the_studys_own_label_are_a_reference(tmp_path, name, paper_name, order):
+    ours = like_the_paper("jso", paper_name, name, label=name).select(function=[5, 7])
+    loaded = study.load(*[ours, runs_as_csv(tmp_path / "a.csv", name, 500 + SPREAD)][::order])
+    # A report loads its results once more.
+    for results in (loaded, study.load(loaded)):
+        (verdict,) = study.check(results)
+        assert (verdict.reference, verdict.outcome) == (f"runs of {name} in a.csv", "not reproduced")
+
+
+def test_two_files_of_one_algorithm_are_both_judged(tmp_path):
+    for name, mean in (("a.csv", 500), ("b.csv", 600)):
+        runs_as_csv(tmp_path / name, "jso", mean + SPREAD)
+    results = study.load(tmp_path)
+    assert [verdict.algorithm for verdict in study.check(results)] == ["jso", "jso (b.csv)"]
+    assert study.check(study.Results(c.labelled("other") for c in results)) == []
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_study_is_not_reproduced_by_its_own_export(tmp_path, order):
+    ours = like_the_paper("jso", "jSO", "jso", label="jso", shifts={5: 3, 7: 3})
+    study.export(ours, tmp_path / "errors.csv")
+    (verdict,) = study.check(study.load(*[ours, tmp_path / "errors.csv"][::order]))
+    assert (verdict.reference[:5], verdict.outcome) == ("Brest", "not reproduced")

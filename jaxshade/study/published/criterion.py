@@ -201,7 +201,7 @@ class _Catalogue:
             if identity.of_cell(other) == settings and _budget(other) == budget:
                 has_runs |= other.final.errors is not None
                 kind = "statistics" if other.final.errors is None else "runs"
-                name = f"{kind} of {other.key.algorithm} in {other.source_name}"
+                name = f"{kind} of {other.label_in_source} in {other.source_name}"
                 reference = _Reference(name, budget, self._sizes[_column(other)])
                 suite = suite_rules.find(cell.key.suite)
                 sample = _with_runs(other.final, suite.runs if suite else cell.final.runs)
@@ -272,8 +272,10 @@ def check(results: Results) -> list[Verdict]:
     """Judge results against each published table that was made with the same settings and budget.
 
     Cells read from files serve as further references for a study's cells, where their algorithm's
-    name means the same settings: "jSO" in the authors' raw runs does for "jso". Without a study,
-    the files' own cells are judged. A table is reproduced if at most one function differs, by
+    name means the same settings: "jSO" in the authors' raw runs does for "jso". An export of the study
+    is no reference. Without a study, the files' own cells are judged.
+
+    A table is reproduced if at most one function differs, by
     Mann-Whitney's or Welch's test with Holm's correction at 5%, and by more than 1% in the mean. Each verdict's
     `conclusion` says "consistent with" instead where the printed table of another algorithm passes too.
 
@@ -285,9 +287,28 @@ def check(results: Results) -> list[Verdict]:
     return judge(ours, [cell for cell in results if cell.record is None]) if ours else judge(results, [])
 
 
+def _is_export(theirs: list[Cell], results: Results, algorithm: str) -> bool:
+    """Whether a file has this algorithm's very runs. Independent ones can be equal too, if none of them vary."""
+    both = [(c.final, ours.final) for c in theirs if (ours := results.get(c.key.problem.key(algorithm)))]
+    return all(a.by_run == b.by_run for a, b in both) and any(len({*a.by_run.values()}) > 1 for a, _ in both)
+
+
+def _without_exports(files: list[Cell], results: Results) -> list[Cell]:
+    """Results would always reproduce their own export."""
+    by_label = collections.defaultdict(list)
+    for cell in files:
+        by_label[cell.source, cell.key.algorithm].append(cell)
+    return [
+        cell
+        for cells in by_label.values()
+        if not any(_is_export(cells, results, algorithm) for algorithm in results.algorithms)
+        for cell in cells
+    ]
+
+
 def judge(results: Results, files: list[Cell]) -> list[Verdict]:
     """Judge every cell against the printed tables and against the cells of `files`."""
-    catalogue = _Catalogue(files)
+    catalogue = _Catalogue(_without_exports(files, results))
     verdicts = []
     for block in results.blocks():
         for algorithm in block.algorithms:
