@@ -84,7 +84,6 @@ def run(arguments: Namespace) -> int:
 
 def reproduce(arguments: Namespace) -> int:
     _configure_jax(keep_programs=not arguments.no_cache)
-    references = study.load(*arguments.reference or [])
     experiment = Experiment(
         arguments.paper,
         algorithms=arguments.algorithm,
@@ -92,6 +91,8 @@ def reproduce(arguments: Namespace) -> int:
         thresholds=arguments.thresholds,
         **_study_options(arguments),
     )
+    named_suite = experiment.suites[0] if arguments.suite and len(experiment.suites) == 1 else None
+    references = study.load(*arguments.reference or [], suite=named_suite)
     print(experiment.estimate(), end="\n\n", flush=True)
     if arguments.dry_run:
         return 0

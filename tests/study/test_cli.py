@@ -67,6 +67,13 @@ def test_check_gives_status_1_for_a_table_that_differs(jaxshade, tmp_path):
     assert (status, "not reproduced" in output) == (1, True)
 
 
+def test_reproduce_takes_its_suite_for_references_that_name_none(jaxshade, tmp_path):
+    (tmp_path / "a.csv").write_text("algorithm,function,dim,error\njSO,5,10,1.5\n")
+    command = "reproduce jso --dim 10 --functions 5 --reference a.csv --dry-run"
+    assert "name it with --suite" in jaxshade(command)[1]
+    assert jaxshade(f"{command} --suite cec2017")[0] == 0
+
+
 def test_float64_and_the_compilation_cache(jaxshade, monkeypatch):
     monkeypatch.setenv("JAXSHADE_CACHE", "1")
     jaxshade("run --dim 11")

@@ -103,9 +103,9 @@ class Experiment:
         # "cec2015" stands for the release that the paper used.
         releases = {owner_of_data(suite): suite for suite in self.paper.dims}
         suites = suites and [releases.get(squeezed(suite), suite) for suite in suites]
-        paper_grid, suites = _PaperGrid(self.paper), _choose(suites, self.paper.dims, "suite")
-        problem_specs = {}
-        for problem in _cut_down([p for p in paper_grid.problems if p.suite in suites], functions, dims):
+        self.suites = _choose(suites, self.paper.dims, "suite")
+        paper_grid, problem_specs = _PaperGrid(self.paper), {}
+        for problem in _cut_down([p for p in paper_grid.problems if p.suite in self.suites], functions, dims):
             loaded = load(problem.suite, int(problem.function), problem.dim, data_dir=data_dir)
             problem_specs[problem] = grid.suite_spec(loaded, runs or self.paper.runs, max_evals)
         algorithm_spec = functools.cache(grid.AlgorithmSpec.of)
