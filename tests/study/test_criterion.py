@@ -9,7 +9,7 @@ from made_up import cell
 from jaxshade import lshade, study
 from jaxshade.study import identity
 from jaxshade.study.published import effects
-from jaxshade.study.published.experiment import Experiment, paper_results
+from jaxshade.study.published.experiment import Experiment
 from jaxshade.study.published.figures import printed_counts, printed_errors, printed_results
 from jaxshade.study.published.papers import PAPERS, THRESHOLD_SETTINGS
 from jaxshade.study.reporting.reproduction import Reproduction
@@ -131,10 +131,10 @@ def test_lshade44_is_judged_at_each_rows_size():
         return like_the_paper("lshade44", "LSHADE44", setting, label=setting).cell(setting, f)
 
     cells = [sized(f, f"lshade44:cec2015_function={f}") for f in range(3, 16)]
-    cells += [sized(1, "lshade44"), sized(2, "lshade44:population_size=180"), sized(3, "lshade44")]
-    (verdict,) = study.check(paper_results(PAPERS["lshade44"], study.Results(cells)))
+    cells += [sized(1, "lshade44"), sized(2, "lshade44:population_size=180")]
+    (verdict,) = study.check(study.Results(c.labelled("LSHADE44") for c in cells))
     assert (verdict.agreement, verdict.conclusion, verdict.control) == ("15 of 15", "reproduced", "none")
-    assert study.check(study.Results(cells[-1:])) == []
+    assert study.check(study.Results([sized(3, "lshade44")])) == []
 
 
 def test_the_default_lshade44_on_the_final_cec2015_is_judged_where_the_releases_agree():
@@ -145,7 +145,7 @@ def test_the_default_lshade44_on_the_final_cec2015_is_judged_where_the_releases_
     results = study.Results(map(on_the_final, range(1, 16)))
     (verdict,) = study.check(results)
     assert [finding.function for finding in verdict.judged] == [*range(1, 9)]
-    assert verdict.outcome == "incomplete" and not paper_results(PAPERS["lshade44"], results)
+    assert verdict.outcome == "incomplete"
 
 
 def test_reproducing_lshade44_takes_the_first_release_by_either_name(shared):
@@ -195,15 +195,15 @@ def test_the_effect_of_inertia_follows_the_printed_one_unless_the_columns_are_sw
     ("shift", "counts", "claim"), [(-1e4, (30, 0, 0), "held"), (1e9, (0, 0, 30), "did not hold")]
 )
 def test_claim_follows_our_counts(shift, counts, claim):
-    jso = like_the_paper("jso", "jSO", "jso", shifts=dict.fromkeys(range(1, 31), shift * 1e3))
-    baseline = like_the_paper("jso", "L-SHADE", "lshade:version=1.0.0", label="other")
-    reproduction = Reproduction(PAPERS["jso"], paper_results(PAPERS["jso"], study.Results([*jso, *baseline])))
+    jso = like_the_paper("jso", "jSO", "jso", label="jSO", shifts=dict.fromkeys(range(1, 31), shift * 1e3))
+    baseline = like_the_paper("jso", "L-SHADE", "lshade:version=1.0.0", label="L-SHADE")
+    reproduction = Reproduction(PAPERS["jso"], study.Results([*jso, *baseline]))
     (comparison,) = reproduction.comparisons
     assert (comparison.ours, comparison.printed) == (counts, (8, 17, 5))
-    assert reproduction.claim.startswith(f"{claim} (")
+    assert reproduction.conclusion.startswith(f"jSO beats L-SHADE: {claim} (")
     assert reproduction.conclusion.endswith("jSO beats iL-SHADE: not tested.")
-    rival = like_the_paper("jso", "L-SHADE", "ilshade", label="other")
-    reproduction = Reproduction(PAPERS["jso"], paper_results(PAPERS["jso"], study.Results([*jso, *rival])))
+    rival = like_the_paper("jso", "L-SHADE", "ilshade", label="iL-SHADE")
+    reproduction = Reproduction(PAPERS["jso"], study.Results([*jso, *rival]))
     assert f"jSO beats L-SHADE: not tested. jSO beats iL-SHADE: {claim} (" in reproduction.conclusion
 
 

@@ -18,9 +18,8 @@ import numpy as np
 
 from jaxshade.files import atomic_write
 from jaxshade.study import suite_rules
-from jaxshade.study.formats.matrix import warn_if_cut
 from jaxshade.study.formats.sheet import DEFAULT_MARK, RUN_COLUMNS, Sheet
-from jaxshade.study.formats.text import Numbers, Shown, protect, read_name
+from jaxshade.study.formats.text import Numbers, Shown, protect, read_name, warn_if_cut
 from jaxshade.study.precision import ENOUGH_NUMBERS, Precision
 from jaxshade.study.results import (
     STATISTICS,

@@ -2,21 +2,18 @@
 
 import dataclasses
 import itertools
-import logging
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 
-from jaxshade.study.formats.text import Numbers, Shown
+from jaxshade.study.formats.text import Numbers, Shown, warn_if_cut
 from jaxshade.study.precision import Precision
 
 _NUMBER = re.compile(r"[-+−.,]*\d|[-+]?(inf|infinity|nan)$", re.IGNORECASE)
 # Stands for the missing or worded fields where the labels of the rows meet those of the columns.
 _CORNER, _MOST_LABELS = -np.finfo(float).max, 2
-
-logger = logging.getLogger("jaxshade.study")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,12 +87,6 @@ def read_matrix(path: Path, text: str) -> tuple[np.ndarray, Precision]:
     # Labels stand at the left, and the final errors at the bottom or the right.
     shown.update(field for _, fields in lines[::-1] for field in fields[len(fields) // 3 :][::-1])
     return np.array(rows), Precision.of(shown.texts)
-
-
-def warn_if_cut(path: Path, text: str, usual: str, last: str) -> None:
-    """If the text ends in `last`, which is shorter than a number of that file should be."""
-    if last and text.endswith(last) and len(last.lstrip("-")) < len(usual.lstrip("-")):
-        logger.warning("%s may be cut off: it ends in the short number %r, with no line break.", path, last)
 
 
 def _readings(matrix: np.ndarray, error_rows: Callable[[int], int | None]) -> Iterator[Runs]:

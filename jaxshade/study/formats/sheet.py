@@ -12,7 +12,7 @@ from jaxshade.study.formats.text import read_name
 from jaxshade.study.results import SUMMARY_COLUMNS, Key
 
 RUN_COLUMNS = (*Key._fields, "run", "evaluations", "error")
-KNOWN_COLUMNS = {*RUN_COLUMNS, *SUMMARY_COLUMNS}
+_KNOWN_COLUMNS = {*RUN_COLUMNS, *SUMMARY_COLUMNS}
 # Each is taken only if the file has no column of the usual name.
 _OTHER_NAMES = {
     "algorithm": ("algo", "alg", "algorithmname", "method", "optimizer", "optimiser"),
@@ -97,7 +97,7 @@ def _columns(headings: list[str]) -> list[str]:
     for usual, others in _OTHER_NAMES.items():
         if usual not in names and (found := [name for name in others if name in names]):
             names = [usual if name == found[0] else name for name in names]
-    return [name if name in KNOWN_COLUMNS else "" for name in names]
+    return [name if name in _KNOWN_COLUMNS else "" for name in names]
 
 
 def find_sheet(path: Path, text: str) -> Sheet | None:
@@ -111,7 +111,7 @@ def find_sheet(path: Path, text: str) -> Sheet | None:
                 continue
             if not {"error", "mean"} & set(columns):
                 raise ValueError(f"{path}, line {number}: the header has neither 'error' nor 'mean'.")
-            if repeated := [name for name in sorted(KNOWN_COLUMNS) if columns.count(name) > 1]:
+            if repeated := [name for name in sorted(_KNOWN_COLUMNS) if columns.count(name) > 1]:
                 raise ValueError(f"{path}, line {number}: the column {repeated[0]!r} appears twice.")
             return Sheet(path, lines, number, delimiter, columns, headings)
     return None

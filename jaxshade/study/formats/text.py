@@ -2,6 +2,7 @@
 
 import codecs
 import dataclasses
+import logging
 import math
 import re
 import unicodedata
@@ -25,6 +26,8 @@ _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _SPACED = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
 _OTHER_MARK = {".": ",", ",": "."}
+
+logger = logging.getLogger("jaxshade.study")
 
 
 def read_text(path: Path) -> str:
@@ -57,6 +60,12 @@ def decoded(path: Path, data: bytes | bytearray) -> str:
             f"{path}, line {line}: the byte {data[error.start]:#x} is not {encoding.upper()}. Save the file as UTF-8."
         ) from None
     return text.replace("\ufeff", "").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def warn_if_cut(path: Path, text: str, usual: str, last: str) -> None:
+    """If the text ends in `last`, which is shorter than a number of that file should be."""
+    if last and text.endswith(last) and len(last.lstrip("-")) < len(usual.lstrip("-")):
+        logger.warning("%s may be cut off: it ends in the short number %r, with no line break.", path, last)
 
 
 def protect(text: str) -> str:

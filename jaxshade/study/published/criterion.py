@@ -23,9 +23,9 @@ from jaxshade.suites.data import owner_of_data
 
 CUTOFF = 1e-8
 # Runs in the same local optimum tie at this many significant digits.
-DIGITS = 4
-RELATIVE_GAP = 0.01
-ALLOWED_DIFFERENCES = 1
+_DIGITS = 4
+_RELATIVE_GAP = 0.01
+_ALLOWED_DIFFERENCES = 1
 
 CRITERION = (
     "Each function is tested two-sided, by Mann-Whitney against raw runs and otherwise by Welch, with Holm's "
@@ -92,7 +92,7 @@ class Verdict:
 
     @property
     def outcome(self) -> str:
-        if len(self.differing) > ALLOWED_DIFFERENCES:
+        if len(self.differing) > _ALLOWED_DIFFERENCES:
             return "not reproduced"
         if not self.judged:
             return "not judged"
@@ -102,7 +102,7 @@ class Verdict:
     def conclusion(self) -> str:
         """The outcome, but only "consistent with" where a wrong table passes too."""
         wrong = self.nearest_wrong
-        is_weak = self.reproduced and wrong is not None and len(wrong.differing) <= ALLOWED_DIFFERENCES
+        is_weak = self.reproduced and wrong is not None and len(wrong.differing) <= _ALLOWED_DIFFERENCES
         return "consistent with" if is_weak else self.outcome
 
     @property
@@ -243,7 +243,7 @@ def _p_value(ours: Sample, theirs: Sample) -> float | None:
     if (ours.runs or 0) < 2:
         return None
     if ours.errors is not None and theirs.errors is not None:
-        return rank_sum(ours.errors, theirs.errors, DIGITS).p
+        return rank_sum(ours.errors, theirs.errors, _DIGITS).p
     if ours.mean == float("inf"):
         return 0.0
     std = ours.std if theirs.std is None else theirs.std
@@ -253,7 +253,7 @@ def _p_value(ours: Sample, theirs: Sample) -> float | None:
 
 def _apart(ours: Sample, theirs: Sample) -> bool:
     gap = float(zero_below(ours.mean - theirs.mean, CUTOFF))
-    return abs(gap) > max(RELATIVE_GAP * abs(theirs.mean), theirs.rounding)
+    return abs(gap) > max(_RELATIVE_GAP * abs(theirs.mean), theirs.rounding)
 
 
 def _findings(pairs: list[_Pair]) -> list[Finding]:

@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxshade.execution.plan import Plan
 from jaxshade.names import counted, squeezed
-from jaxshade.study import identity, suite_rules
+from jaxshade.study import suite_rules
 from jaxshade.study.published import figures
 from jaxshade.study.published.papers import THRESHOLD_SETTINGS, Paper, get_paper
 from jaxshade.study.results import Cell, PathLike, ProblemKey, Results
@@ -145,22 +145,3 @@ class Experiment:
 def has_official_budget(cell: Cell) -> bool:
     suite = suite_rules.find(cell.key.suite)
     return suite is not None and cell.budget == suite.budget(cell.key.dim)
-
-
-def paper_results(paper: Paper, results: Results) -> Results:
-    """The cells of studies that are part of a paper's experiment, under the paper's names.
-
-    Where several fit, the one with the most runs is taken.
-    """
-    candidates: dict[ProblemKey, list[Cell]] = {}
-    for cell in results:
-        if cell.record and has_official_budget(cell):
-            candidates.setdefault(cell.key.problem, []).append(cell)
-    paper_grid, found = _PaperGrid(paper), []
-    for name in _all_settings(paper):
-        for problem in paper_grid.problems:
-            wanted = set(map(identity.of_name, paper_grid.settings(name, problem)))
-            fitting = [cell for cell in candidates.get(problem, []) if identity.of_cell(cell) in wanted]
-            if fitting:
-                found.append(max(fitting, key=lambda cell: cell.final.runs or 0).labelled(name))
-    return Results(found)

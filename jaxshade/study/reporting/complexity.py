@@ -18,7 +18,7 @@ from jaxshade.study.running.grid import AlgorithmSpec, functions_and_dims
 from jaxshade.suites.data import DataDir
 
 TIMED_FUNCTION = {"cec2014": 18, "cec2015": 1, "cec2015release1": 1, "cec2017": 18, "cec2022": 1}
-EVALUATIONS = 200_000
+_EVALUATIONS = 200_000
 _LOOP_ROUNDS = 1_000_000
 _TIMED_CALLS = 5
 _BATCH = 100
@@ -76,7 +76,7 @@ def complexity_table(
     dims: Sequence[int] | None = None,
     plan: Any = None,
     data_dir: DataDir = None,
-    budget: int = EVALUATIONS,
+    budget: int = _EVALUATIONS,
 ) -> Table:
     """Time a fixed loop (T0), the suite's timing function alone (T1) and single runs on it (T2)."""
     known = suites.get(suite)

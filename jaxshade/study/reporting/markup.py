@@ -59,7 +59,7 @@ def _one_line(text: str) -> str:
     return "".join(character if character.isprintable() else " " for character in text)
 
 
-def latex_text(text: str) -> str:
+def _latex_text(text: str) -> str:
     return "".join(map(_latex_character, _one_line(text)))
 
 
@@ -131,17 +131,17 @@ class Table:
 
     def latex(self) -> str:
         """A float that needs booktabs and graphicx, and shrinks to the page's width."""
-        escape = self._stacking(latex_text, r"\shortstack[r]{{{}\\{{\scriptsize {}}}}}")
+        escape = self._stacking(_latex_text, r"\shortstack[r]{{{}\\{{\scriptsize {}}}}}")
         head, *body = (" & ".join(row) + r" \\" for row in self._texts(escape, r"\textbf{{{}}}"))
         return "\n".join(
             [
                 r"\begin{table}[htbp]\centering\small",
-                rf"\caption{{{latex_text(self.caption)}}}",
+                rf"\caption{{{_latex_text(self.caption)}}}",
                 r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
                 rf"\begin{{tabular}}{{{''.join(self._by_alignment('l', 'r'))}}}",
                 *[r"\toprule", head, r"\midrule", *body, r"\bottomrule"],
                 r"\end{tabular}}",
-                *(rf"\par\smallskip{{\footnotesize {latex_text(note)}\par}}" for note in self.notes),
+                *(rf"\par\smallskip{{\footnotesize {_latex_text(note)}\par}}" for note in self.notes),
                 r"\end{table}",
                 "",
             ]

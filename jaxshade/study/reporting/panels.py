@@ -77,7 +77,7 @@ def name_curves(axes: Any, lines: Mapping[str, Any]) -> None:
         ends[name] = np.clip(to_shares.transform(drawn[-1]), 0, 1) if len(drawn) else np.ones(2)
     width, height = axes.get_position().size * axes.figure.get_size_inches()
     names = sorted(ends, key=lambda name: -ends[name][1])[::-1]
-    heights = spread(np.array([ends[name][1] for name in names]), _LINE / height)
+    heights = _spread(np.array([ends[name][1] for name in names]), _LINE / height)
     for name, y in zip(names, heights, strict=True):
         line, x = lines[name], 1 + (_GAP - 0.08) / width
         key = {"color": line.get_color(), "marker": line.get_marker(), "markersize": 3.5, "markevery": [2]}
@@ -86,7 +86,7 @@ def name_curves(axes: Any, lines: Mapping[str, Any]) -> None:
         axes.text(1 + _GAP / width, y, shortened(name), transform=axes.transAxes, va="center", **TEXT)
 
 
-def spread(rising: np.ndarray, gap: float) -> np.ndarray:
+def _spread(rising: np.ndarray, gap: float) -> np.ndarray:
     """Places between 0 and 1 that are near the given ones, and at least `gap` apart."""
     steps = gap * np.arange(len(rising))
     pushed_up = np.maximum.accumulate(rising - steps)

@@ -111,22 +111,13 @@ class Reproduction:
         return comparisons
 
     @property
-    def claim(self) -> str:
-        """Whether the paper's main claim held."""
-        return self._outcomes[self.paper.claim]
-
-    @property
     def conclusion(self) -> str:
-        return " ".join(f"{claim}: {outcome}." for claim, outcome in self._outcomes.items())
-
-    @property
-    def _outcomes(self) -> dict[str, str]:
         outcomes = outcomes_of_claims(self.paper, self.comparisons)
-        if all(map(has_official_budget, self.results)):
-            return outcomes
-        return dict.fromkeys(outcomes, "not tested, since the budget is not the paper's")
+        if not all(map(has_official_budget, self.results)):
+            outcomes = dict.fromkeys(outcomes, "not tested, since the budget is not the paper's")
+        return " ".join(f"{claim}: {outcome}." for claim, outcome in outcomes.items())
 
-    def comparison_table(self) -> Table:
+    def _comparison_table(self) -> Table:
         rows: list[list[Value]] = [
             [c.algorithm, c.rival, c.where, c.runs, format_counts(c.ours), format_counts(c.printed)]
             for c in self.comparisons
@@ -170,7 +161,7 @@ class Reproduction:
                 found += tables.formula_one_tables(block)
         found += tables.verdict_tables(self.verdicts)
         if self.comparisons:
-            found.append(self.comparison_table())
+            found.append(self._comparison_table())
         return found
 
     def report(self, out: PathLike) -> Path:

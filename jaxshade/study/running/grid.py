@@ -20,7 +20,7 @@ from jaxshade.study import suite_rules
 from jaxshade.study.results import Function, Key, ProblemKey, block_title, listed
 from jaxshade.suites.data import DataDir
 
-DEFAULT_RUNS = 51
+_DEFAULT_RUNS = 51
 # A run stops this far inside the cut-off, so that rounding near a large optimum cannot leave it outside.
 _TARGET_SHARE = 0.99
 _SET_BY_THE_STUDY = frozenset(
@@ -185,7 +185,7 @@ def suite_spec(problem: suites.Problem, runs: int | None, max_evals: int | None)
 
 
 def _own_spec(problem: Problem, runs: int | None, max_evals: int | None) -> ProblemSpec:
-    fun, bounds, runs = problem.fun, problem.bounds, runs or DEFAULT_RUNS
+    fun, bounds, runs = problem.fun, problem.bounds, runs or _DEFAULT_RUNS
     dim = as_box(bounds, like=problem.options.get("x0")).dim
     budget = as_budget(max_evals or problem.max_evals, dim, fun)
     options = {"args": problem.args, **problem.options}

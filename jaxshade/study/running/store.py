@@ -17,7 +17,7 @@ import numpy as np
 from jaxshade.files import atomic_write, patiently
 from jaxshade.study.results import Cell, Key, PathLike, Results, samples_at
 
-FORMAT, VERSION = "jaxshade study", 2
+_FORMAT, VERSION = "jaxshade study", 2
 MANIFEST = "study.json"
 _PARTS = ("algorithms", "settings", "problems", "plans")
 _ARRAYS = ("evaluations", "errors", "nfev", "x")
@@ -71,10 +71,10 @@ class Store:
         except FileNotFoundError:
             if any(self.folder.glob("cells/*.npz")):
                 raise ValueError(f"{self.folder} holds cells, but its {MANIFEST} is missing.") from None
-            return {"format": FORMAT, "version": VERSION} | {part: {} for part in _PARTS}
+            return {"format": _FORMAT, "version": VERSION} | {part: {} for part in _PARTS}
         except ValueError as error:
             raise ValueError(f"{path} is damaged: {error}.") from None
-        if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+        if not isinstance(manifest, dict) or manifest.get("format") != _FORMAT:
             raise ValueError(f"{path} is not the manifest of a jaxshade study.")
         version = manifest.get("version")
         if version not in range(1, VERSION + 1):

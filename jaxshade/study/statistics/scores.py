@@ -9,7 +9,7 @@ from jaxshade.study.results import Results
 from jaxshade.study.statistics.ranking import Means, common_means
 
 CEC2017_WEIGHTS = {10: 0.1, 30: 0.2, 50: 0.3, 100: 0.4}
-FORMULA_ONE_POINTS = (25, 18, 15, 12, 10, 8, 6, 4, 2, 1)
+_FORMULA_ONE_POINTS = (25, 18, 15, 12, 10, 8, 6, 4, 2, 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +70,7 @@ def formula_one_score(
     if not means.problems:
         raise ValueError(f"No results on {block.title} were recorded at {evaluations} evaluations.")
     count = len(means.algorithms)
-    by_place = np.array([*FORMULA_ONE_POINTS, *[0] * count][:count], dtype=float)
+    by_place = np.array([*_FORMULA_ONE_POINTS, *[0] * count][:count], dtype=float)
     parts: dict[str, np.ndarray] = {}
     for (function, _), ranks in zip(means.problems, means.ranks, strict=True):
         points = np.array([by_place[np.sort(ranks) == rank].mean() for rank in ranks])

@@ -15,7 +15,7 @@ from jaxshade.study.statistics.ranking import common_ground
 _HARDEST, _EASIEST, _PER_DECADE = -8, 2, 5
 
 
-def first_hits(cell: Cell, targets: ArrayLike) -> np.ndarray:
+def _first_hits(cell: Cell, targets: ArrayLike) -> np.ndarray:
     """By target and run, the first count at which it is known to have been reached, or infinity.
 
     That is a milestone, or the run's end if that came sooner.
@@ -35,7 +35,7 @@ def _spent(cell: Cell) -> np.ndarray:
 
 def running_times(cell: Cell, targets: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """For each target, the expected running time and the number of runs that reach it."""
-    hits = first_hits(cell, targets)
+    hits = _first_hits(cell, targets)
     successes = np.isfinite(hits).sum(axis=1)
     with np.errstate(divide="ignore"):
         return np.minimum(hits, _spent(cell)).sum(axis=1) / successes, successes
@@ -91,7 +91,7 @@ class Field:
         """Evaluation counts, and the share of targets that a run has reached by then. Each function weighs the same."""
         cells = [self.cell(algorithm, function) for function in functions]
         counts = np.unique(np.concatenate([cell.curves[0] for cell in cells]))
-        hits = (np.sort(first_hits(c, self.floors[c.key.function] + targets), axis=None) for c in cells)
+        hits = (np.sort(_first_hits(c, self.floors[c.key.function] + targets), axis=None) for c in cells)
         return counts, np.mean([np.searchsorted(own, counts, "right") / own.size for own in hits], axis=0)
 
 
