@@ -1,10 +1,9 @@
 """Time and peak memory of `jaxshade report` on 12 algorithms by 30 functions by 4 dimensions.
 
-The errors are random numbers, written as the competitions' files with all 14 checkpoints. Each report is
-a process of its own, so imports count. Needs a system with `os.wait4`.
+The errors are random numbers, written as the competitions' files with all 14 checkpoints. The report is
+a process of its own, so imports count. Writes its table into docs/studies.md. Needs a system with `os.wait4`.
 """
 
-import argparse
 import itertools
 import os
 import subprocess
@@ -14,6 +13,9 @@ import time
 from pathlib import Path
 
 import numpy as np
+import timing
+
+RUNS = 51
 
 
 def write_results(folder, runs):
@@ -36,15 +38,20 @@ def measure(runs):
         if status:
             raise SystemExit("The report failed.")
         peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-        return seconds, usage.ru_utime + usage.ru_stime, peak / 1e6, (out / "index.html").stat().st_size / 1e6
+        return {
+            "wall, s": seconds,
+            "CPU, s": usage.ru_utime + usage.ru_stime,
+            "peak memory, MB": peak / 1e6,
+            "page, MB": (out / "index.html").stat().st_size / 1e6,
+        }
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, nargs="+", default=[51])
-    print("| runs | wall, s | CPU, s | peak memory, MB | page, MB |\n| ---: | ---: | ---: | ---: | ---: |")
-    for runs in parser.parse_args().runs:
-        print("| {} | {:.0f} | {:.0f} | {:.0f} | {:.1f} |".format(runs, *measure(runs)), flush=True)
+    figures = measure(RUNS)
+    timing.store("report_scale", f"{RUNS} runs", figures)
+    table = timing.markdown(["runs", *figures], [[RUNS, *(f"{figure:.0f}" for figure in figures.values())]])
+    timing.write_into("studies.md", "report-scale", f"{table}\n\nMeasured on: {timing.machine()}.")
+    print(table)
 
 
 if __name__ == "__main__":
