@@ -25,8 +25,8 @@ from jaxshade.hybrids.restart import Collapse, Restart
 from jaxshade.local.algorithm import Gradient, LocalSearch, takes_autodiff
 from jaxshade.local.differences import Differences
 
-#: Beyond this dimension, D x D matrices take too long to learn and to factor.
-LARGEST_DENSE = 200
+# Beyond this dimension, D x D matrices take too long to learn and to factor.
+_LARGEST_DENSE = 200
 # Up to this dimension, one descent with such matrices is still worth its time.
 _LARGEST_SQP = 1000
 _INTERVALS = 128
@@ -55,7 +55,7 @@ class Auto(Algorithm):
     def search(self, context: Context) -> Search:
         if context.given_rows is not None:
             return Chain(self.name, (jso(), self), (0.5, 0.5)).search(context)
-        if context.box.dim <= LARGEST_DENSE:
+        if context.box.dim <= _LARGEST_DENSE:
             may_difference = self.gradient == "auto" and context.box.dim <= _LARGEST_DIFFERENCED
             gradient = "finite-differences" if may_difference and context.is_unrolled() else self.gradient
             return portfolio(context, gradient, regimes_for(context))

@@ -1,1 +1,1 @@
-"""Algorithms that are made of other searches: chains, restarts and SHADE-ILS."""
+"""Algorithms that are made of other searches: chains, restarts, SHADE-ILS, ARRDE, `auto` and noise."""

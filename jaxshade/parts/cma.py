@@ -56,15 +56,23 @@ def recombination_weights(size: Array, rows: int) -> Array:
     return weights / jnp.sum(weights)
 
 
+def usual_rates(mu: Array, dim: int) -> tuple[Array, Array, Array, Array]:
+    """c_c, c_σ, c_1 and the damping of σ, for mu effective parents."""
+    c_c, c_sigma = (4 + mu / dim) / (dim + 4 + 2 * mu / dim), (mu + 2) / (dim + mu + 5)
+    damping = 1 + c_sigma + 2 * jnp.maximum(0, jnp.sqrt((mu - 1) / (dim + 1)) - 1)
+    return c_c, c_sigma, 2 / ((dim + 1.3) ** 2 + mu), damping
+
+
+def expected_norm(dim: int) -> float:
+    """Of a standard normal vector."""
+    return math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
+
+
 def adapt(old: Gaussian, ranked: Array, size: Array, evals: Array, free: Array) -> Gaussian:
     """One update of CMA-ES (Hansen, 2006) from points sorted best first. Coordinates not `free` keep C = I."""
     dim, mu0 = len(old.mean), old.initial_mu
-    c_c = (4 + mu0 / dim) / (dim + 4 + 2 * mu0 / dim)
-    c_sigma = (mu0 + 2) / (dim + mu0 + 5)
-    c_1 = 2 / ((dim + 1.3) ** 2 + mu0)
+    c_c, c_sigma, c_1, damping = usual_rates(mu0, dim)
     c_mu = jnp.minimum(1 - c_1, 2 * (mu0 - 2 + 1 / mu0) / ((dim + 2) ** 2 + mu0))
-    damping = 1 + c_sigma + 2 * jnp.maximum(0, jnp.sqrt((mu0 - 1) / (dim + 1)) - 1)
-    expected_norm = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
 
     weights = recombination_weights(size, len(ranked))
     mu = 1 / jnp.sum(weights**2)
@@ -85,7 +93,7 @@ def adapt(old: Gaussian, ranked: Array, size: Array, evals: Array, free: Array) 
     return dataclasses.replace(
         old,
         mean=old.mean + old.sigma * step,
-        sigma=old.sigma * jnp.exp(c_sigma / damping * (jnp.sqrt(squared_norm) / expected_norm - 1)),
+        sigma=old.sigma * jnp.exp(c_sigma / damping * (jnp.sqrt(squared_norm) / expected_norm(dim) - 1)),
         covariance=covariance,
         axes=axes,
         lengths=jnp.sqrt(eigenvalues),

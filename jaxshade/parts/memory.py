@@ -14,8 +14,8 @@ from jaxshade.ops.rows import sums
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
 from jaxshade.pytree import state
 
-#: The terminal value ⊥ of a CR memory. Any negative entry gives CR = 0.
-TERMINAL = -1.0
+# The terminal value ⊥ of a CR memory. Any negative entry gives CR = 0.
+_TERMINAL = -1.0
 
 
 class Means(NamedTuple):
@@ -121,11 +121,11 @@ class SuccessHistory(Part):
         of_f, of_cr = weighted_means(gain if self.weighted else jnp.sign(gain), trials.f, trials.cr)
         new_f, new_cr = of_f.lehmer, getattr(of_cr, self.cr_mean)
         if self.terminal != "none":
-            new_cr = jnp.where(new_cr == 0, TERMINAL, new_cr)
+            new_cr = jnp.where(new_cr == 0, _TERMINAL, new_cr)
         f = (1 - self.learning_rate) * state.f.values + self.learning_rate * new_f
         cr = (1 - self.learning_rate) * state.cr.values + self.learning_rate * new_cr
         if self.terminal == "sticky":
-            cr = jnp.where(state.cr.values < 0, TERMINAL, cr)
+            cr = jnp.where(state.cr.values < 0, _TERMINAL, cr)
         any_success = of_f.has_weight
         memories = Memories(f=state.f.write(f, any_success), cr=state.cr.write(cr, any_success))
         return self._pin_last_slot(memories)

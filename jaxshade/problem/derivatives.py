@@ -22,7 +22,7 @@ from jaxshade.pytree import is_traced
 from jaxshade.tracing.trace import Call
 
 # Differential evolution approaches a bound without reaching it, so this share of the width counts as near.
-NEAR = 1e-3
+_NEAR = 1e-3
 LARGEST_DENSE_HESSIAN = 2000
 
 _CONSTRAINED = (
@@ -164,7 +164,7 @@ def _has_second_derivatives(gradient: Callable[..., Array], x: Array, varied: Va
 def _active(gradient: Function, parameters: Any, lower: Array, upper: Array, x: Array) -> tuple[Array, Array]:
     """The coordinates that are near a bound and, when put on it, still press against it."""
     width = upper - lower
-    margin = jnp.where(jnp.isfinite(width), NEAR * width, 0)
+    margin = jnp.where(jnp.isfinite(width), _NEAR * width, 0)
     near_lower, near_upper = x - lower <= margin, upper - x <= margin
     slope = gradient(jnp.where(near_lower, lower, jnp.where(near_upper, upper, x)), parameters)
     at_lower = near_lower & jnp.where(x == lower, ~(slope < 0), slope > 0)

@@ -11,6 +11,12 @@ from jaxshade.core.objective import Objective, PytreeObjective
 from jaxshade.pytree import Flat
 from jaxshade.tracing.program import jaxprs_in
 
+_measured: dict[Any, tuple[int, int]] = {}
+_MOST_KEPT = 256
+# An unlikely length, by which the arrays that grow with the number of points can be told from the others.
+_PROBE_ROWS = 1009
+_evaluate = jax.jit(Objective.evaluate)
+
 
 @dataclasses.dataclass(frozen=True)
 class Footprint:
@@ -46,13 +52,6 @@ def _bytes_and_operations(jaxpr: Any) -> tuple[int, int]:
     # Few of the intermediate arrays are alive at once.
     largest = sorted(array.size * array.dtype.itemsize for array in growing)[-4:]
     return sum(largest) // _PROBE_ROWS, len(outputs)
-
-
-_measured: dict[Any, tuple[int, int]] = {}
-_MOST_KEPT = 256
-# An unlikely length, by which the arrays that grow with the number of points can be told from the others.
-_PROBE_ROWS = 1009
-_evaluate = jax.jit(Objective.evaluate)
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:

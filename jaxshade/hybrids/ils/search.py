@@ -20,9 +20,9 @@ from jaxshade.ops.rows import argsort, take
 from jaxshade.pytree import select, state
 
 # A start or restart evaluates a population and one more point; an iteration is the other three phases.
-POPULATION, POINT, SEARCH_BEFORE, EVOLUTION, SEARCH_AFTER = PHASES = range(5)
+POPULATION, POINT, SEARCH_BEFORE, EVOLUTION, SEARCH_AFTER = _PHASES = range(5)
 # The place of the third search, after MTS and LBFGSB.
-EXPLORATION = 2
+_EXPLORATION = 2
 
 
 @state
@@ -38,7 +38,7 @@ class IlsState(HybridState):
 
     @property
     def evolution(self) -> EvolutionState:
-        return self.states[EXPLORATION].evolution
+        return self.states[_EXPLORATION].evolution
 
 
 def relative_gain(before: Fitness, after: Fitness) -> Array:
@@ -71,7 +71,7 @@ class IteratedSearch(Hybrid):
             phase=jnp.int32(POPULATION),
             states=states,
             best=None,
-            active=jnp.int32(EXPLORATION),
+            active=jnp.int32(_EXPLORATION),
             phases_begun=zero,
             incumbent=centre,
             before_iteration=centre.fitness,
@@ -113,7 +113,7 @@ class IteratedSearch(Hybrid):
 
     @property
     def phase_count(self) -> int:
-        return len(PHASES)
+        return len(_PHASES)
 
     def _conclude(self, state: IlsState) -> IlsState:
         """Take over what the ended phase found."""
@@ -193,7 +193,7 @@ class IteratedSearch(Hybrid):
             pause_at=state.evals + jnp.minimum(self._length(task, state), state.budget - state.evals),
             incumbent=incumbent,
         )
-        return replace(state, active=jnp.int32(EXPLORATION), states=(*state.states[:2], exploration))
+        return replace(state, active=jnp.int32(_EXPLORATION), states=(*state.states[:2], exploration))
 
     def _begin_local_search(self, task: Task, state: IlsState, key: Array, waiting: Array) -> IlsState:
         """The lone point is evaluated by MTS-LS1 with a budget of 1, which spares a fourth search."""
@@ -217,7 +217,7 @@ class IteratedSearch(Hybrid):
         states = (
             begin(probes, incumbent, jnp.where(is_lone, 1, left), length),
             descent.begin_at(incumbent, left, length),
-            state.states[EXPLORATION],
+            state.states[_EXPLORATION],
         )
         return replace(state, active=jnp.where(descends, LBFGSB, MTS).astype(jnp.int32), states=states)
 

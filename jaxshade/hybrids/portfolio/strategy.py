@@ -15,7 +15,7 @@ from jaxshade.core.task import Task
 from jaxshade.hybrids.portfolio.attempt import Attempt, is_rounding
 from jaxshade.ops.random import Random
 from jaxshade.ops.rows import cholesky, matmul, row_numbers, take
-from jaxshade.parts.cma import log_ranks
+from jaxshade.parts.cma import expected_norm, log_ranks, usual_rates
 from jaxshade.pytree import state
 
 # Shares of the box's width.
@@ -48,15 +48,15 @@ class Rates:
         raw = log_ranks(size, rows)
         good, bad = (part / jnp.sum(part) for part in (jnp.maximum(raw, 0), jnp.minimum(raw, 0)))
         mu, bad_mu = 1 / jnp.sum(good**2), 1 / jnp.sum(bad**2)
-        sigma, rank_one = (mu + 2) / (dim + mu + 5), 2 / ((dim + 1.3) ** 2 + mu)
+        path, sigma, rank_one, damping = usual_rates(mu, dim)
         rank_mu = jnp.minimum(1 - rank_one, 2 * (mu - 1.75 + 1 / mu) / ((dim + 2) ** 2 + mu))
         against = jnp.minimum(1 + rank_one / rank_mu, 1 + 2 * bad_mu / (mu + 2))
         return Rates(
             weights=good - bad * jnp.minimum(against, (1 - rank_one - rank_mu) / (dim * rank_mu)),
             parents=mu,
             sigma=sigma,
-            damping=1 + sigma + 2 * jnp.maximum(0, jnp.sqrt((mu - 1) / (dim + 1)) - 1),
-            path=(4 + mu / dim) / (dim + 4 + 2 * mu / dim),
+            damping=damping,
+            path=path,
             rank_one=rank_one,
             rank_mu=rank_mu,
         )
@@ -188,8 +188,8 @@ def _adapted(box: Box, old: Distribution, normal: Array, steps: Array) -> Distri
         + rates.rank_one * jnp.outer(path, path)
         + rates.rank_mu * matmul(steps.T * weights[None], steps)
     )
-    expected = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
-    growth = jnp.minimum(rates.sigma / (_DAMPING * rates.damping) * (jnp.sqrt(squared) / expected - 1), 1)
+    excess = jnp.sqrt(squared) / expected_norm(dim) - 1
+    growth = jnp.minimum(rates.sigma / (_DAMPING * rates.damping) * excess, 1)
     return replace(
         old,
         mean=old.mean + old.sigma * step * box.width,

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import psutil
 
 from jaxshade.problem.workers import child
 from jaxshade.problem.workers.packing import NO_GPU, Job, Program
@@ -90,8 +91,6 @@ class Worker:
         self._kill()
 
     def _kill(self) -> None:
-        import psutil
-
         with contextlib.suppress(psutil.Error):
             if self._process.is_alive():
                 process = psutil.Process(self._process.pid)

@@ -24,8 +24,8 @@ from jaxshade.storage.identity.contents import Contents
 from jaxshade.tracing.program import Bind, Constant, Literal
 from jaxshade.tracing.trace import Call, Traced
 
-#: So many points tell one objective from another.
-JAX_PROBES = 16
+# So many points tell one objective from another.
+_JAX_PROBES = 16
 
 
 class Found(NamedTuple):
@@ -136,7 +136,7 @@ class Identity:
 
     @property
     def _probe_count(self) -> int:
-        return HOST_PROBES if self.problem.on_host else JAX_PROBES
+        return HOST_PROBES if self.problem.on_host else _JAX_PROBES
 
     @staticmethod
     def _allowing_errors() -> contextlib.AbstractContextManager[Any]:

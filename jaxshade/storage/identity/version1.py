@@ -50,7 +50,7 @@ def code_differs(stored: Mapping[str, Any], problem: CheckedProblem) -> bool:
 
 def doubts(stored: Mapping[str, Any], problem: CheckedProblem, polish: Any) -> list[str]:
     """What has changed since a checkpoint was made, or might have without its showing."""
-    now = data_read_by(problem.fun)
+    now = _data_read_by(problem.fun)
     changed = [
         name
         for name, was in stored.get("reads", {}).items()
@@ -114,7 +114,7 @@ def describe(value: Any, _within: tuple[int, ...] = ()) -> str:
         return f"method{inner((value.__self__, value.__func__))}"
     if isinstance(value, types.CodeType):
         return inner((value.co_code, value.co_consts, value.co_names))
-    if isinstance(value, types.FunctionType) and not is_from_library(value):
+    if isinstance(value, types.FunctionType) and not _is_from_library(value):
         text = inner((value.__code__, value.__defaults__, value.__kwdefaults__, surroundings(value)))
         return f"{value.__name__}#{digest(text)}"
     if hasattr(value, "__wrapped__"):
@@ -129,13 +129,13 @@ def describe(value: Any, _within: tuple[int, ...] = ()) -> str:
         fields = {
             key: item for key, item in getattr(value, "__dict__", {}).items() if not key.startswith("_")
         }
-    if callable(value) and not is_from_library(type(value)):
+    if callable(value) and not _is_from_library(type(value)):
         fields["__call__"] = type(value).__call__
     is_opaque = not fields and type(value).__repr__ is not object.__repr__ and "0x" not in repr(value)
     return repr(value) if is_opaque else f"{type(value).__name__}({listed(fields)})"
 
 
-def is_from_library(value: Any) -> bool:
+def _is_from_library(value: Any) -> bool:
     return (value.__module__ or "").partition(".")[0] in (
         "jaxshade",
         "jax",
@@ -156,21 +156,21 @@ def surroundings(function: types.FunctionType) -> dict[str, Any]:
     return {name: found[name] for name in sorted(found.keys() - assigned)}
 
 
-def data_read_by(function: Any, depth: int = 4) -> dict[str, str]:
+def _data_read_by(function: Any, depth: int = 4) -> dict[str, str]:
     """By name, a digest of each variable of numbers that a user's callable reads, through its helpers too."""
     if isinstance(function, functools.partial):
         positional = {f"argument {place + 1}": value for place, value in enumerate(function.args)}
         variables = {"": function.func, **positional, **function.keywords}
     elif isinstance(function, types.MethodType):
         variables = {"": function.__func__, **getattr(function.__self__, "__dict__", {})}
-    elif isinstance(function, types.FunctionType) and not is_from_library(function):
+    elif isinstance(function, types.FunctionType) and not _is_from_library(function):
         variables = surroundings(function)
     else:  # an object that is called, or a wrapper such as `jit` or `host`
         variables = {} if isinstance(function, type) else getattr(function, "__dict__", {})
     found: dict[str, str] = {}
     for name, value in variables.items():
         if callable(value):
-            found = (data_read_by(value, depth - 1) if depth else {}) | found
+            found = (_data_read_by(value, depth - 1) if depth else {}) | found
         elif arrays := _numbers_in(value):
             found[name] = digest(*arrays)
     return found
