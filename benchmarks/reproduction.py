@@ -1,10 +1,10 @@
-"""Run the five papers' experiments, judge them, and write the tables of docs/reproduction.md.
+"""Run the five papers' experiments, judge them, and write their tables into the manual.
 
     python benchmarks/reproduction.py jso-10 lshade44-30 --out STUDY --raw-runs FOLDER
     python benchmarks/reproduction.py
 
 Each job goes on from what STUDY holds. Its summary figures then replace the earlier ones of its tables in
-benchmarks/results/reproduction/, with the commit that made them. Without a job, only the page is written. With the
+benchmarks/results/reproduction/, with the commit that made them. Without a job, only the tables are written. With the
 authors' raw runs, their algorithms are judged against those, and otherwise against the print.
 """
 
@@ -15,7 +15,7 @@ import jax
 import reproduction_page
 import reproduction_store as store
 
-from jaxshade import study
+from jaxshade import study, suites
 from jaxshade.study.published import criterion
 from jaxshade.study.published.experiment import Experiment
 from jaxshade.study.reporting.complexity import complexity_table
@@ -40,19 +40,41 @@ _BASELINES = {
     "L-SHADE with LSHADE44's rules for CR": "lshade:version=paper:cr_mean=arithmetic:cr_deviation=0.316228",
 }
 _REPAIRS = {"repaired": "lshade-cnepsin", "not repaired": "lshade-cnepsin:repair_after_rotation=false"}
+_ABLATIONS = {"sade": "SHADE-ILS (SaDE)", "old-restart": "SHADE-ILS (old restart)", "ihdels": "IHDELS"}
+_INERTIA_RUNS, _THRESHOLD_RUNS = {"cec2017": 25, "cec2014": 15, "cec2011": 15}, 15
+_RIVALS = {
+    "lshade:version=1.0.0": ("jso", "cec2017", (10, 30)),
+    "ilshade": ("jso", "cec2017", (10, 30)),
+    "lshade-spacma": ("jso", "cec2017", (10,)),
+    "lshade-cnepsin": ("jso", "cec2017", (10,)),
+    "lsrtde": ("jso", "cec2017", (10, 30)),
+    "lshade44": ("ilshade", "cec2014", (10, 30)),
+}
 _TIMED = {"ilshade": "cec2014", "lshade44:randrl_sign=fixed": "cec2015release1", "jso": "cec2017"}
 
 
 def paper(name, options, **cut):
-    experiment = Experiment(name, out=options.out, data_dir=_data_for(name, options), **cut)
-    print(experiment.estimate(), flush=True)
-    store.keep_paper(Reproduction(experiment.paper, _whole(experiment.run()), options.raw_runs))
+    store.keep_paper(_reproduce(name, options.out, options, **cut))
+
+
+def thresholds(pair, suite, options):
+    """On every third function."""
+    # A study has one number of runs for each algorithm and suite.
+    out = options.out if _INERTIA_RUNS[suite] == _THRESHOLD_RUNS else f"{options.out}-thresholds"
+    cut = {"suites": [suite], "functions": suites.get(suite).functions[2::3], "runs": _THRESHOLD_RUNS}
+    store.keep_thresholds(_reproduce("pwi", out, options, algorithms=pair, thresholds=True, **cut))
 
 
 def entry(algorithm, suite, dim, options):
     """An entry of a competition that none of the five papers prints."""
     results = _whole(study.run(algorithm, suite, dims=dim, out=options.out))
     store.keep_verdicts(store.OTHERS, criterion.judge(results, list(options.raw_runs)))
+
+
+def rival(algorithm, baseline, suite, dim, options):
+    """For the page on choosing an algorithm."""
+    results = _whole(study.run([algorithm, baseline], suite, dims=dim, out=options.out))
+    store.keep_rival(algorithm, baseline, results)
 
 
 def probe(name, settings, suite, functions, dim, options):
@@ -67,6 +89,12 @@ def complexity(options):
     for setting, suite in _TIMED.items():
         table = complexity_table([AlgorithmSpec.of(setting)], suite, data_dir=_data_for(suite, options))
         store.keep_complexity(setting.partition(":")[0], suite, table)
+
+
+def _reproduce(name, out, options, **cut):
+    experiment = Experiment(name, out=out, data_dir=_data_for(name, options), **cut)
+    print(experiment.estimate(), flush=True)
+    return Reproduction(experiment.paper, _whole(experiment.run()), options.raw_runs)
 
 
 def _data_for(name, options):
@@ -84,12 +112,14 @@ def _jobs():
     for name in ("ilshade", "lshade44", "jso"):
         for dim in (10, 30, 50, 100):
             yield f"{name}-{dim}", job(paper, name, dims=[dim], runs=51 if dim < 100 else 8)
-    yield "shade-ils", job(paper, "shade-ils", runs=5)
+    yield "shade-ils", job(paper, "shade-ils", algorithms=["SHADE-ILS"], runs=5)
+    for short, name in _ABLATIONS.items():
+        yield f"shade-ils-{short}", job(paper, "shade-ils", algorithms=[name], runs=5)
     for base in bases:
-        pair = job(paper, "pwi", algorithms=[base, f"{base}-PWI"])
-        for suite, runs in (("cec2017", 25), ("cec2014", 15), ("cec2011", 15)):
-            yield f"pwi-{base.lower()}-{suite}", job(pair, suites=[suite], runs=runs)
-    yield "pwi-thresholds", job(paper, "pwi", thresholds=True, functions=range(3, 23, 3), runs=15)
+        pair = [base, f"{base}-PWI"]
+        for suite, runs in _INERTIA_RUNS.items():
+            yield f"pwi-{base.lower()}-{suite}", job(paper, "pwi", algorithms=pair, suites=[suite], runs=runs)
+            yield f"thresholds-{base.lower()}-{suite}", job(thresholds, pair, suite)
     for algorithm, suite, dims in [
         ("lshade-cnepsin", "cec2017", [10]),
         ("lshade-spacma", "cec2017", [10]),
@@ -97,6 +127,9 @@ def _jobs():
     ]:
         for dim in dims:
             yield f"entry-{algorithm}-{dim}", job(entry, algorithm, suite, dim)
+    for algorithm, (baseline, suite, dims) in _RIVALS.items():
+        for dim in dims:
+            yield f"rival-{algorithm.partition(':')[0]}-{dim}", job(rival, algorithm, baseline, suite, dim)
     sized = {label: f"{setting}:cec2015_function=4" for label, setting in _LSHADE44_RULES.items()}
     yield "f4-30", job(probe, "f4", sized | _BASELINES, "cec2015release1", [4], 30)
     yield "f4-50", job(probe, "f4", sized | _BASELINES, "cec2015release1", [4], 50)

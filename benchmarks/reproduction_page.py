@@ -1,15 +1,16 @@
-"""The tables of docs/reproduction.md, from what is stored."""
+"""The tables of docs/reproduction.md, and that of docs/choosing.md, from what is stored."""
 
 import collections
 import math
 import re
 
 import reproduction_store as store
+import scipy.stats
 import timing
 
 from jaxshade import study
 from jaxshade.study.published import effects
-from jaxshade.study.published.figures import printed_counts, printed_results
+from jaxshade.study.published.figures import printed_results
 from jaxshade.study.published.papers import JSO_SCORES, PAPERS
 from jaxshade.study.reporting.reproduction import PaperComparison, outcomes_of_claims
 from jaxshade.study.results import block_title
@@ -50,7 +51,7 @@ def _judged(paper, algorithms, titles):
     return f"{status}; {_runs(filter(None, wanted))}" if any(wanted) else status
 
 
-def _compared(paper, wanted, keeps=lambda row: "(threshold" not in row["algorithm"]):
+def _compared(paper, wanted, keeps=lambda row: True):
     rows = list(filter(keeps, _of_paper("comparisons", paper)))
     return f"[{len(rows)} of {wanted} comparisons](#the-papers-claims); {_runs(rows)}" if rows else "not run"
 
@@ -124,7 +125,8 @@ def _contents():
     )
     titles = [block_title(suite, dim) for suite, dim in _inertia_blocks()]
     bases = enumerate(("L-SHADE", "L-SHADE-cnEpSin", "L-SHADE-SPACMA", "L-SHADE-50"), start=1)
-    thresholds = sum("(threshold" in key[0] for key in printed_counts(PAPERS["pwi"]))
+    tried = store.read("thresholds")
+    pairs = len({(row["algorithm"], row["on"]) for row in tried})
     yield (
         "pwi",
         [
@@ -140,7 +142,9 @@ def _contents():
             (
                 "Table 5",
                 "other thresholds",
-                _compared("pwi", thresholds, lambda row: "(threshold" in row["algorithm"]),
+                f"[{pairs} of 12 columns](#thresholds), on every third function; {_runs(tried)}"
+                if tried
+                else "not run",
             ),
             ("Table 7", "mean ranks among the rivals", "cannot be made: the rivals' errors are not printed"),
             (
@@ -193,6 +197,27 @@ def _effects():
     return timing.markdown(["algorithm", "on", "runs", "functions", "correlation", "p"], rows)
 
 
+def _thresholds():
+    """Wins less losses over the variants, and whether those rank the thresholds as the printed ones do."""
+    ours, printed = collections.defaultdict(collections.Counter), collections.defaultdict(collections.Counter)
+    for row in store.read("thresholds"):
+        for net, column in ((ours, "our +/≈/−"), (printed, "printed +/≈/−")):
+            wins, _, losses = map(int, row[column].split("/"))
+            net[row["on"]][row["threshold"]] += wins - losses
+    if not ours:
+        return "Not run."
+    order = ["20%", "10%", "5%", "2.5%", "1%", "0.5%", "2", "1", "0"]
+    rows = []
+    for suite in ours:
+        own, theirs = ([net[suite][threshold] for threshold in order] for net in (ours, printed))
+        test = scipy.stats.spearmanr(own, theirs, alternative="greater")
+        rows += [
+            [suite, "ours", *own, f"{test.statistic:.2f}", f"{test.pvalue:.2g}"],
+            ["", "printed", *theirs, "", ""],
+        ]
+    return timing.markdown(["on", "threshold", *order, "correlation", "p"], rows)
+
+
 def _probe(name, paper, algorithm, suite):
     """Means with their standard errors, a column for each function and dimension."""
     stored = {
@@ -219,6 +244,33 @@ def _probe(name, paper, algorithm, suite):
     return timing.markdown(["", *(f"F{function}, D = {dim}" for function, dim in columns)], rows)
 
 
+def _ablations():
+    """Mean errors at the end of the budget."""
+    columns = {}
+    for name in PAPERS["shade-ils"].settings:
+        rows = store.read(
+            store.file_name("shade-ils", name, f"cec2013lsgo at {_MILESTONES[-1]}") + "-printed"
+        )
+        if rows:
+            columns[name] = {
+                r["function"]: f"{float(r['mean']):.2e} ({float(r['printed mean']):.2e})" for r in rows
+            }
+    rows = [
+        [function, *(column[function] for column in columns.values())] for function in columns["SHADE-ILS"]
+    ]
+    return timing.markdown(["function", *columns], rows)
+
+
+def _rivals():
+    rows = collections.defaultdict(dict)
+    for row in store.read("rivals"):
+        rows[f"`{row['algorithm']}`", f"`{row['against']}`", row["suite"].upper()][row["dim"]] = row["+/≈/−"]
+    return timing.markdown(
+        ["algorithm", "against", "suite", "D = 10", "D = 30"],
+        [[*pair, *(counts.get(dim, "not run") for dim in ("10", "30"))] for pair, counts in rows.items()],
+    )
+
+
 def _complexity():
     rows = store.read("complexity")
     if not rows:
@@ -236,6 +288,8 @@ def write():
             store.read("comparisons"), ["algorithm", "against", "on", "runs", "our +/≈/−", "printed +/≈/−"]
         ),
         "effects": _effects(),
+        "thresholds": _thresholds(),
+        "shade-ils means": _ablations(),
         "f4": _probe("f4", "lshade44", "LSHADE44", "cec2015release1"),
         "repairs": _probe("repairs", "pwi", "L-SHADE-cnEpSin", "cec2017"),
         "complexity": _complexity(),
@@ -247,3 +301,4 @@ def write():
         texts[paper] = _table(rows, list(rows[0])[1:-1]) if rows else "Not run."
     for marker, text in texts.items():
         timing.write_into("reproduction.md", marker, text)
+    timing.write_into("choosing.md", "rivals", _rivals())

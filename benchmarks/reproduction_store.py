@@ -5,6 +5,7 @@ import re
 import subprocess
 
 import timing
+from filelock import FileLock
 
 from jaxshade.files import atomic_write
 from jaxshade.names import squeezed
@@ -13,7 +14,7 @@ from jaxshade.study.published.figures import printed_results
 from jaxshade.study.published.papers import PAPERS
 from jaxshade.study.reporting.tables import span
 from jaxshade.study.results import STATISTICS, Cell, Key, Sample, block_title, function_name
-from jaxshade.study.statistics.significance import format_counts
+from jaxshade.study.statistics.significance import compare, format_counts
 
 FOLDER = timing.RESULTS / "reproduction"
 #: Entries of the competitions that none of the five papers prints.
@@ -26,11 +27,13 @@ _COLUMNS = {
         *("differ (our error is)", "nearest wrong table", "verdict"),
     ],
     "comparisons": ["paper", "algorithm", "against", "on", "runs", "our +/≈/−", "printed +/≈/−", "is claim"],
+    "thresholds": ["threshold", "algorithm", "against", "on", "runs", "our +/≈/−", "printed +/≈/−"],
+    "rivals": ["algorithm", "against", "suite", "dim", "+/≈/−"],
     "probes": ["probe", "rules", "function", "dim", "runs", "mean", "std"],
     "complexity": ["algorithm", "suite", "dim", "machine", "T0", "T1", "T2", "(T2 − T1)/T0"],
 }
 _COMMIT = subprocess.run(
-    ["git", "-C", FOLDER, "rev-parse", "--short", "HEAD"], capture_output=True, text=True, check=False
+    ["git", "-C", timing.DOCS, "rev-parse", "--short", "HEAD"], capture_output=True, text=True, check=False
 ).stdout.strip()
 
 
@@ -41,7 +44,7 @@ def read(name):
 
 def final_errors(paper, algorithm, suite, dim):
     """The stored statistics of one table, as cells without their runs."""
-    stem = _file_name(paper, algorithm, block_title(suite, dim))
+    stem = file_name(paper, algorithm, block_title(suite, dim))
     cells, own_dims = (
         [],
         {cell.key.function: cell.key.dim for cell in printed_results(PAPERS[paper]).select(suite=suite)},
@@ -60,14 +63,23 @@ def keep_paper(reproduction):
     judged = {(verdict.algorithm, verdict.suite, verdict.dim) for verdict in reproduction.verdicts}
     for block in reproduction.results.blocks():
         for algorithm in block.algorithms:
-            if (algorithm, block.suite, block.dim) not in judged and "(threshold" not in algorithm:
+            if (algorithm, block.suite, block.dim) not in judged:
                 rows = [_figures(cell.key.function, cell.final) for cell in block.cells(algorithm)]
-                _write(_file_name(paper, algorithm, block.title), [_FIGURES, *rows])
-    rows = [
-        [paper, c.algorithm, c.rival, c.where, c.runs, *map(format_counts, (c.ours, c.printed)), c.is_claim]
-        for c in reproduction.comparisons
-    ]
-    _merge("comparisons", rows)
+                _write(file_name(paper, algorithm, block.title), [_FIGURES, *rows])
+    _merge("comparisons", [[paper, c.algorithm, *_counts(c), c.is_claim] for c in reproduction.comparisons])
+
+
+def keep_thresholds(reproduction):
+    rows = []
+    for comparison in reproduction.comparisons:
+        algorithm, _, threshold = comparison.algorithm.removesuffix(")").partition(" (threshold ")
+        rows.append([threshold or "1%", algorithm, *_counts(comparison)])
+    _merge("thresholds", rows)
+
+
+def _counts(comparison):
+    counts = map(format_counts, (comparison.ours, comparison.printed))
+    return [comparison.rival, comparison.where, comparison.runs, *counts]
 
 
 def keep_verdicts(paper, verdicts):
@@ -79,7 +91,7 @@ def keep_verdicts(paper, verdicts):
             [*_figures(f.function, f.ours), f.theirs.mean if is_printed else None, f.p, f.outcome]
             for f in verdict.findings
         ]
-        name = _file_name(paper, verdict.algorithm, verdict.title) + ("-printed" if is_printed else "-entry")
+        name = file_name(paper, verdict.algorithm, verdict.title) + ("-printed" if is_printed else "-entry")
         _write(name, [[*_FIGURES, "printed mean", "adjusted p", "outcome"], *summary])
         kind, table = verdict.reference.split()[0], verdict.reference.rpartition(", ")[2]
         subject = [paper, verdict.algorithm, verdict.title, table if is_printed else f"the entry's {kind}"]
@@ -88,6 +100,11 @@ def keep_verdicts(paper, verdicts):
             [*subject, runs, verdict.agreement, verdict.differences, verdict.control, verdict.conclusion]
         )
     _merge("verdicts", rows)
+
+
+def keep_rival(algorithm, baseline, results):
+    block, counts = results.block(), compare(results, algorithm, baseline).counts
+    _merge("rivals", [[algorithm, baseline, block.suite, block.dim, format_counts(counts)]])
 
 
 def keep_probe(name, label, results):
@@ -113,7 +130,7 @@ def _write(name, rows):
         file.write(csv_bytes(rows))
 
 
-def _file_name(paper, algorithm, title):
+def file_name(paper, algorithm, title):
     words = [algorithm, *title.replace(" at ", ", ").split(", ")]
     return f"{paper}/{'-'.join(map(squeezed, words))}"
 
@@ -131,6 +148,8 @@ def _place(row):
 
 def _merge(name, new):
     header = [*_COLUMNS[name], "commit"]
-    rows = [list(row.values()) for row in read(name)] + [[*map(str, row), _COMMIT] for row in new]
-    rows = list({tuple(row[:4]): row for row in rows}.values())
-    _write(name, [header, *(sorted(rows, key=_place) if header[0] == "paper" else rows)])
+    # Jobs may run side by side.
+    with FileLock(FOLDER / ".lock"):
+        rows = [list(row.values()) for row in read(name)] + [[*map(str, row), _COMMIT] for row in new]
+        rows = list({tuple(row[:4]): row for row in rows}.values())
+        _write(name, [header, *(sorted(rows, key=_place) if header[0] == "paper" else rows)])
