@@ -2,11 +2,12 @@
 
     python benchmarks/successors.py arrde --runs 20
     python benchmarks/successors.py rdex --runs 20
-    python benchmarks/successors.py lshade-rsp --reference RUNS.csv
-    python benchmarks/successors.py nl-shade-lbc --reference RUNS.csv
+    python benchmarks/successors.py lshade-rsp --runs 51 --reference RUNS.csv
+    python benchmarks/successors.py nl-shade-lbc --runs 30 --reference RUNS.csv
 
 Without a file of runs, they are made by `minionpy` on CEC2017, with any point outside the box put back on its bound.
-A close relative is judged against the same runs, to show whether the criterion can tell it apart.
+A close relative is judged against the same runs, to show whether the criterion can tell it apart. The verdicts
+are stored, and the table of docs/algorithms.md is then rewritten from all that is stored.
 """
 
 import argparse
@@ -18,11 +19,15 @@ import jax
 import loky
 import minionpy
 import numpy as np
+import timing
 
 from jaxshade import study
 from jaxshade.machine import cores
 
 RELATIVES = {"arrde": "jso", "rdex": "lsrtde", "lshade-rsp": "jso", "nl-shade-lbc": "lshade"}
+#: Whose runs each is compared with: by default, or in the file that `--reference` must name.
+MINIONPYS = {"arrde": "its authors' program in `minionpy`", "rdex": "`minionpy`'s, held to the box"}
+IN_FILES = {"lshade-rsp": "a rerun of its author's program", "nl-shade-lbc": "its entry to the competition"}
 FUNCTIONS = [1, *range(3, 31)]
 
 
@@ -64,13 +69,49 @@ def verdicts(algorithm, dim, runs, reference):
     ]
 
 
+def measure(algorithm, dim, runs, reference):
+    found = verdicts(algorithm, dim, runs, reference)
+    print(*found, sep="\n")
+    by_name = {verdict.algorithm: verdict for verdict in found}
+    own, relative = by_name[algorithm], by_name[RELATIVES[algorithm]]
+    figures = {"problems": own.title, "runs": runs, "agree": own.agreement, "differ": own.differences}
+    timing.store("successors", f"{algorithm}|{dim}", figures | {"relative_agrees": relative.agreement})
+
+
+def write():
+    rows = []
+    for key, found in sorted(timing.load("successors").items()):
+        algorithm = key.partition("|")[0]
+        against = (MINIONPYS | IN_FILES)[algorithm]
+        relative = f"`{RELATIVES[algorithm]}`: {found['relative_agrees']}"
+        own = found["problems"], found["runs"], found["agree"], found["differ"] or "none"
+        rows.append([f"`{algorithm}`", against, *own, relative])
+    header = [
+        "algorithm",
+        "against",
+        "on",
+        "runs",
+        "functions that agree",
+        "our error differs on",
+        "its relative",
+    ]
+    timing.write_into("algorithms.md", "successors", timing.markdown(header, rows))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("algorithm", choices=RELATIVES)
+    parser.add_argument(
+        "algorithm", nargs="?", choices=RELATIVES, help="without one, the table is only rewritten"
+    )
     parser.add_argument("--dim", type=int, default=10)
     parser.add_argument("--runs", type=int, default=25)
     parser.add_argument("--reference", help="a file of the authors' runs")
+    options = parser.parse_args()
+    if (options.algorithm in IN_FILES) != bool(options.reference):
+        parser.error(f"--reference is needed for {' and '.join(IN_FILES)}, and only for those")
     jax.config.update("jax_enable_x64", True)
-    print(*verdicts(**vars(parser.parse_args())), sep="\n")
+    if options.algorithm:
+        measure(**vars(options))
+    write()
