@@ -86,12 +86,12 @@ def _counts_table(pairs):
     for name, pair in pairs.items():
         groups.setdefault(tuple(side["solved"] for side in pair), []).append(name)
     rows = [row(", ".join(names), [pairs[name] for name in names]) for _, names in sorted(groups.items())]
-    header = ["problems", "SciPy solves", "ours solves", "our evaluations over SciPy's"]
+    header = ["problems", "SciPy solves", "jaxshade solves", "evaluations, jaxshade / SciPy"]
     return timing.markdown(header, [*rows, row("**all**", list(pairs.values()))])
 
 
 def _time_table(pairs):
-    header = ["D", "first call, s: SciPy", "ours", "later, µs for each evaluation: SciPy", "ours"]
+    header = ["D", "first call, s: SciPy", "jaxshade", "later, µs for each evaluation: SciPy", "jaxshade"]
     rows = [
         [dim, *(f"{side['first']:.2f}" for side in pair), *(f"{side['each'] * 1e6:.0f}" for side in pair)]
         for dim, pair in pairs.items()

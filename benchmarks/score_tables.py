@@ -42,7 +42,13 @@ def _by_problem(scores):
         missed = ", ".join(f"{name} ({count})" for name, count in solved.items() if count < runs)
         rows.append([f"`{entrant}`", _share_solved(found), most, missed or "none"])
     return timing.markdown(
-        ["", "runs that succeed", "problems on which most do", "the others' successes"], rows
+        [
+            "",
+            "runs that succeed",
+            "problems that most runs solve",
+            "problems with failures (runs that succeed)",
+        ],
+        rows,
     )
 
 
@@ -120,4 +126,5 @@ def write():
             texts[name] = table(scores)
     for name, text in texts.items():
         timing.write_into("auto.md", name, text)
+    timing.write_machines("auto.md", "scores")
     return "\n\n".join(texts.values())
