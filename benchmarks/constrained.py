@@ -1,12 +1,7 @@
 """How often an algorithm solves the 24 constrained problems of CEC2006, as `pymoo` has them.
 
-    python benchmarks/constrained.py jso --max-evals 50000 --runs 25
-
-A run solves a problem if it ends feasible and within 1e-4 of the best known value. A problem counts as solved
-if the median run does. G20 has no known feasible point.
+A run solves a problem if it ends feasible and within 1e-4 of the best known value. G20 has no known feasible point.
 """
-
-import argparse
 
 import jax
 import jax.numpy as jnp
@@ -45,22 +40,4 @@ def load(name):
 def solved_runs(name, algorithm, **options):
     best, problem = load(name)
     result = js.minimize(**problem, algorithm=algorithm, **options)
-    return int(np.sum(result.success & (result.fun <= best + 1e-4))), int(np.sum(result.success))
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("algorithm", nargs="?", default="jso")
-    parser.add_argument("--max-evals", type=int, default=50_000)
-    parser.add_argument("--runs", type=int, default=25)
-    parser.add_argument("--seed", type=int, default=0)
-    options = vars(parser.parse_args())
-    jax.config.update("jax_enable_x64", True)
-    solved = 0
-    for name in NAMES:
-        good, feasible = solved_runs(name, **options)
-        solved += 2 * good > options["runs"]
-        print(f"{name}: {good} runs solve it, and {feasible} are feasible", flush=True)
-    print(f"The median run solves {solved} of {len(NAMES)}.")
+    return int(np.sum(result.success & (result.fun <= best + 1e-4)))

@@ -37,7 +37,8 @@ _MESSAGES = {
     Status.RUNNING: "The search has not ended. This is the best point so far.",
     Status.NO_FINITE_VALUE: (
         "No point has had a finite value. Unless nfev is 0, check the objective at a point that you know and pass "
-        "that as x0, or narrow the bounds."
+        "that as x0, or narrow the bounds. If it has values only where a constraint holds, give that constraint "
+        "keep_feasible=True."
     ),
     Status.INFEASIBLE: (
         "No point met the constraints, and this one violates them least. Check that they can all be met, pass a "

@@ -93,6 +93,8 @@ def reproduce(arguments: Namespace) -> int:
     )
     named_suite = experiment.suites[0] if arguments.suite and len(experiment.suites) == 1 else None
     references = study.load(*arguments.reference or [], suite=named_suite)
+    for name in sorted({cell.source_name for cell in references if cell.record}):
+        print(f"jaxshade: {name} is a study, so it is no reference. Export it first.", file=sys.stderr)
     print(experiment.estimate(), end="\n\n", flush=True)
     if arguments.dry_run:
         return 0

@@ -1,6 +1,7 @@
 import io
 import os
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -72,6 +73,12 @@ def test_reproduce_takes_its_suite_for_references_that_name_none(jaxshade, tmp_p
     command = "reproduce jso --dim 10 --functions 5 --reference a.csv --dry-run"
     assert "name it with --suite" in jaxshade(command)[1]
     assert jaxshade(f"{command} --suite cec2017")[0] == 0
+
+
+def test_reproduce_says_that_a_study_is_no_reference(jaxshade):
+    stored = Path(__file__).parents[1] / "released" / "study-1-suite"
+    status, output = jaxshade(f"reproduce jso --dim 10 --functions 5 --reference {stored} --dry-run")
+    assert (status, "study-1-suite is a study" in output) == (0, True)
 
 
 def test_float64_and_the_compilation_cache(jaxshade, monkeypatch):
