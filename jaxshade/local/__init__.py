@@ -1,1 +1,1 @@
-"""Local search: L-BFGS-B, MTS-LS1 and optax refinement as ask-and-tell machines, and implicit gradients."""
+"""Local search: L-BFGS-B, MTS-LS1 and optax optimizers as state machines, and searches that drive them."""

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxshade.core.bounds import Box
 from jaxshade.pytree import module, static
 
-BATCH_ENTRIES = 100_000  # of one batch, so that a large problem needs no D x D array
+_BATCH_ENTRIES = 100_000  # of one batch, so that a large problem needs no D x D array
 
 
 @module
@@ -54,5 +54,5 @@ class Differences:
 
 def even_rows(dim: int, most: int | None = None) -> int:
     """The batch size that splits a gradient's dim + 1 points evenly into the fewest batches."""
-    most = most or max(1, BATCH_ENTRIES // dim)
+    most = most or max(1, _BATCH_ENTRIES // dim)
     return math.ceil((dim + 1) / math.ceil((dim + 1) / most))

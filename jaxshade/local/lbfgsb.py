@@ -18,7 +18,7 @@ from jaxshade.pytree import module, select, state, static
 # SciPy's defaults.
 FTOL = 2.220446049250313e-9
 GTOL = 1e-5
-LONGEST_STEP = 1e10
+_LONGEST_STEP = 1e10
 
 
 @state
@@ -173,7 +173,7 @@ class Lbfgsb:
         goal = jnp.where(trusted, goal, destination(-gradient / fresh_unit))
 
         direction = goal - x
-        longest = jnp.clip(quadratic_model.reach(direction, self.lower - x, self.upper - x), 1, LONGEST_STEP)
+        longest = jnp.clip(quadratic_model.reach(direction, self.lower - x, self.upper - x), 1, _LONGEST_STEP)
         # The first line search is cautious, since nothing is known yet of the curvature.
         opening, bounded = state.iterations == 0, jnp.isfinite(jnp.stack([self.lower, self.upper]))
         longest = jnp.where(opening & bounded.any(), 1, longest)

@@ -12,12 +12,12 @@ from jax import Array
 from jaxshade.pytree import select, state
 
 # The values that L-BFGS-B gives the search (Zhu, Byrd, Lu and Nocedal, 1997).
-DECREASE = 1e-3
-FLATTENING = 0.9
-NARROWEST_BRACKET = 0.1
+_DECREASE = 1e-3
+_FLATTENING = 0.9
+_NARROWEST_BRACKET = 0.1
 # The safeguards of Moré and Thuente.
-EXTRAPOLATION = (1.1, 4.0)
-SHRINKAGE = 0.66
+_EXTRAPOLATION = (1.1, 4.0)
+_SHRINKAGE = 0.66
 
 
 @state
@@ -66,7 +66,7 @@ def start(value: Array, slope: Array, step: Array, longest: Array) -> LineSearch
         bracketed=jnp.array(False),
         turned=jnp.array(False),
         low=origin.step,
-        high=step + EXTRAPOLATION[1] * step,
+        high=step + _EXTRAPOLATION[1] * step,
         width=longest,
         earlier_width=2 * longest,
         trials=jnp.int32(0),
@@ -76,9 +76,9 @@ def start(value: Array, slope: Array, step: Array, longest: Array) -> LineSearch
 def tell(search: LineSearch, value: Array, slope: Array) -> tuple[LineSearch, Array]:
     """Take the value and slope at `search.step`. Returns the next state, and whether that step is accepted."""
     trial = _sample(search.step, value, slope)
-    required_slope = DECREASE * search.origin.slope
+    required_slope = _DECREASE * search.origin.slope
     decreased = value <= search.origin.value + trial.step * required_slope
-    wolfe = decreased & (jnp.abs(slope) <= -FLATTENING * search.origin.slope)
+    wolfe = decreased & (jnp.abs(slope) <= -_FLATTENING * search.origin.slope)
     at_the_end = (trial.step >= search.longest) & decreased & (slope <= required_slope)
     exhausted = search.bracketed & _no_room(trial.step, search.low, search.high)
     finite = jnp.isfinite(value) & jnp.isfinite(slope)
@@ -95,9 +95,9 @@ def tell(search: LineSearch, value: Array, slope: Array) -> tuple[LineSearch, Ar
     other = select(higher, trial, select(crossed, search.best, search.other))
 
     width = jnp.abs(other.step - best.step)
-    slow = bracketed & ((width >= SHRINKAGE * search.earlier_width) | ~jnp.isfinite(step))
+    slow = bracketed & ((width >= _SHRINKAGE * search.earlier_width) | ~jnp.isfinite(step))
     step = jnp.where(slow, (best.step + other.step) / 2, step)
-    low, high = (step + factor * (step - best.step) for factor in EXTRAPOLATION)
+    low, high = (step + factor * (step - best.step) for factor in _EXTRAPOLATION)
     low = jnp.where(bracketed, jnp.minimum(best.step, other.step), low)
     high = jnp.where(bracketed, jnp.maximum(best.step, other.step), high)
     step = jnp.clip(step, 0, search.longest)
@@ -119,7 +119,7 @@ def tell(search: LineSearch, value: Array, slope: Array) -> tuple[LineSearch, Ar
 
 
 def _no_room(step: Array, low: Array, high: Array) -> Array:
-    return (step <= low) | (step >= high) | (high - low <= NARROWEST_BRACKET * high)
+    return (step <= low) | (step >= high) | (high - low <= _NARROWEST_BRACKET * high)
 
 
 def _retreat(search: LineSearch) -> LineSearch:
@@ -157,7 +157,7 @@ def _next_step(best: Sample, other: Sample, trial: Sample, search: LineSearch) -
     # 3. The slope flattened: extrapolate, with caution inside a bracket and boldly outside one.
     cubic = jnp.where(has_minimizer & (back < 0), cubic, limit - trial.step)
     move = jnp.where((jnp.abs(cubic) < jnp.abs(secant)) == search.bracketed, cubic, secant)
-    reach = SHRINKAGE * jnp.abs(other.step - trial.step)
+    reach = _SHRINKAGE * jnp.abs(other.step - trial.step)
     after_flattening = jnp.where(
         search.bracketed,
         trial.step + jnp.clip(move, -reach, reach),

@@ -34,7 +34,7 @@ from jaxshade.suites.problem import JaxProblem
 
 
 @module
-class Switched:
+class _Switched:
     """Any simple, hybrid or composition function of `makeups`. The first `count` rows of its data are in use.
 
     Where `has_blocks` is false, a transform's blocks only fill its row.
@@ -70,12 +70,12 @@ class Switched:
         )
 
 
-def _sums(function: Switched, x: Array) -> tuple[Array, ...]:
+def _sums(function: _Switched, x: Array) -> tuple[Array, ...]:
     return lax.fori_loop(0, function.count, lambda k, sums: function.add(k, sums, x), no_sums(x))
 
 
 @jax.custom_jvp
-def _evaluate(function: Switched, x: Array) -> Array:
+def _evaluate(function: _Switched, x: Array) -> Array:
     return blend(_sums(function, x), function.count)
 
 
@@ -115,7 +115,7 @@ def _share(objectives: list[Biased]) -> list[Biased]:
     shared = []
     for objective, composition, row in zip(objectives, compositions, wanted, strict=True):
         transforms = [component.transform for component in composition.components]
-        switched = Switched(
+        switched = _Switched(
             count=np.array(len(row), np.int32),
             choices=_stack((np.int32(makeups.index(makeup)) for makeup in row), capacity),
             has_blocks=_stack((np.bool_(each.blocks is not None) for each in transforms), capacity),

@@ -42,17 +42,17 @@ class Blend:
     bias: list[float] | None = None  # CEC2015 keeps it in a file.
 
 
-def unrotated(function: Basic) -> Makeup:
+def _unrotated(function: Basic) -> Makeup:
     return Makeup(((function, 10),), rotated=False)
 
 
-def hybrid(*parts: tuple[Basic, int]) -> Makeup:
+def _hybrid(*parts: tuple[Basic, int]) -> Makeup:
     return Makeup(parts)
 
 
 Table = dict[int, Basic | Makeup | Blend]
 
-CEC2014: Table = {
+_CEC2014: Table = {
     1: elliptic,
     2: cigar,
     3: discus,
@@ -60,29 +60,29 @@ CEC2014: Table = {
     5: ackley,
     6: weierstrass,
     7: griewank,
-    8: unrotated(rastrigin),
+    8: _unrotated(rastrigin),
     9: rastrigin,
-    10: unrotated(schwefel),
+    10: _unrotated(schwefel),
     11: schwefel,
     12: katsuura,
     13: happycat,
     14: hgbat,
     15: grierosen,
     16: schaffer6,
-    17: hybrid((schwefel, 3), (rastrigin, 3), (elliptic, 4)),
-    18: hybrid((cigar, 3), (hgbat, 3), (rastrigin, 4)),
-    19: hybrid((griewank, 2), (weierstrass, 2), (rosenbrock, 3), (schaffer6, 3)),
-    20: hybrid((hgbat, 2), (discus, 2), (grierosen, 3), (rastrigin, 3)),
-    21: hybrid((schaffer6, 1), (hgbat, 2), (rosenbrock, 2), (schwefel, 2), (elliptic, 3)),
-    22: hybrid((katsuura, 1), (happycat, 2), (grierosen, 2), (schwefel, 2), (ackley, 3)),
+    17: _hybrid((schwefel, 3), (rastrigin, 3), (elliptic, 4)),
+    18: _hybrid((cigar, 3), (hgbat, 3), (rastrigin, 4)),
+    19: _hybrid((griewank, 2), (weierstrass, 2), (rosenbrock, 3), (schaffer6, 3)),
+    20: _hybrid((hgbat, 2), (discus, 2), (grierosen, 3), (rastrigin, 3)),
+    21: _hybrid((schaffer6, 1), (hgbat, 2), (rosenbrock, 2), (schwefel, 2), (elliptic, 3)),
+    22: _hybrid((katsuura, 1), (happycat, 2), (grierosen, 2), (schwefel, 2), (ackley, 3)),
     23: Blend(
-        [rosenbrock, elliptic, cigar, discus, unrotated(elliptic)],
+        [rosenbrock, elliptic, cigar, discus, _unrotated(elliptic)],
         sigma=[10, 20, 30, 40, 50],
         height=[1, 1e-6, 1e-26, 1e-6, 1e-6],
         bias=[0, 100, 200, 300, 400],
     ),
     24: Blend(
-        [unrotated(schwefel), rastrigin, hgbat], sigma=[20, 20, 20], height=[1, 1, 1], bias=[0, 100, 200]
+        [_unrotated(schwefel), rastrigin, hgbat], sigma=[20, 20, 20], height=[1, 1, 1], bias=[0, 100, 200]
     ),
     25: Blend(
         [schwefel, rastrigin, elliptic], sigma=[10, 30, 50], height=[0.25, 1, 1e-7], bias=[0, 100, 200]
@@ -109,16 +109,16 @@ CEC2014: Table = {
     30: Blend([20, 21, 22], sigma=[10, 30, 50], height=[1, 1, 1], bias=[0, 100, 200]),
 }
 
-CEC2015: Table = {
+_CEC2015: Table = {
     1: elliptic,
     2: cigar,
     3: ackley,
     4: rastrigin,
     5: schwefel,
-    6: hybrid((schwefel, 3), (rastrigin, 3), (elliptic, 4)),
-    7: hybrid((griewank, 2), (weierstrass, 2), (rosenbrock, 3), (schaffer6, 3)),
-    8: hybrid((schaffer6, 1), (hgbat, 2), (rosenbrock, 2), (schwefel, 2), (elliptic, 3)),
-    9: Blend([unrotated(schwefel), rastrigin, hgbat], sigma=[20, 20, 20], height=[1, 1, 1]),
+    6: _hybrid((schwefel, 3), (rastrigin, 3), (elliptic, 4)),
+    7: _hybrid((griewank, 2), (weierstrass, 2), (rosenbrock, 3), (schaffer6, 3)),
+    8: _hybrid((schaffer6, 1), (hgbat, 2), (rosenbrock, 2), (schwefel, 2), (elliptic, 3)),
+    9: Blend([_unrotated(schwefel), rastrigin, hgbat], sigma=[20, 20, 20], height=[1, 1, 1]),
     10: Blend([6, 7, 8], sigma=[10, 30, 50], height=[1, 1, 1]),
     11: Blend(
         [hgbat, rastrigin, schwefel, weierstrass, elliptic],
@@ -163,32 +163,32 @@ def _with_schaffer_at(height: float, blend: Basic | Makeup | Blend) -> Blend:
     return dataclasses.replace(blend, height=heights)
 
 
-CEC2015_RELEASE1 = CEC2015 | {
-    function: _with_schaffer_at(height, CEC2015[function])
+_CEC2015_RELEASE1 = _CEC2015 | {
+    function: _with_schaffer_at(height, _CEC2015[function])
     for function, height in {12: 5e-4, 13: 5e-4, 14: 5e-4, 15: 5e-6}.items()
 }
 
-CEC2017: Table = {
+_CEC2017: Table = {
     1: cigar,
     2: powers,
     3: zakharov,
     4: rosenbrock,
     5: rastrigin,
-    6: unrotated(schaffer7),
+    6: _unrotated(schaffer7),
     7: lunacek,
     8: rastrigin,
     9: levy2017,
     10: schwefel,
-    11: hybrid((zakharov, 2), (rosenbrock, 4), (rastrigin, 4)),
-    12: hybrid((elliptic, 3), (schwefel, 3), (cigar, 4)),
-    13: hybrid((cigar, 3), (rosenbrock, 3), (lunacek, 4)),
-    14: hybrid((elliptic, 2), (ackley, 2), (schaffer7, 2), (rastrigin, 4)),
-    15: hybrid((cigar, 2), (hgbat, 2), (rastrigin, 3), (rosenbrock, 3)),
-    16: hybrid((schaffer6, 2), (hgbat, 2), (rosenbrock, 3), (schwefel, 3)),
-    17: hybrid((katsuura, 1), (ackley, 2), (grierosen, 2), (schwefel, 2), (rastrigin, 3)),
-    18: hybrid((elliptic, 2), (ackley, 2), (rastrigin, 2), (hgbat, 2), (discus, 2)),
-    19: hybrid((cigar, 2), (rastrigin, 2), (grierosen, 2), (weierstrass, 2), (schaffer6, 2)),
-    20: hybrid((hgbat, 1), (katsuura, 1), (ackley, 2), (rastrigin, 2), (schwefel, 2), (schaffer7, 2)),
+    11: _hybrid((zakharov, 2), (rosenbrock, 4), (rastrigin, 4)),
+    12: _hybrid((elliptic, 3), (schwefel, 3), (cigar, 4)),
+    13: _hybrid((cigar, 3), (rosenbrock, 3), (lunacek, 4)),
+    14: _hybrid((elliptic, 2), (ackley, 2), (schaffer7, 2), (rastrigin, 4)),
+    15: _hybrid((cigar, 2), (hgbat, 2), (rastrigin, 3), (rosenbrock, 3)),
+    16: _hybrid((schaffer6, 2), (hgbat, 2), (rosenbrock, 3), (schwefel, 3)),
+    17: _hybrid((katsuura, 1), (ackley, 2), (grierosen, 2), (schwefel, 2), (rastrigin, 3)),
+    18: _hybrid((elliptic, 2), (ackley, 2), (rastrigin, 2), (hgbat, 2), (discus, 2)),
+    19: _hybrid((cigar, 2), (rastrigin, 2), (grierosen, 2), (weierstrass, 2), (schaffer6, 2)),
+    20: _hybrid((hgbat, 1), (katsuura, 1), (ackley, 2), (rastrigin, 2), (schwefel, 2), (schaffer7, 2)),
     21: Blend([rosenbrock, elliptic, rastrigin], sigma=[10, 20, 30], height=[1, 1e-6, 1], bias=[0, 100, 200]),
     22: Blend([rastrigin, griewank, schwefel], sigma=[10, 20, 30], height=[1, 10, 1], bias=[0, 100, 200]),
     23: Blend(
@@ -231,23 +231,23 @@ CEC2017: Table = {
     30: Blend([15, 18, 19], sigma=[10, 30, 50], height=[1, 1, 1], bias=[0, 100, 200]),
 }
 
-CEC2022: Table = {
+_CEC2022: Table = {
     1: zakharov,
     2: rosenbrock,
-    3: unrotated(schaffer7),
+    3: _unrotated(schaffer7),
     4: rastrigin,
     5: levy2022,
-    6: hybrid((cigar, 4), (hgbat, 4), (rastrigin, 2)),
-    7: hybrid((hgbat, 1), (katsuura, 2), (ackley, 2), (rastrigin, 2), (schwefel, 1), (schaffer7, 2)),
-    8: hybrid((katsuura, 3), (happycat, 2), (grierosen, 2), (schwefel, 1), (ackley, 2)),
+    6: _hybrid((cigar, 4), (hgbat, 4), (rastrigin, 2)),
+    7: _hybrid((hgbat, 1), (katsuura, 2), (ackley, 2), (rastrigin, 2), (schwefel, 1), (schaffer7, 2)),
+    8: _hybrid((katsuura, 3), (happycat, 2), (grierosen, 2), (schwefel, 1), (ackley, 2)),
     9: Blend(
-        [rosenbrock, elliptic, cigar, discus, unrotated(elliptic)],
+        [rosenbrock, elliptic, cigar, discus, _unrotated(elliptic)],
         sigma=[10, 20, 30, 40, 50],
         height=[1, 1e-6, 1e-26, 1e-6, 1e-6],
         bias=[0, 200, 300, 100, 400],
     ),
     10: Blend(
-        [unrotated(schwefel), rastrigin, hgbat], sigma=[20, 10, 10], height=[1, 1, 1], bias=[0, 200, 100]
+        [_unrotated(schwefel), rastrigin, hgbat], sigma=[20, 10, 10], height=[1, 1, 1], bias=[0, 200, 100]
     ),
     11: Blend(
         [schaffer6, schwefel, griewank, rosenbrock, rastrigin],
@@ -266,9 +266,9 @@ CEC2022: Table = {
 CEC2022_MINIMA = dict(enumerate([300, 400, 600, 800, 900, 1800, 2000, 2200, 2300, 2400, 2600, 2700], start=1))
 
 TABLES = {
-    "cec2014": CEC2014,
-    "cec2015": CEC2015,
-    "cec2015release1": CEC2015_RELEASE1,
-    "cec2017": CEC2017,
-    "cec2022": CEC2022,
+    "cec2014": _CEC2014,
+    "cec2015": _CEC2015,
+    "cec2015release1": _CEC2015_RELEASE1,
+    "cec2017": _CEC2017,
+    "cec2022": _CEC2022,
 }
