@@ -1,108 +1,21 @@
 """`jaxshade.lbfgsb` against SciPy's L-BFGS-B, both with default settings and the same exact gradients.
 
-    python benchmarks/lbfgsb.py
+    taskset -c 0 python benchmarks/lbfgsb.py
 
-The tests run the same problems.
+It stores its figures, and rewrites the table of docs/local-search.md. Nothing else may run meanwhile.
 """
 
-import json
-import time
-from pathlib import Path
-
 import jax
-import jax.numpy as jnp
-import numpy as np
 import scipy.optimize
+import timing
+from lbfgsb_problems import PROBLEMS, start_and_bounds
 
 import jaxshade as js
 
 
-def ramp(x):
-    return jnp.linspace(0, 1, len(x))
-
-
-def rosenbrock(x):
-    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
-
-
-def ellipsoid(x):
-    """Condition number 10⁴; the free minimum is spread over [-2, 2]."""
-    return jnp.sum(1e4 ** ramp(x) * (x - 2 * jnp.sin(7.0 * jnp.arange(1, len(x) + 1))) ** 2)
-
-
-def running_sums(x):
-    return jnp.sum(jnp.cumsum(x - jnp.cos(jnp.arange(len(x)))) ** 2)
-
-
-def membrane(x):
-    """A loaded string, which an upper bound turns into an obstacle problem."""
-    return len(x) * jnp.sum(jnp.diff(jnp.pad(x, 1)) ** 2) / 2 - 8 * jnp.mean(x)
-
-
-def hilbert(x):
-    i = jnp.arange(len(x))
-    return (x - 1) @ (1 / (i[:, None] + i + 1)) @ (x - 1)
-
-
-def exponentials(x):
-    return jnp.sum((1 + 9 * ramp(x)) * (jnp.exp(x) - x))
-
-
-def powers(x):
-    return jnp.sum((x**2) ** (1 + 2 * ramp(x))) + (jnp.mean(x) - 1) ** 2
-
-
-def beale(x):
-    return jnp.sum((jnp.array([1.5, 2.25, 2.625]) - x[0] + x[0] * x[1] ** jnp.arange(1, 4)) ** 2)
-
-
-def logistic(x):
-    rng = np.random.default_rng(0)
-    features = rng.normal(size=(300, len(x)))
-    labels = np.sign(features @ rng.normal(size=len(x)) + 3 * rng.normal(size=300))
-    return jnp.sum(jnp.logaddexp(0, -labels * (features @ x)))
-
-
-# function, dimension, lower bound, upper bound
-PROBLEMS = [
-    (rosenbrock, 2, -2, 2),
-    (rosenbrock, 2, -2, 0.5),
-    (beale, 2, 0, 4.5),
-    (ellipsoid, 2, -1.5, 1.5),
-    (rosenbrock, 10, 0, 2),
-    (rosenbrock, 10, 1.1, 3),
-    (ellipsoid, 10, -5, 5),
-    (hilbert, 10, -5, 5),
-    (running_sums, 10, -0.5, 0.5),
-    (powers, 10, -2, 2),
-    (logistic, 10, -1, 1),
-    (rosenbrock, 100, 0, 0.8),
-    (ellipsoid, 100, -5, 5),
-    (ellipsoid, 100, -0.3, 0.3),
-    (running_sums, 100, -5, 5),
-    (membrane, 100, 0, 0.5),
-    (exponentials, 100, -3, 3),
-    (logistic, 100, 0, np.inf),
-    (rosenbrock, 1000, 1.1, 3),
-    (ellipsoid, 1000, -5, 5),
-    (ellipsoid, 1000, -0.3, 0.3),
-    (running_sums, 1000, -0.5, 0.5),
-    (membrane, 1000, 0, 0.05),
-    (exponentials, 1000, 0.5, 3),
-    (powers, 1000, -2, 2),
-]
-
-
-def start_and_bounds(dim, lower, upper):
-    return np.random.default_rng(dim).uniform(lower, min(upper, lower + 10), dim), [(lower, upper)] * dim
-
-
 def timed(call):
-    """The result, and the CPU seconds of a second call."""
-    call()
-    begin = time.process_time()
-    result = jax.block_until_ready(call())
-    return result, time.process_time() - begin
+    """The result of a first call, which compiles, and the least seconds of three more."""
+    return call(), min(timing.seconds(call) for _ in range(3))
 
 
 def compare(fun, dim, lower, upper):
@@ -114,7 +27,6 @@ def compare(fun, dim, lower, upper):
     )
     return {
         "problem": f"{fun.__name__} {dim} [{lower}, {upper}]",
-        "active": float(np.mean((theirs.x == lower) | (theirs.x == upper))),
         "excess": (float(ours.fun) - theirs.fun) / max(1, abs(theirs.fun)),
         "nfev": int(ours.nfev),
         "scipy_nfev": theirs.nfev,
@@ -122,24 +34,35 @@ def compare(fun, dim, lower, upper):
     }
 
 
+def table(rows):
+    evals = [row["nfev"] / row["scipy_nfev"] for row in rows]
+    return timing.markdown(
+        ["measure", "result"],
+        [
+            ["problems with as many evaluations as SciPy's", f"{evals.count(1)} of {len(rows)}"],
+            ["evaluations over SciPy's: median and range", timing.spread(evals)],
+            [
+                "value above SciPy's, over `max(1, abs(f))`: at most",
+                f"{max(row['excess'] for row in rows):.1e}",
+            ],
+            [
+                "time over SciPy's, for one call from Python after compiling: median and range",
+                timing.spread([row["time_ratio"] for row in rows], digits=2),
+            ],
+        ],
+    )
+
+
 def main():
     jax.config.update("jax_enable_x64", True)
     rows = []
     for problem in PROBLEMS:
         rows.append(compare(*problem))
-        line = "{problem:32} active {active:4.0%}  excess {excess:8.1e}  nfev {nfev:4} / {scipy_nfev:4}"
-        print((line + "  time {time_ratio:.2f}").format(**rows[-1]), flush=True)
-    summary = {
-        "median_evaluation_ratio": np.median([row["nfev"] / row["scipy_nfev"] for row in rows]),
-        "largest_excess": max(row["excess"] for row in rows),
-        "median_time_ratio": np.median([row["time_ratio"] for row in rows]),
-        "scipy": scipy.__version__,
-        "jax": jax.__version__,
-    }
-    print(summary)
-    path = Path(__file__).parent / "results" / "lbfgsb.json"
-    path.parent.mkdir(exist_ok=True)
-    path.write_text(json.dumps({**summary, "problems": rows}, indent=1) + "\n")
+        line = "{problem:32} excess {excess:8.1e}  nfev {nfev:4} / {scipy_nfev:4}  time {time_ratio:.2f}"
+        print(line.format(**rows[-1]), flush=True)
+    timing.store("lbfgsb", "against SciPy", {"problems": rows})
+    timing.write_into("local-search.md", "lbfgsb", table(rows))
+    timing.write_machines("local-search.md", "lbfgsb")
 
 
 if __name__ == "__main__":

@@ -1,11 +1,9 @@
-import runpy
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from helpers import benchmark
 
 import jaxshade as js
 from jaxshade import LocalStatus
@@ -13,8 +11,8 @@ from jaxshade.local import quadratic_model
 from jaxshade.local.differences import Differences
 from jaxshade.local.lbfgsb import Lbfgsb
 
-BENCHMARK = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "lbfgsb.py"))
-rosenbrock = BENCHMARK["rosenbrock"]
+BENCHMARK = benchmark("lbfgsb_problems")
+rosenbrock = BENCHMARK.rosenbrock
 
 
 def watched(fun):
@@ -31,8 +29,8 @@ def watched(fun):
 @pytest.mark.slow
 def test_it_reaches_scipys_minimum_in_about_as_many_evaluations():
     ratios = []
-    for fun, dim, lower, upper in BENCHMARK["PROBLEMS"]:
-        x0, bounds = BENCHMARK["start_and_bounds"](dim, lower, upper)
+    for fun, dim, lower, upper in BENCHMARK.PROBLEMS:
+        x0, bounds = BENCHMARK.start_and_bounds(dim, lower, upper)
         both, seen = watched(fun)
         ours = js.lbfgsb(both, x0, bounds, jac=True)
         assert len(seen) == ours.nfev == ours.njev
@@ -45,8 +43,8 @@ def test_it_reaches_scipys_minimum_in_about_as_many_evaluations():
 
 def test_with_absolute_settings_it_asks_for_scipys_points():
     tell = jax.jit(Lbfgsb.tell)
-    for fun, lower, upper in [(rosenbrock, 0, 2), (rosenbrock, 1.1, np.inf), (BENCHMARK["powers"], -2, 2)]:
-        x0, bounds = BENCHMARK["start_and_bounds"](10, lower, upper)
+    for fun, lower, upper in [(rosenbrock, 0, 2), (rosenbrock, 1.1, np.inf), (BENCHMARK.powers, -2, 2)]:
+        x0, bounds = BENCHMARK.start_and_bounds(10, lower, upper)
         both, seen = watched(fun)
         scipy.optimize.minimize(both.fn, x0, jac=True, bounds=bounds, method="L-BFGS-B")
         method = Lbfgsb(*np.array(bounds, float).T, absolute=True)
