@@ -1,5 +1,6 @@
 """Released programs keep working, and stored data keeps opening."""
 
+import hashlib
 import json
 import shutil
 
@@ -10,8 +11,9 @@ import pytest
 import surface
 from helpers import slowly
 
-from jaxshade import study
+from jaxshade import study, suites
 from jaxshade.storage import checkpoint
+from jaxshade.storage.identity import version1
 from jaxshade.study.running import driver
 
 # Under another JAX or Python, a stored file says that the bits may differ.
@@ -78,6 +80,21 @@ def test_a_stored_study_runs_only_what_it_lacks(version, tmp_path, monkeypatch):
     after = {cell.key: cell.final.errors.tolist() for cell in results}
     assert (len(before), len(executed), len(after)) == (4, 4, 8)
     assert before.items() <= after.items()
+
+
+@pytest.mark.parametrize(
+    ("problem", "as_released"),
+    [
+        (("cec2014", 17, 10), "5c03bdcda1e7"),
+        (("cec2017", 30, 50), "6849ea358952"),
+        (("cec2022", 9, 20), "de51937091c8"),
+        (("cec2011", 1), "29ecf724f49b"),
+        (("cec2011", 8), "95e65cc71383"),
+    ],
+)
+def test_the_first_format_still_knows_an_objective_that_wraps_a_suites_problem(problem, as_released):
+    text = version1.describe(suites.load(*problem))
+    assert hashlib.sha256(text.encode()).hexdigest()[:12] == as_released
 
 
 def test_a_stored_study_of_a_suite_opens_whole_and_grows(tmp_path):
