@@ -19,6 +19,7 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 import jax
 import jax.numpy as jnp
 import numpy as np
+import timing
 from gpu_program import Launches, Program
 from jax.experimental import topologies
 from scipy.optimize import NonlinearConstraint
@@ -36,6 +37,15 @@ from jaxshade.study.running.batches import batches_of
 
 RESTART, CONSTRAINED, NOISY = "restart-jso", "constrained-auto", "noisy-jso"
 NOT_DE = "shade-ils", "auto", CONSTRAINED, NOISY
+LABELS = {
+    RESTART: "`restart(jso)`, without the restart itself",
+    "arrde": "`arrde`, without a cycle's end",
+    "shade-ils": "`shade-ils`, in all of its loops",
+    "auto": "`auto`, in all of its loops",
+    CONSTRAINED: "`auto` with a constraint",
+    NOISY: "`jso` with `noisy=True`",
+}
+DTYPES = "float32", "float64"
 DIM, RUNS, KERNEL_LIMIT, LEAN = 30, 51, 20, ("lshade", "jso")
 # JAX takes three quarters of a GPU's memory.
 T4_MEMORY = 16106127360 * 3 // 4
@@ -101,7 +111,7 @@ def lower_for_t4(setup, plan):
 def inspect(algorithm, setup, plan, dump):
     """A future. JAX's settings belong to the caller's thread, so that traces, while other threads compile."""
     lowered = lower_for_t4(setup, plan)
-    call = algorithm, setup.task.box.dtype.name, plan.chunk_size, setup.task.needs_every_generation
+    call = algorithm, setup.task.box.dtype.name, plan.chunk_size, setup.task.target is not None
 
     def compile_and_read():
         compiled = lowered.compile()
@@ -201,16 +211,31 @@ def shown(future):
     return found
 
 
+def manual_table(inspections):
+    """A row for each plain call, with both precisions."""
+    calls = {}
+    for found in (found for found in inspections if not found.watched):
+        runs = f", {found.runs:,} runs" * (found.runs != RUNS)
+        calls.setdefault(LABELS.get(found.algorithm, f"`{found.algorithm}`") + runs, {})[found.dtype] = found
+    rows = [
+        [call, *(each[dtype].launches.kernels for dtype in DTYPES), f"{each['float64'].megabytes:,.0f}"]
+        for call, each in calls.items()
+    ]
+    header = ["algorithm", "kernels and copies in float32", "in float64", "device memory in float64, MB"]
+    return timing.markdown(header, rows)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--algorithm", nargs="*", default=[*FACTORIES, "lshade-pwi", RESTART, CONSTRAINED, NOISY]
     )
-    parser.add_argument("--dtype", nargs="+", default=["float32", "float64"])
+    parser.add_argument("--dtype", nargs="+", default=DTYPES)
     parser.add_argument("--burst", type=int, help="in place of the plan's own")
     parser.add_argument("--no-study", action="store_true", help="leave the study out")
     parser.add_argument("--dump", type=Path, help="write the compiled programs to this folder")
     parser.add_argument("--out", type=Path, help="write the figures to this JSON file")
+    parser.add_argument("--write", action="store_true", help="write the table of docs/performance.md")
     options = parser.parse_args()
     plan = js.Plan("gpu", devices=1, burst=options.burst)
     planning.device_memory = lambda: T4_MEMORY
@@ -220,16 +245,22 @@ def main():
     print("| --- " * 6 + "|")
     pending = list(inspect_algorithms(options.algorithm, options.dtype, plan, options.dump))
     inspections = list(map(shown, pending))
-    notes, failed = list(misses(inspections)), []
+    notes, failed, text = list(misses(inspections)), [], manual_table(inspections) if options.write else ""
     if not options.no_study:
         together, cells = inspect_study(plan, options.dump)
         together, apart = list(map(shown, together)), list(map(shown, cells))
         inspections += together + apart
         notes.append(f"The study: {kernels_of(together)} kernels together, {kernels_of(apart)} one by one.")
+        text += (
+            f"\n\nA generation of a study of jSO on CEC2017 launches {kernels_of(together)} kernels, against "
+            f"{kernels_of(apart)} for its functions one by one. All counts are with JAX {jax.__version__}."
+        )
         if 3 * kernels_of(together) >= kernels_of(apart):
             failed.append(
                 "The study's functions together must launch under a third of their kernels one by one."
             )
+    if options.write:
+        timing.write_into("performance.md", "gpu", text)
     if options.out:
         figures = {"jax": jax.__version__, "programs": [dataclasses.asdict(found) for found in inspections]}
         options.out.write_text(json.dumps(figures, indent=1) + "\n")

@@ -37,7 +37,8 @@ def pages_with(found):
 
 @pytest.mark.slow
 @pages_with(lambda page: blocks(page, "python"))
-def test_python_examples_run(page, tmp_path, monkeypatch):
+def test_python_examples_run(page, tmp_path, monkeypatch, float32_only):
+    """With JAX's default precision, unless the page itself turns float64 on."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     namespace = {"__name__": "example"}

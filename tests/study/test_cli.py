@@ -76,9 +76,9 @@ def test_reproduce_takes_its_suite_for_references_that_name_none(jaxshade, tmp_p
 
 
 def test_reproduce_says_that_a_study_is_no_reference(jaxshade):
-    stored = Path(__file__).parents[1] / "released" / "study-1-suite"
+    stored = Path(__file__).parents[1] / "released" / "study-1-suite" / "study"
     status, output = jaxshade(f"reproduce jso --dim 10 --functions 5 --reference {stored} --dry-run")
-    assert (status, "study-1-suite is a study" in output) == (0, True)
+    assert (status, "study is a study" in output) == (0, True)
 
 
 def test_float64_and_the_compilation_cache(jaxshade, monkeypatch):
