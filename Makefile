@@ -15,7 +15,9 @@ CORE_TOOLS := pytest pytest-xdist diffrax flax
 .PHONY: demo test test-slow lint docs package stub test-oldest test-newest gpu-check benchmark
 
 demo: .venv/cec.installed
+	@echo "Running jSO 51 times on each of six test functions, to compare its errors (value less minimum) with its paper's."
 	$(BIN)/jaxshade run --algorithm jso --suite cec2017 --dim 10 --functions 1,5,7,10,15,21 --runs 51
+	@echo "That was 6 of the paper's 29 functions; docs/reproduction.md has them all. Next: docs/tutorial.md"
 
 test: .venv/test.installed
 	$(BIN)/pytest $(WORKERS) -m "not slow"

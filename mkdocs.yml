@@ -15,6 +15,8 @@ theme:
     - { media: "(prefers-color-scheme: light)", scheme: default, primary: blue grey }
     - { media: "(prefers-color-scheme: dark)", scheme: slate, primary: blue grey }
 
+extra_css: [site.css]
+
 validation:
   omitted_files: warn
   unrecognized_links: warn
@@ -31,13 +33,13 @@ plugins:
       handlers:
         python:
           options:
-            # The algorithms' signatures and settings are put together as the package is imported.
-            force_inspection: true
             extensions: ["docs/site_hooks.py:Docstrings"]
             filters: ["!^_"]
             docstring_options: { warnings: false }
             docstring_section_style: list
             heading_level: 3
+            inherited_members: [replace, settings]
+            members_order: source
             separate_signature: true
             show_bases: false
             show_root_heading: true

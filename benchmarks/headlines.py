@@ -13,7 +13,7 @@ def _fits():
         if key.startswith("nist|") and key.endswith("|SciPy")
     ]
     return [
-        f"runs that solve NIST's {len(theirs)} hard curve fits, by the default call",
+        f"runs that solve NIST's {len(theirs)} hard curve fits, with no tuning",
         f'**{sum(ours["solved"].values()) / ours["runs"] / len(theirs):.0%}** with `"auto"`',
         f"{sum(theirs) / drop_in.SEEDS / len(theirs):.0%} with SciPy",
     ]
@@ -32,10 +32,10 @@ def _speed(dim):
     return [
         f"an evaluation in {dim} dimensions: jSO, 51 runs, {found['cores']} CPU cores, once compiled",
         f"{ours:.2f} µs, **{theirs / ours:.1f} times as fast**",
-        f"{theirs:.2f} µs with minionpy's C++",
+        f"{theirs:.2f} µs with minionpy, in C++",
     ]
 
 
 if __name__ == "__main__":
     rows = [_fits(), *map(_speed, (10, 30, 100))]
-    timing.write_into("../README.md", "headlines", timing.markdown(["", "jaxshade", "peer"], rows))
+    timing.write_into("../README.md", "headlines", timing.markdown(["", "jaxshade", "another library"], rows))

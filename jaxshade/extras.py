@@ -9,7 +9,8 @@ def require(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        package = module.partition(".")[0]
         raise ImportError(
-            f"This needs {module.partition('.')[0]}, which comes with jaxshade's extra '{extra}'. "
-            f'In a checkout of jaxshade, run: pip install ".[{extra}]"'
+            f"This needs {package}, which comes with jaxshade's extra '{extra}'. Run pip install {package}, or in a "
+            f'checkout of jaxshade: pip install ".[{extra}]"'
         ) from error

@@ -70,7 +70,8 @@ def prepare(
     tolerances = arguments.as_tolerances(tol, atol, box.dtype)
     if not search.population_rows and (return_population or tolerances is not None):
         raise ValueError(
-            f"tol, atol and return_population concern a population, and {algorithm.name} has none."
+            f"tol, atol and return_population concern a population, and {algorithm.name} has none. To end "
+            'it sooner, use target, max_evals or max_seconds; or take an algorithm such as "jso".'
         )
     if search.needs_gradient and problem.on_host:
         raise ValueError(

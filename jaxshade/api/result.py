@@ -72,7 +72,10 @@ class Result:
         nit: Generations after the initial population.
         status: Why the run ended; read it with `jaxshade.Status`, or in words from `message`.
         success: False where the run found no finite value or no feasible point.
+        history: With `history`, its `fun` is the best feasible value after each count in its `evals`.
         population, population_fun: The final population, best first, and its values, if they were asked for.
+        algorithm: Its name.
+        runs: As it was given.
         plan: How the runs were executed. Passing it back as `plan` repeats them bit for bit.
         aux: With `has_aux`, the objective's second output at `x`.
     """
@@ -175,6 +178,8 @@ class Result:
         if Status.INFEASIBLE in codes:
             lines["violation"] = f"{'up to ' * bool(fun.ndim)}{np.max(np.asarray(self.violation)):.3g}"
         lines["nfev"] = " to ".join(f"{n:,}" for n in np.unique([nfev.min(), nfev.max()]))
+        if not np.all(np.asarray(self.success)):
+            lines["advice"] = "see result.message"
         return f"Result of {title}", lines
 
 

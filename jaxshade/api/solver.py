@@ -172,7 +172,7 @@ def solver(
     has_aux: bool = False,
     noisy: bool = False,
 ) -> Solver:
-    """Any algorithm as the pure functions `init`, `ask`, `tell`, `step`, `done` and `result`.
+    """Any algorithm as the pure functions `init`, `ask`, `wants_gradient`, `tell`, `step`, `done` and `result`.
 
     The arguments are those of `minimize`. The solver computes the violations of its `constraints` itself, in JAX. It
     cannot know whether the objective has a gradient, so `polish` and `local_search()` take finite differences.

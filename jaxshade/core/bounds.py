@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Sized
 from typing import Any
 
 import jax
@@ -183,7 +184,11 @@ def _read_pairs(pairs: Any) -> Bounds:
         ]
         table = _as_array(rows).reshape(len(rows), 2)
     except (TypeError, ValueError):
-        raise ValueError(f"{expected}, but got {pairs!r:.200}.") from None
+        has_two_sides = isinstance(pairs, Sized) and getattr(pairs, "ndim", 1) and len(pairs) == 2
+        hint = (
+            " If these are all lows and all highs, write jaxshade.Bounds(*bounds)." if has_two_sides else ""
+        )
+        raise ValueError(f"{expected}, but got {pairs!r:.200}.{hint}") from None
     return Bounds(table[:, 0], table[:, 1])
 
 

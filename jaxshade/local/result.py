@@ -40,16 +40,23 @@ _MESSAGES = {
 
 @state
 class LocalResult:
-    """The best point that `lbfgsb` or `mts_ls1` evaluated. A pytree, so it can leave `jit` and `vmap`."""
+    """The best point that `lbfgsb` or `mts_ls1` evaluated. A pytree, so it can leave `jit` and `vmap`.
+
+    Attributes:
+        x: That point, in the structure of `x0`.
+        fun: Its value.
+        nfev: Evaluations of the objective, those for finite differences included.
+        njev: Gradients from autodiff or `jac`. Each came with one of the `nfev` values.
+        nit: Line searches completed by L-BFGS-B; coordinates probed by MTS-LS1.
+        success: Whether L-BFGS-B has converged, or MTS-LS1 has found a finite value.
+        status: Why it ended; read it with `jaxshade.LocalStatus`, or in words from `message`.
+    """
 
     x: PyTree
     fun: Array
     nfev: Array
-    """Evaluations of the objective, those for finite differences included."""
     njev: Array
-    """Gradients from autodiff or `jac`. Each came with one of the `nfev` values."""
     nit: Array
-    """Line searches completed by L-BFGS-B; coordinates probed by MTS-LS1."""
     success: Array
     status: Array
 

@@ -150,7 +150,7 @@ def as_start(x0: Any, box: Box) -> Any:
 
 
 @contextlib.contextmanager
-def explaining_untraceable() -> Iterator[None]:
+def explaining_untraceable(name: str) -> Iterator[None]:
     """Point to `host` when the user's code treats a traced array as a NumPy one."""
     try:
         yield
@@ -163,8 +163,8 @@ def explaining_untraceable() -> Iterator[None]:
         if not (isinstance(error, of_tracing) or is_plain_one):
             raise
         raise TypeError(
-            f"JAX cannot trace the objective or a constraint ({type(error).__name__}). Write it with "
-            "jax.numpy and without Python's `if` or `float` on x, or pass jaxshade.host(fun) to call it from Python."
+            f"JAX cannot trace {name.lower()} ({type(error).__name__}). Write it with jax.numpy and without "
+            "Python's `if` or `float` on x, or wrap it in jaxshade.host to call it from Python."
         ) from error
 
 

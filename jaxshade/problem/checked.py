@@ -234,7 +234,7 @@ class CheckedProblem:
         return flat
 
     def _checked(self, call: Call, name: str) -> Trace:
-        with explaining_untraceable():
+        with explaining_untraceable(name):
             trace = call.trace(name, check_noise=self.is_thorough)
         if self.is_thorough:
             _check_indices(trace.traced, name, self.box.dim)

@@ -73,8 +73,8 @@ def differential_evolution(
         polish: Whether to descend from the best member at the end, or a function like `scipy.optimize.minimize`
             to do so with.
         init: "latinhypercube", "sobol", "halton", "random", or the first population with a member in each row.
-        updating: It is always "deferred". "immediate" gives a warning, as in SciPy does None with `workers` or
-            `vectorized`.
+        updating: It is always "deferred". Asking for "immediate" gives a warning. As in SciPy, so does leaving it
+            out with `workers` or `vectorized`.
         workers: How many processes evaluate (-1 for one on each core), or a function like `map`.
         constraints: A `NonlinearConstraint`, `LinearConstraint` or `Bounds`, or a list of them.
         x0: A point to put in the first population.

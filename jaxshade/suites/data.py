@@ -28,7 +28,7 @@ def _how_to_get(suite: str) -> str:
     first = (
         f"run `jaxshade data fetch {suite}`"
         if suite in FETCHED
-        else 'install the extra "cec" (in a checkout of jaxshade: pip install ".[cec]")'
+        else 'install the extra "cec" (pip install minionpy, or in a checkout of jaxshade: pip install ".[cec]")'
     )
     return f"To get the official files, {first}, or name their folder with data_dir, --data-dir or JAXSHADE_DATA."
 

@@ -36,6 +36,7 @@ def sphere(x):
         (js.Bounds({"a": 0}, {"b": 1}), "differ in structure"),
         (js.Bounds({"a": [0, 2]}, {"a": [1, 1]}), r"coordinate \['a'\]\[1\]"),
         (3, "pairs"),
+        (([0, 0, 0], [1, 1, 1]), r"Bounds\(\*bounds\)"),
         ({"ab": (0, 1)}, "one dict for each side"),
     ],
 )
@@ -80,6 +81,8 @@ def test_what_float32_cannot_resolve_is_made_known(float32_only):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
+        ({"algorithm": "auto", "tol": 1e-6}, "has none.*use target, max_evals"),
+        ({"constraints": NonlinearConstraint(np.linalg.norm, 0, 1)}, "cannot trace a constraint"),
         ({"algorithm": "jsoo"}, "Did you mean 'jso'"),
         ({"algorithm": js.jso}, "a name such as.*Call it"),
         ({"algorithm": (np.ones(3),)}, "args="),

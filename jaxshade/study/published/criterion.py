@@ -31,8 +31,8 @@ CRITERION = (
     "Each function is tested two-sided, by Mann-Whitney against raw runs and otherwise by Welch, with Holm's "
     "correction at 5%. It differs if its test rejects and the means are more than 1% and more than the printed "
     "rounding apart. A table is reproduced if at most one function differs, and incomplete if that holds so far "
-    "but some of its functions were not run. If the same runs also pass another algorithm's table, they are only "
-    "consistent with their own."
+    "but some of its functions were not run. As a control, the runs are also tested against other algorithms' "
+    "tables. If the nearest of these wrong tables passes too, they are only consistent with their own."
 )
 
 # The entrants' program came with a cut-off matrix for this function, and read the rest from another's.
@@ -128,6 +128,8 @@ class Verdict:
     def __str__(self) -> str:
         agree = f"{self.agreement} functions agree"
         differ = f"; our error differs on {self.differences}" if self.differing else ""
+        if 0 < len(self.differing) <= _ALLOWED_DIFFERENCES:
+            differ += ", and one function may"
         if len(self.judged) < self.size:
             agree += f" (the table has {self.size})"
         subject = f"{self.algorithm} on {self.title} against {self.reference}"
