@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sized
 from typing import Any
 
 import jax
@@ -184,7 +183,7 @@ def _read_pairs(pairs: Any) -> Bounds:
         ]
         table = _as_array(rows).reshape(len(rows), 2)
     except (TypeError, ValueError):
-        has_two_sides = isinstance(pairs, Sized) and getattr(pairs, "ndim", 1) and len(pairs) == 2
+        has_two_sides = isinstance(pairs, tuple | list) and len(pairs) == 2
         hint = (
             " If these are all lows and all highs, write jaxshade.Bounds(*bounds)." if has_two_sides else ""
         )
