@@ -38,6 +38,7 @@ def load(name):
 
 
 def solved_runs(name, algorithm, **options):
+    """How many runs solve it, and how many end feasible."""
     best, problem = load(name)
     result = js.minimize(**problem, algorithm=algorithm, **options)
-    return int(np.sum(result.success & (result.fun <= best + 1e-4)))
+    return int(np.sum(result.success & (result.fun <= best + 1e-4))), int(np.sum(result.success))

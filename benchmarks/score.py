@@ -173,7 +173,8 @@ def on_cec2006(entrant):
     import constrained
 
     solved = {
-        name: constrained.solved_runs(name, entrant, max_evals=50_000, runs=25) for name in constrained.NAMES
+        name: constrained.solved_runs(name, entrant, max_evals=50_000, runs=25)[0]
+        for name in constrained.NAMES
     }
     return {"runs": 25, "solved": solved}
 
