@@ -1511,19 +1511,20 @@ def shade(
 def shade_ils(
     version: str = "scaled",
     *,
-    explorer: Literal["shade", "standard-shade", "sade"] | None = None,
-    restart: Literal["new", "old"] | None = None,
+    explorer: Literal["shade", "standard-shade", "sade", "ihdels"] | None = None,
+    restart: Literal["new", "old", "ihdels"] | None = None,
     population_size: int | None = None,
     memory_size: int | Literal["dim"] = 100,
     pbest_share: Schedule = 0.2,
     forced_coordinate: Literal["always", "if-none", "never"] = "never",
     archive_rate: float = 2.0,
-    iteration: Literal["program", "paper"] = "program",
+    iteration: Literal["program", "paper", "ihdels"] = "program",
     long_evals: int | None = None,
     evolution_evals: int | None = None,
     short_evals: int | None = None,
     threshold: Scalar = 0.01,
     patience: int = 3,
+    restart_scope: Literal["all", "incumbent"] = "all",
     restart_noise: Scalar = 0.01,
     restart_distribution: Literal["uniform", "normal"] = "uniform",
     pool: Literal["latest", "mts", "proportional"] = "latest",
@@ -1565,13 +1566,14 @@ def shade_ils(
 
     Args:
         version: "authors" is their program, and "scaled", whose defaults are shown, the same with its
-            absolute steps and thresholds scaled to the box and the dtype. "paper" is the paper's description,
-            and "ihdels" the predecessor in its Table II, as far as the paper and the program's leftovers
-            tell.
+            absolute steps and thresholds scaled to the box and the dtype. "paper" is the paper's description.
+            "ihdels-program" follows the program of its predecessor in Table II, and "ihdels" only what the paper
+            says of that.
         explorer: The differential evolution: the program's "shade", the "standard-shade" of Tanabe and
-            Fukunaga (2013), or the authors' "sade". None leaves it to the version.
-        restart: "new", or "old" for a restart after each iteration that gains nothing. None leaves it to the
-            version.
+            Fukunaga (2013), or the authors' SaDE, which adapts CR as "sade", and F as "ihdels" calls it. None
+            leaves it to the version.
+        restart: "new"; "old" for the same after each iteration that gains nothing; or "ihdels", which then only
+            moves the incumbent to a random member. None leaves it to the version.
         population_size: The number of members, or None for 100, or a quarter of a budget below 400. At
             least 5. Default: None.
         memory_size: H, the number of memory slots. At least 1. Default: 100.
@@ -1584,7 +1586,8 @@ def shade_ils(
             Default: 2.0.
         iteration: "program" is a long local search, evolution and a short search, from the best of the
             population and the centre of the box; "paper" is evolution and a long search, after one from
-            the centre. Default: 'program'.
+            the centre; "ihdels" is the first, but evolution keeps no population between its calls, and
+            is dropped once it gains nothing. Default: 'program'.
         long_evals: The length of a long search, or None for min(50 D, 25,000). At least 1. Default:
             None.
         evolution_evals: The length of a call of evolution, or None for min(50 D, 25,000). At least 1.
@@ -1594,6 +1597,8 @@ def shade_ils(
         threshold: An iteration that gains less than this share of the value, or nothing, is a stall. A
             number from 0 to 1. Default: 0.01.
         patience: The stalls in a row that cause a restart. At least 1. Default: 3.
+        restart_scope: A restart renews "all" that has been learnt, or as in IHDELS only moves the
+            "incumbent". A stall is then judged without the iteration's long search. Default: 'all'.
         restart_noise: How far a restart moves from a random member, as a share of the box's width. A
             number from 0 to 1. Default: 0.01.
         restart_distribution: Whether restart_noise is the half-width of a "uniform" draw or the

@@ -6,7 +6,7 @@ from jaxshade.algorithms.signature import shows_settings
 from jaxshade.checks import check_choice
 from jaxshade.core.settings import choose_version
 from jaxshade.hybrids.ils.algorithm import ShadeIls
-from jaxshade.hybrids.ils.sade import SadeMutation, SadeParameters
+from jaxshade.hybrids.ils.sade import IhdelsParameters, SadeMutation, SadeParameters
 from jaxshade.hybrids.ils.settings import Rules
 from jaxshade.hybrids.ils.shade import ArchiveToPbest, InPlace, NormalHistory
 from jaxshade.parts.crossover import Binomial
@@ -28,6 +28,10 @@ _EXPLORERS: dict[str, tuple[tuple[Part, ...], Selection]] = {
         OneToOne(archive_rate=1.0),
     ),
     "sade": ((SadeParameters(), SadeMutation(), Binomial("never")), OneToOne(ties="parent", archive_rate=0)),
+    "ihdels": (
+        (IhdelsParameters(), SadeMutation(), Binomial("never")),
+        OneToOne(ties="parent", archive_rate=0),
+    ),
 }
 
 _VERSIONS: dict[str, dict[str, Any]] = {
@@ -42,6 +46,20 @@ _VERSIONS: dict[str, dict[str, Any]] = {
         "restart_distribution": "normal",
     },
     "ihdels": {"absolute": True, "explorer": "sade", "restart": "old", "pool": "proportional"},
+    "ihdels-program": {
+        "absolute": True,
+        "explorer": "ihdels",
+        "restart": "ihdels",
+        "pool": "proportional",
+        "iteration": "ihdels",
+    },
+}
+
+_AT_ONCE = {"threshold": 0.0, "patience": 1}
+_RESTARTS: dict[str, dict[str, Any]] = {
+    "new": {},
+    "old": _AT_ONCE,
+    "ihdels": _AT_ONCE | {"restart_scope": "incumbent", "restart_noise": 0.0},
 }
 
 
@@ -49,8 +67,8 @@ _VERSIONS: dict[str, dict[str, Any]] = {
 def shade_ils(
     version: str = "scaled",
     *,
-    explorer: Literal["shade", "standard-shade", "sade"] | None = None,
-    restart: Literal["new", "old"] | None = None,
+    explorer: Literal["shade", "standard-shade", "sade", "ihdels"] | None = None,
+    restart: Literal["new", "old", "ihdels"] | None = None,
     **settings: Any,
 ) -> ShadeIls:
     """SHADE-ILS: in turn a long local search from the best point, SHADE, and a short local search.
@@ -65,13 +83,14 @@ def shade_ils(
 
     Args:
         version: "authors" is their program, and "scaled", whose defaults are shown, the same with its
-            absolute steps and thresholds scaled to the box and the dtype. "paper" is the paper's description,
-            and "ihdels" the predecessor in its Table II, as far as the paper and the program's leftovers
-            tell.
+            absolute steps and thresholds scaled to the box and the dtype. "paper" is the paper's description.
+            "ihdels-program" follows the program of its predecessor in Table II, and "ihdels" only what the paper
+            says of that.
         explorer: The differential evolution: the program's "shade", the "standard-shade" of Tanabe and
-            Fukunaga (2013), or the authors' "sade". None leaves it to the version.
-        restart: "new", or "old" for a restart after each iteration that gains nothing. None leaves it to the
-            version.
+            Fukunaga (2013), or the authors' SaDE, which adapts CR as "sade", and F as "ihdels" calls it. None
+            leaves it to the version.
+        restart: "new"; "old" for the same after each iteration that gains nothing; or "ihdels", which then only
+            moves the incumbent to a random member. None leaves it to the version.
         **settings: Those of another explorer, which its `settings()` lists.
 
     Example:
@@ -86,8 +105,7 @@ def shade_ils(
     explorer = usual_explorer if explorer is None else explorer
     restart = usual_restart if restart is None else restart
     check_choice("explorer", explorer, *_EXPLORERS)
-    check_choice("restart", restart, "new", "old")
-    if restart == "old":
-        settings = {"threshold": 0.0, "patience": 1} | settings
+    check_choice("restart", restart, *_RESTARTS)
     parts, selection = _EXPLORERS[explorer]
-    return ShadeIls("shade-ils", parts, selection, Rules(reevaluates=explorer == "sade")).replace(**settings)
+    rules = Rules(reevaluates=explorer in ("sade", "ihdels"))
+    return ShadeIls("shade-ils", parts, selection, rules).replace(**_RESTARTS[restart] | settings)

@@ -105,6 +105,50 @@ def test_the_papers_iteration_with_sade_and_the_old_restart():
 
 
 @pytest.mark.slow
+def test_the_restart_of_ihdels_only_moves_the_incumbent_to_a_member():
+    _, phases = trace(js.shade_ils("authors", restart="ihdels", **SMALL), lambda x: 1.0, 300)
+    assert [state.phase for state, _ in phases[:10]] == [
+        POPULATION,
+        POINT,
+        *ITERATION,
+        POINT,
+        *ITERATION,
+        POINT,
+    ]
+    (before, _), (_, (point,)), (after, _) = phases[4:7]
+    assert (before.evolution.population.points == point).all(axis=1).any()
+    np.testing.assert_array_equal(after.incumbent.points, point)
+    np.testing.assert_array_equal(after.evolution.population.points, before.evolution.population.points)
+    assert (after.pools[0].calls, after.stalls) == (1, 0)
+
+
+@pytest.mark.slow
+def test_ihdels_evolves_the_same_members_five_times_in_vain_then_others_and_then_none():
+    recipe = js.shade_ils("ihdels-program", **SMALL)
+    _, phases = trace(recipe, lambda x: 1.0, 1500)
+    calls = [points[:10] for state, points in phases if state.phase == EVOLUTION]
+    shared = [[np.isin(one, other).all(axis=1).sum() >= 9 for one in calls] for other in calls]
+    np.testing.assert_array_equal(shared, np.kron(np.eye(2), np.ones((5, 5))))
+    assert np.isin(calls[0], phases[0][1]).all(axis=1).sum() >= 9
+    assert sum(state.phase == SEARCH_AFTER for state, _ in phases) > 12
+    assert trace(recipe, ridges, 1500)[0].fun < -7 + 1e-6
+
+
+@pytest.mark.slow
+def test_the_sade_of_ihdels_adapts_f_anew_in_each_call():
+    recipe = js.shade_ils("authors", explorer="ihdels", learning_period=2, **SMALL | {"evolution_evals": 60})
+    solver, means = js.solver(recipe, BOX, max_evals=600), {}
+    state = solver.init(0)
+    while not solver.done(state):
+        points, _, state = solver.ask(state)
+        if (inner := state.run.state).phase == EVOLUTION:
+            means.setdefault(int(inner.evolution.clock.generation), []).append(inner.evolution.parts[0].mean)
+        state = solver.tell(state, jax.vmap(ridges)(points))
+    assert len(means[2]) > 2 and set(map(float, means[2])) == {0.5}
+    assert all(0.3 < mean < 0.7 and mean != 0.5 for mean in means[3][:1] + means[5][:1])
+
+
+@pytest.mark.slow
 def test_compiled_runs_are_those_of_ask_and_tell_in_any_batch():
     def whole_numbers(x):
         """Rounding cannot change a comparison of these."""

@@ -17,7 +17,13 @@ from jaxshade.parts.repair import Midpoint
 from jaxshade.parts.schedules import Linear, Steps
 from jaxshade.storage.identity.settings import describe_settings
 
-ALL = (*NAMES, "shade-ils:version=paper", "shade-ils:version=ihdels", "shade-ils:gradient=autodiff")
+ALL = (
+    *NAMES,
+    "shade-ils:version=paper",
+    "shade-ils:version=ihdels",
+    "shade-ils:version=ihdels-program",
+    "shade-ils:gradient=autodiff",
+)
 BOUNDS = np.array([(-5.0, 3)] * 3)
 
 

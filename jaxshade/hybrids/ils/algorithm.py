@@ -7,6 +7,7 @@ from jaxshade.core.declarations import integer
 from jaxshade.core.search import Search
 from jaxshade.evolution.search import Evolution
 from jaxshade.hybrids.ils.exploration import Exploration
+from jaxshade.hybrids.ils.ihdels import IhdelsSearch
 from jaxshade.hybrids.ils.search import IteratedSearch
 from jaxshade.hybrids.ils.settings import Rules
 from jaxshade.local.algorithm import refuse_autodiff_under_noise
@@ -63,4 +64,4 @@ class ShadeIls(Algorithm):
             GradientSearch(lbfgsb, differences, rules.gradient_cost),
             Exploration(evolution),
         )
-        return IteratedSearch(rules, searches)
+        return (IhdelsSearch if rules.iteration == "ihdels" else IteratedSearch)(rules, searches)

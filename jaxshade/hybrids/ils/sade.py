@@ -8,28 +8,41 @@ from jax import Array
 from jaxshade.core.declarations import integer
 from jaxshade.ops.rows import take
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
-from jaxshade.pytree import state
+from jaxshade.pytree import select, state
 
 
 @state
 class SadeRate:
     mean: Array
-    total: Array  # of the successful CR in this period, and their number
+    total: Array  # of the successful values in this period, and their number
     successes: Array
+
+    @staticmethod
+    def start(generation: Generation) -> "SadeRate":
+        zero = generation.scalar(0)
+        return SadeRate(mean=generation.scalar(0.5), total=zero, successes=zero)
+
+    def after(self, drawn: Array, success: Array, is_due: Array, fewest: int) -> "SadeRate":
+        """When a period ends with at least so many successes, the mean becomes theirs."""
+        total = self.total + jnp.sum(drawn, where=success)
+        successes = self.successes + jnp.sum(success).astype(total.dtype)
+        return SadeRate(
+            mean=jnp.where(is_due & (successes >= fewest), total / successes, self.mean),
+            total=jnp.where(is_due, 0, total),
+            successes=jnp.where(is_due, 0, successes),
+        )
 
 
 @dataclass(frozen=True)
 class SadeParameters(Part):
     """F ~ Normal(0.5, 0.3) and CR ~ Normal(m, 0.1), where m becomes the mean successful CR of each period."""
 
-    learning_period: int = integer(10, 1, "The generations after which SaDE renews its mean CR.")
+    learning_period: int = integer(10, 1, "The generations after which SaDE renews the mean that it adapts.")
 
     gives = ("f", "cr")
 
     def init(self, generation: Generation) -> SadeRate:
-        return SadeRate(
-            mean=generation.scalar(0.5), total=generation.scalar(0), successes=generation.scalar(0)
-        )
+        return SadeRate.start(generation)
 
     def apply(self, state: SadeRate, generation: Generation, trials: Trials) -> Trials:
         f = 0.5 + 0.3 * generation.random.normal()
@@ -37,14 +50,36 @@ class SadeParameters(Part):
         return trials.with_(f=f, cr=cr)
 
     def learn(self, state: SadeRate, generation: Generation, trials: Trials, outcome: Outcome) -> SadeRate:
-        total = state.total + jnp.sum(trials.cr, where=outcome.success)
-        successes = state.successes + generation.scalar(jnp.sum(outcome.success))
-        due = generation.clock.generation % self.learning_period == 0
-        return SadeRate(
-            mean=jnp.where(due & (successes > 0), total / successes, state.mean),
-            total=jnp.where(due, 0, total),
-            successes=jnp.where(due, 0, successes),
+        return state.after(
+            trials.cr, outcome.success, generation.number % self.learning_period == 0, fewest=1
         )
+
+
+@dataclass(frozen=True)
+class IhdelsParameters(Part):
+    """As the program of IHDELS calls SaDE: CR ~ Normal(0.9, 0.1), and F ~ Normal(m, 0.1).
+
+    Each call of evolution starts with m = 0.5, which becomes the mean successful F of each period of 600 trials.
+    """
+
+    learning_period: int = integer(6, 1, "The generations after which SaDE renews the mean that it adapts.")
+
+    gives = ("f", "cr")
+
+    def init(self, generation: Generation) -> SadeRate:
+        return SadeRate.start(generation)
+
+    def apply(self, state: SadeRate, generation: Generation, trials: Trials) -> Trials:
+        f = self._in_this_call(state, generation).mean + 0.1 * generation.random.normal()
+        return trials.with_(f=f, cr=0.9 + 0.1 * generation.random.normal())
+
+    def learn(self, state: SadeRate, generation: Generation, trials: Trials, outcome: Outcome) -> SadeRate:
+        is_due = generation.number % self.learning_period == 0
+        return self._in_this_call(state, generation).after(trials.f, outcome.success, is_due, fewest=2)
+
+    @staticmethod
+    def _in_this_call(state: SadeRate, generation: Generation) -> SadeRate:
+        return select(generation.number == 1, SadeRate.start(generation), state)
 
 
 @state

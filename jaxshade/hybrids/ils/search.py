@@ -85,11 +85,11 @@ class IteratedSearch(Hybrid):
         # The centre at the start, and the disturbed member at a restart, wait here for their evaluation.
         waiting = state.incumbent.points
         state = self._count_stall(self._conclude(state))
-        phase = jnp.where(state.phase == SEARCH_AFTER, SEARCH_BEFORE, state.phase + 1)
-        if self._follows_paper:
-            phase = jnp.where((phase == SEARCH_BEFORE) & (state.phases_begun > 1), EVOLUTION, phase)
-        phase = jnp.where(state.stalls >= self.rules.patience, POPULATION, phase)
+        restarts = state.stalls >= self.rules.patience
+        phase = jnp.where(restarts, POPULATION if self._renews_all else POINT, self._following(state))
         opens_iteration = phase == (EVOLUTION if self._follows_paper else SEARCH_BEFORE)
+        if not (self._renews_all or self._follows_paper):
+            opens_iteration = state.phase == SEARCH_BEFORE
         state = replace(
             state,
             phase=phase,
@@ -97,6 +97,9 @@ class IteratedSearch(Hybrid):
             before_iteration=select(opens_iteration, state.incumbent.fitness, state.before_iteration),
         )
         key = derive_key(state.key, state.phases_begun)
+        if not self._renews_all:
+            state = select(restarts, self._moved(task, state, derive_key(key, 0)), state)
+            waiting = jnp.where(restarts, state.incumbent.points, waiting)
         branches = [
             lambda: self._restart(task, state, key),
             lambda: self._begin_evolution(task, state, key),
@@ -115,6 +118,17 @@ class IteratedSearch(Hybrid):
     def phase_count(self) -> int:
         return len(_PHASES)
 
+    def _following(self, state: IlsState) -> Array:
+        """The next phase, unless there is a restart."""
+        phase = jnp.where(state.phase == SEARCH_AFTER, SEARCH_BEFORE, state.phase + 1)
+        if self._follows_paper:
+            return jnp.where((phase == SEARCH_BEFORE) & (state.phases_begun > 1), EVOLUTION, phase)
+        return phase
+
+    def _gain(self, before: Fitness, after: Fitness) -> Array:
+        """That by which the pools judge a local search."""
+        return relative_gain(before, after)
+
     def _conclude(self, state: IlsState) -> IlsState:
         """Take over what the ended phase found."""
         population, is_first = state.evolution.population, state.phases_begun == 0
@@ -125,7 +139,7 @@ class IteratedSearch(Hybrid):
         adopts = (state.phase == EVOLUTION) | (is_first & (not self._follows_paper))
         incumbent = select(adopts, take(population, best_row), incumbent)
 
-        gain = relative_gain(state.incumbent.fitness, incumbent.fitness)
+        gain = self._gain(state.incumbent.fitness, incumbent.fitness)
         is_long, is_short = self._is_long_and_is_short(state.phase)
         long_pool, short_pool = (
             select(was_used, rule.learn(pool, state.active, gain), pool)
@@ -151,24 +165,26 @@ class IteratedSearch(Hybrid):
         gain = jnp.where(merit(before, before) == 0, 1, relative_gain(before, state.incumbent.fitness))
         ends_iteration = state.phase == SEARCH_AFTER
         stalled = ends_iteration & ((gain < self.rules.threshold) | (gain == 0))
-        resets_steps = stalled & (state.active == MTS) & (not self._follows_paper)
+        resets_steps = stalled & (state.active == MTS) & (self._renews_all and not self._follows_paper)
         return replace(
             state,
             stalls=jnp.where(ends_iteration & ~stalled, 0, state.stalls + stalled.astype(jnp.int32)),
             steps=jnp.where(resets_steps, self._mts.first_steps, state.steps),
         )
 
-    def _restart(self, task: Task, state: IlsState, key: Array) -> IlsState:
+    def _moved(self, task: Task, state: IlsState, key: Array) -> IlsState:
+        """With an incumbent near a random member, which is yet to be evaluated."""
         box, random = task.box, _random(task, key)
         member = take(state.evolution.population.points, random.index(self._evolution.rows)[0])
         is_uniform = self.rules.restart_distribution == "uniform"
         noise = 2 * random.uniform(box.dim) - 1 if is_uniform else random.normal(box.dim)
         point = box.clip(member + self.rules.restart_noise * box.width * noise[0])
+        return replace(state, incumbent=replace(task.unknown(), points=point), stalls=jnp.int32(0))
+
+    def _restart(self, task: Task, state: IlsState, key: Array) -> IlsState:
         state = replace(
-            state,
-            incumbent=replace(task.unknown(), points=point),
-            stalls=jnp.int32(0),
-            pools=(Pool.new(box.dtype), Pool.new(box.dtype)),
+            self._moved(task, state, key),
+            pools=(Pool.new(task.box.dtype), Pool.new(task.box.dtype)),
             steps=self._mts.first_steps,
         )
         evolution = self._evolution.init(task, Start(key=key, budget=state.budget))
@@ -239,6 +255,10 @@ class IteratedSearch(Hybrid):
     @property
     def _follows_paper(self) -> bool:
         return self.rules.iteration == "paper"
+
+    @property
+    def _renews_all(self) -> bool:
+        return self.rules.restart_scope == "all"
 
     @property
     def _mts(self) -> Mts:

@@ -17,9 +17,10 @@ class Rules(Configurable):
 
     iteration: str = choice(
         "program",
-        ("program", "paper"),
+        ("program", "paper", "ihdels"),
         '"program" is a long local search, evolution and a short search, from the best of the population '
-        'and the centre of the box; "paper" is evolution and a long search, after one from the centre.',
+        'and the centre of the box; "paper" is evolution and a long search, after one from the centre; "ihdels" is '
+        "the first, but evolution keeps no population between its calls, and is dropped once it gains nothing.",
     )
     long_evals: int | None = integer(None, 1, "The length of a long search, or None for min(50 D, 25,000).")
     evolution_evals: int | None = integer(
@@ -30,6 +31,12 @@ class Rules(Configurable):
         0.01, 0, 1, "An iteration that gains less than this share of the value, or nothing, is a stall."
     )
     patience: int = integer(3, 1, "The stalls in a row that cause a restart.")
+    restart_scope: str = choice(
+        "all",
+        ("all", "incumbent"),
+        'A restart renews "all" that has been learnt, or as in IHDELS only moves the "incumbent". A stall is then '
+        "judged without the iteration's long search.",
+    )
     restart_noise: Scalar = number(
         0.01, 0, 1, "How far a restart moves from a random member, as a share of the box's width."
     )

@@ -99,9 +99,9 @@ PAPERS = {
             "SHADE-ILS beats MOS",
             {
                 "SHADE-ILS": "shade-ils:version=authors",
-                "SHADE-ILS (SaDE)": "shade-ils:version=authors:explorer=sade",
-                "SHADE-ILS (old restart)": "shade-ils:version=authors:restart=old",
-                "IHDELS": "shade-ils:version=ihdels",
+                "SHADE-ILS (SaDE)": "shade-ils:version=authors:explorer=ihdels",
+                "SHADE-ILS (old restart)": "shade-ils:version=authors:restart=ihdels",
+                "IHDELS": "shade-ils:version=ihdels-program",
             },
             {"cec2013lsgo": ()},
             runs=25,  # The text says 51, but the printed statistics are those of 25 runs.
