@@ -264,7 +264,9 @@ def _ablations():
 def _rivals():
     rows = collections.defaultdict(dict)
     for row in store.read("rivals"):
-        rows[f"`{row['algorithm']}`", f"`{row['against']}`", row["suite"].upper()][row["dim"]] = row["+/≈/−"]
+        rows[f"`{row['algorithm']}`", f"`{row['against']}`", row["suite"].upper()][row["dim"]] = row[
+            "our +/≈/−"
+        ]
     return timing.markdown(
         ["algorithm", "against", "suite", "D = 10", "D = 30"],
         [[*pair, *(counts.get(dim, "not run") for dim in ("10", "30"))] for pair, counts in rows.items()],

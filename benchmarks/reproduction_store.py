@@ -28,7 +28,7 @@ _COLUMNS = {
     ],
     "comparisons": ["paper", "algorithm", "against", "on", "runs", "our +/≈/−", "printed +/≈/−", "is claim"],
     "thresholds": ["threshold", "algorithm", "against", "on", "runs", "our +/≈/−", "printed +/≈/−"],
-    "rivals": ["algorithm", "against", "suite", "dim", "+/≈/−"],
+    "rivals": ["algorithm", "against", "suite", "dim", "our +/≈/−"],
     "probes": ["probe", "rules", "function", "dim", "runs", "mean", "std"],
     "complexity": ["algorithm", "suite", "dim", "machine", "T0", "T1", "T2", "(T2 − T1)/T0"],
 }

@@ -16,6 +16,7 @@ import jax
 
 from jaxshade.files import atomic_write
 from jaxshade.machine import cores
+from jaxshade.names import counted
 
 # Programs from an earlier run would hide the time of compilation.
 os.environ.setdefault("JAXSHADE_CACHE", "0")
@@ -68,9 +69,8 @@ def machine():
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions.append(f"{package} {importlib.metadata.version(package)}")
     device = jax.devices()[0].device_kind
-    return (
-        f"{cpu}, {cores()} cores; JAX on {device}; Python {platform.python_version()}, {', '.join(versions)}"
-    )
+    software = ", ".join([f"Python {platform.python_version()}", *versions])
+    return f"{cpu}, {counted(cores(), 'core')}; JAX on {device}; {software}"
 
 
 def spread(values, digits=3):
