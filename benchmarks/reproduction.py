@@ -41,6 +41,16 @@ _BASELINES = {
 }
 _REPAIRS = {"repaired": "lshade-cnepsin", "not repaired": "lshade-cnepsin:repair_after_rotation=false"}
 _ABLATIONS = {"sade": "SHADE-ILS (SaDE)", "old-restart": "SHADE-ILS (old restart)", "ihdels": "IHDELS"}
+_AUTHORS = "shade-ils:version=authors"
+_SADES = {
+    "CR adapts": f"{_AUTHORS}:explorer=sade",
+    "CR adapts, with the paper's threshold of 5%": f"{_AUTHORS}:explorer=sade:threshold=0.05",
+    "F adapts, as in IHDELS": f"{_AUTHORS}:explorer=ihdels",
+}
+_OLD_RESTARTS = {
+    "everything is renewed": f"{_AUTHORS}:restart=old",
+    "only the incumbent moves, as in IHDELS": f"{_AUTHORS}:restart=ihdels",
+}
 _INERTIA_RUNS, _THRESHOLD_RUNS = {"cec2017": 25, "cec2014": 15, "cec2011": 15}, 15
 _RIVALS = {
     "lshade:version=1.0.0": ("jso", "cec2017", (10, 30)),
@@ -77,10 +87,10 @@ def rival(algorithm, baseline, suite, dim, options):
     store.keep_rival(algorithm, baseline, results)
 
 
-def probe(name, settings, suite, functions, dim, options):
+def probe(name, settings, suite, functions, dim, options, runs=None):
     """Some functions under several rules."""
     for label, setting in settings.items():
-        where = {"functions": functions, "dims": dim, "data_dir": _data_for(suite, options)}
+        where = {"functions": functions, "dims": dim, "runs": runs, "data_dir": _data_for(suite, options)}
         store.keep_probe(name, label, _whole(study.run(setting, suite, out=options.out, **where)))
 
 
@@ -98,7 +108,7 @@ def _reproduce(name, out, options, **cut):
 
 
 def _data_for(name, options):
-    return options.data_dir if name in ("lshade44", "cec2015release1", "shade-ils") else None
+    return options.data_dir if name in ("lshade44", "cec2015release1", "shade-ils", "cec2013lsgo") else None
 
 
 def _whole(results):
@@ -134,6 +144,8 @@ def _jobs():
     yield "f4-30", job(probe, "f4", sized | _BASELINES, "cec2015release1", [4], 30)
     yield "f4-50", job(probe, "f4", sized | _BASELINES, "cec2015release1", [4], 50)
     yield "repairs", job(probe, "repairs", _REPAIRS, "cec2017", [11, 22], 50)
+    yield "sades", job(probe, "sades", _SADES, "cec2013lsgo", [2, 5], None, runs=5)
+    yield "old-restarts", job(probe, "old-restarts", _OLD_RESTARTS, "cec2013lsgo", [2], None, runs=5)
     yield "complexity", complexity
 
 

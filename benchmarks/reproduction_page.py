@@ -293,6 +293,8 @@ def write():
         "thresholds": _thresholds(),
         "shade-ils means": _ablations(),
         "f4": _probe("f4", "lshade44", "LSHADE44", "cec2015release1"),
+        "sades": _probe("sades", "shade-ils", "SHADE-ILS (SaDE)", "cec2013lsgo"),
+        "old-restarts": _probe("old-restarts", "shade-ils", "SHADE-ILS (old restart)", "cec2013lsgo"),
         "repairs": _probe("repairs", "pwi", "L-SHADE-cnEpSin", "cec2017"),
         "complexity": _complexity(),
     }

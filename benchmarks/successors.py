@@ -28,6 +28,8 @@ RELATIVES = {"arrde": "jso", "rdex": "lsrtde", "lshade-rsp": "jso", "nl-shade-lb
 #: Whose runs each is compared with: by default, or in the file that `--reference` must name.
 MINIONPYS = {"arrde": "its authors' program in `minionpy`", "rdex": "`minionpy`'s, held to the box"}
 IN_FILES = {"lshade-rsp": "a rerun of its author's program", "nl-shade-lbc": "its entry to the competition"}
+#: Settings under which ours follows the other program, and not its authors'.
+AS_THEIRS = {"rdex": ["rdex:ordered_share_grows=true"]}
 FUNCTIONS = [1, *range(3, 31)]
 
 
@@ -60,10 +62,9 @@ def minionpys_runs(algorithm, dim, runs):
 def verdicts(algorithm, dim, runs, reference):
     theirs = study.load(reference).select(dim=dim) if reference else minionpys_runs(algorithm, dim, runs)
     block, source = theirs.block(), next(iter(theirs)).source_name
-    names = algorithm, RELATIVES[algorithm]
+    names = algorithm, *AS_THEIRS.get(algorithm, ()), RELATIVES[algorithm]
     ours = study.run(names, block.suite, functions=block.functions, dims=dim, runs=runs)
-    # Under the very same name as ours, their runs would take the place of our cells.
-    relabelled = [cell.labelled(name.upper()) for cell in theirs for name in names]
+    relabelled = [cell.labelled(f"theirs for {name}", name) for cell in theirs for name in names]
     return [
         verdict for verdict in study.check(study.Results([*ours, *relabelled])) if source in verdict.reference
     ]
@@ -73,19 +74,21 @@ def measure(algorithm, dim, runs, reference):
     found = verdicts(algorithm, dim, runs, reference)
     print(*found, sep="\n")
     by_name = {verdict.algorithm: verdict for verdict in found}
-    own, relative = by_name[algorithm], by_name[RELATIVES[algorithm]]
-    figures = {"problems": own.title, "runs": runs, "agree": own.agreement, "differ": own.differences}
-    timing.store("successors", f"{algorithm}|{dim}", figures | {"relative_agrees": relative.agreement})
+    relative = by_name.pop(RELATIVES[algorithm])
+    for name, own in by_name.items():
+        figures = {"problems": own.title, "runs": runs, "agree": own.agreement, "differ": own.differences}
+        timing.store("successors", f"{name}|{dim}", figures | {"relative_agrees": relative.agreement})
 
 
 def write():
     rows = []
     for key, found in sorted(timing.load("successors").items()):
-        algorithm = key.partition("|")[0]
+        name = key.partition("|")[0]
+        algorithm = name.partition(":")[0]
         against = (MINIONPYS | IN_FILES)[algorithm]
         relative = f"`{RELATIVES[algorithm]}`: {found['relative_agrees']}"
         own = found["problems"], found["runs"], found["agree"], found["differ"] or "none"
-        rows.append([f"`{algorithm}`", against, *own, relative])
+        rows.append([f"`{name}`", against, *own, relative])
     header = [
         "algorithm",
         "against",

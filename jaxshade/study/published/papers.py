@@ -99,8 +99,8 @@ PAPERS = {
             "SHADE-ILS beats MOS",
             {
                 "SHADE-ILS": "shade-ils:version=authors",
-                "SHADE-ILS (SaDE)": "shade-ils:version=authors:explorer=ihdels",
-                "SHADE-ILS (old restart)": "shade-ils:version=authors:restart=ihdels",
+                "SHADE-ILS (SaDE)": "shade-ils:version=authors:explorer=sade",
+                "SHADE-ILS (old restart)": "shade-ils:version=authors:restart=old",
                 "IHDELS": "shade-ils:version=ihdels-program",
             },
             {"cec2013lsgo": ()},
