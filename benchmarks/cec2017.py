@@ -96,12 +96,18 @@ def measure_cold(algorithm, dim, out=None):
     timing.store("cec2017_cold", f"{algorithm}, D={dim}", {"algorithm": algorithm, "dim": dim} | figures)
 
 
+def microseconds(found):
+    """For one evaluation: ours and minionpy's."""
+    sides = found["seconds_a_run"], found["minionpy_seconds_a_run"]
+    return [side / len(FUNCTIONS) / found["max_evals"] * 1e6 for side in sides]
+
+
 def compiled_table():
     rows = []
     for found in sorted(
         timing.load("cec2017_compiled").values(), key=lambda one: (one["jax"], -one["runs"], one["dim"])
     ):
-        ours, theirs = found["seconds_a_run"], found["minionpy_seconds_a_run"]
+        ours, theirs = microseconds(found)
         rows.append(
             [
                 f"`{found['algorithm']}`",
@@ -109,7 +115,8 @@ def compiled_table():
                 f"{found['runs']} x {found['max_evals']:,}",
                 found["cores"],
                 found["jax"],
-                *(f"{side / len(FUNCTIONS) / found['max_evals'] * 1e6:.2f}" for side in (ours, theirs)),
+                f"{ours:.2f}",
+                f"{theirs:.2f}",
                 f"**{theirs / ours:.1f}**",
                 f"{found['compile_seconds'] / len(FUNCTIONS):.1f}",
             ]

@@ -2,6 +2,7 @@
 
 import cec2017
 import drop_in
+import score_tables
 import timing
 
 
@@ -14,7 +15,7 @@ def _fits():
     ]
     return [
         f"runs that solve NIST's {len(theirs)} hard curve fits, with no tuning",
-        f'**{sum(ours["solved"].values()) / ours["runs"] / len(theirs):.0%}** with `"auto"`',
+        f'**{score_tables.share_solved(ours)}** with `"auto"`',
         f"{sum(theirs) / drop_in.SEEDS / len(theirs):.0%} with SciPy",
     ]
 
@@ -25,10 +26,7 @@ def _speed(dim):
         for found in timing.load("cec2017_compiled").values()
         if (found["algorithm"], found["dim"], found["runs"]) == ("jso", dim, 51)
     )
-    ours, theirs = (
-        found[side] / len(cec2017.FUNCTIONS) / found["max_evals"] * 1e6
-        for side in ("seconds_a_run", "minionpy_seconds_a_run")
-    )
+    ours, theirs = cec2017.microseconds(found)
     return [
         f"an evaluation in {dim} dimensions: jSO, 51 runs, {found['cores']} CPU cores, once compiled",
         f"{ours:.2f} µs, **{theirs / ours:.1f} times as fast**",

@@ -30,7 +30,7 @@ def _bbob(scores):
     return timing.markdown(["D", "evaluations", *(f"`{entrant}`" for entrant in entrants)], rows)
 
 
-def _share_solved(found):
+def share_solved(found):
     return f"{sum(found['solved'].values()) / found['runs'] / len(found['solved']):.0%}"
 
 
@@ -40,7 +40,7 @@ def _by_problem(scores):
         runs, solved = found["runs"], found["solved"]
         most = sum(2 * count > runs for count in solved.values())
         missed = ", ".join(f"{name} ({count})" for name, count in solved.items() if count < runs)
-        rows.append([f"`{entrant}`", _share_solved(found), most, missed or "none"])
+        rows.append([f"`{entrant}`", share_solved(found), most, missed or "none"])
     return timing.markdown(
         [
             "",
@@ -99,10 +99,10 @@ def _ablations(stored):
         elif name == "clusters":
             cells[f"{column} atoms", row] = _solved_and_above(found)
         elif name == "nist":
-            cells["NIST", row] = _share_solved(found)
+            cells["NIST", row] = share_solved(found)
         elif name == "cec":
             cells[_suite_and_dim(column), row] = _counts(found)
-    return _grid(cells, str, str, lambda heading: (heading[0].isdigit(), heading[:3], len(heading)))
+    return _grid(cells, str, str, lambda heading: (heading[0].isdigit(), heading[:3], len(heading), heading))
 
 
 TABLES = {
