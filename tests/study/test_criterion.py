@@ -265,8 +265,8 @@ def test_an_experiment_that_the_paper_lacks(paper, options, message):
         Experiment(paper, **options)
 
 
-def runs_as_csv(path, name, errors):
-    rows = (f"cec2017,{name},{function},10,{error}\n" for function in (5, 7) for error in errors)
+def runs_as_csv(path, name, errors, functions=(5, 7)):
+    rows = (f"cec2017,{name},{function},10,{error}\n" for function in functions for error in errors)
     path.write_text("suite,algorithm,function,dim,error\n" + "".join(rows))
     return path
 
@@ -280,6 +280,21 @@ def test_raw_runs_under_the_studys_own_label_are_a_reference(tmp_path, name, pap
     for results in (loaded, study.load(loaded)):
         (verdict,) = study.check(results)
         assert (verdict.reference, verdict.outcome) == (f"runs of {name} in a.csv", "not reproduced")
+
+
+def test_a_reference_with_a_file_for_each_function_is_one_table(tmp_path):
+    ours = like_the_paper("jso", "jSO", "jso").select(function=[5, 7])
+    for function in (5, 7):
+        runs_as_csv(tmp_path / f"f{function}.csv", "jSO", 500 + SPREAD, [function])
+    (verdict,) = study.check(study.load(ours, tmp_path))
+    assert (verdict.reference, verdict.outcome) == ("runs of jSO in f5.csv and 1 more", "not reproduced")
+
+
+def test_a_readme_that_names_the_columns_is_no_table(tmp_path, caplog):
+    runs_as_csv(tmp_path / "a.csv", "jSO", SPREAD + 9)
+    (tmp_path / "README.md").write_text("The columns are suite, algorithm, function, dim and error.\n")
+    assert len(study.load(tmp_path)) == 2
+    assert not caplog.records
 
 
 def test_two_files_of_one_algorithm_are_both_judged(tmp_path):

@@ -20,7 +20,8 @@ def may_hold_results(path: Path) -> bool:
     """Whether a folder's entry is worth reading, and so worth a warning if it cannot be read."""
     if path.suffix.lower() in _TABLES + _PACKED or is_a_result_name(path):
         return path.is_file() or not path.exists()
-    if not path.is_file():
+    # A README often lists the columns, which looks like a header.
+    if not path.is_file() or path.stem.casefold() == "readme":
         return False
     with path.open("rb") as file:
         start = file.read(_GLIMPSE)

@@ -160,6 +160,14 @@ def _column(cell: Cell, paper: str = "") -> tuple:
     return paper, cell.key.algorithm, cell.key.suite, dim
 
 
+def _name_of_reference(column: list[Cell]) -> str:
+    """A column is one table, however many files hold it."""
+    kinds = sorted({"statistics" if cell.final.errors is None else "runs" for cell in column})
+    first, others = column[0], len({cell.source for cell in column}) - 1
+    name = f"{' and '.join(kinds)} of {first.label_in_source} in {first.source_name}"
+    return f"{name} and {others} more" if others else name
+
+
 def _comparable(cell: Cell) -> bool:
     return cell.key.function not in suite_rules.excluded(cell.key.suite) and cell.key.problem != _MISREAD
 
@@ -185,8 +193,11 @@ class _Catalogue:
     def __init__(self, files: list[Cell]):
         self._files: dict[ProblemKey, list[Cell]] = collections.defaultdict(list)
         self._printed: dict[ProblemKey, list[PrintedCell]] = collections.defaultdict(list)
+        columns = collections.defaultdict(list)
         for cell in files:
             self._files[cell.key.problem].append(cell)
+            columns[_column(cell)].append(cell)
+        self._names = {column: _name_of_reference(cells) for column, cells in columns.items()}
         for printed in printed_errors():
             problem = printed.cell.key.problem
             for suite in {problem.suite, owner_of_data(problem.suite)}:
@@ -202,9 +213,7 @@ class _Catalogue:
         for other in self._files[cell.key.problem]:
             if identity.of_cell(other) == settings and _budget(other) == budget:
                 has_runs |= other.final.errors is not None
-                kind = "statistics" if other.final.errors is None else "runs"
-                name = f"{kind} of {other.label_in_source} in {other.source_name}"
-                reference = _Reference(name, budget, self._sizes[_column(other)])
+                reference = _Reference(self._names[_column(other)], budget, self._sizes[_column(other)])
                 suite = suite_rules.find(cell.key.suite)
                 sample = _with_runs(other.final, suite.runs if suite else cell.final.runs)
                 yield reference, _Pair(function, cell.final, sample, _comparable(other))
