@@ -156,10 +156,15 @@ def complete(plan: Plan, search: Search, task: Task, runs: int, footprint: Footp
     )
 
 
+def kind_of(plan: Plan) -> str:
+    """The kind that the plan asks for, or else the one that suits the devices."""
+    return plan.kind or ("cpu" if local_devices()[0].platform == "cpu" else "gpu")
+
+
 def _laid_out(plan: Plan, search: Search, task: Task, runs: int, footprint: Footprint) -> Plan:
     """The plan with its kind, devices, threads, chunks and blocks."""
     point_bytes, available = footprint.point_bytes, local_devices()
-    kind = plan.kind or ("cpu" if available[0].platform == "cpu" else "gpu")
+    kind = kind_of(plan)
     devices = min(plan.devices or runs, len(available))
     threads = plan.threads or (max(1, cores() // devices) if kind == "cpu" else 1)
     # A quarter each for the searches' state and for the objective leaves room for XLA's copies.

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxshade.api.preparation import prepare
 from jaxshade.core.objective import Objective
-from jaxshade.execution.plan import Plan, complete, local_devices
+from jaxshade.execution.plan import Plan, complete, kind_of
 from jaxshade.execution.stages import Setup
 from jaxshade.problem.checked import CheckedProblem
 from jaxshade.problem.footprint import Footprint
@@ -55,9 +55,8 @@ class Batch:
 
 def batches_of(group: Sequence[CellSpec], asked: Plan, stored: Plan) -> list[Batch]:
     """The batches among a group's cells, whose plan is `stored`. The other cells run one by one."""
-    kind = stored.kind or ("cpu" if local_devices()[0].platform == "cpu" else "gpu")
     # A size that the user has set is a limit, which a batch would multiply.
-    if kind != "gpu" or asked.chunk_size or asked.block_size:
+    if kind_of(stored) != "gpu" or asked.chunk_size or asked.block_size:
         return []
     alike: dict[tuple, list[CellSpec]] = {}
     for spec in sorted(group, key=lambda spec: spec.key):
