@@ -13,6 +13,7 @@ import time
 from pathlib import Path
 
 import jax
+from filelock import FileLock
 
 from jaxshade.files import atomic_write
 from jaxshade.machine import cores
@@ -103,8 +104,9 @@ def load(name):
 def store(name, key, figures):
     """Keep each measurement as it finishes, with the machine that made it."""
     RESULTS.mkdir(exist_ok=True)
-    everything = load(name) | {key: figures | {"machine": machine()}}
-    with atomic_write(RESULTS / f"{name}.json") as file:
+    # Two processes may store side by side.
+    with FileLock(RESULTS / ".lock"), atomic_write(RESULTS / f"{name}.json") as file:
+        everything = load(name) | {key: figures | {"machine": machine()}}
         file.write(json.dumps(everything, indent=1).encode() + b"\n")
 
 
