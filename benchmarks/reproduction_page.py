@@ -2,8 +2,8 @@
 
 import collections
 import math
-import re
 
+import reproduction_contents as contents
 import reproduction_store as store
 import scipy.stats
 import timing
@@ -11,163 +11,16 @@ import timing
 from jaxshade import study
 from jaxshade.study.published import effects
 from jaxshade.study.published.figures import printed_results
-from jaxshade.study.published.papers import JSO_SCORES, PAPERS
+from jaxshade.study.published.papers import PAPERS
 from jaxshade.study.reporting.reproduction import PaperComparison, outcomes_of_claims
-from jaxshade.study.results import block_title
-from jaxshade.study.statistics.scores import cec2017_score
 
-_DIMS = (10, 30, 50, 100)
-_MILESTONES = ("120,000", "600,000", "3,000,000")
-_ROMAN = ("I", "II", "III", "IV", "V", "VI", "VII", "VIII")
-_FROM_THE_BEST = ("reproduced", "consistent with", "incomplete", "not reproduced", "not judged", "not run")
-_NO_RESULT = "no result to compare"
+_NOT_RUN = "Not run."
+_LSGO = "cec2013lsgo"
+_IN_FIGURE_1 = (4, 5, 9, 12)
 
 
 def _table(rows, columns):
     return timing.markdown(columns, [[row[name] for name in columns] for row in rows])
-
-
-def _of_paper(name, paper):
-    return [row for row in store.read(name) if row["paper"] == paper]
-
-
-def _runs(rows):
-    counts = sorted({int(count) for row in rows for count in re.findall(r"\d+", row["runs"])})
-    return f"{counts[0]} runs" if len(counts) == 1 else f"{counts[0]} to {counts[-1]} runs"
-
-
-def _judged(paper, algorithms, titles):
-    """The status of a table's columns. An entry's raw runs count only where its print was not judged."""
-    rows = sorted(_of_paper("verdicts", paper), key=lambda row: row["against"].startswith("Table"))
-    found = {(row["algorithm"], row["table"]): row for row in rows}
-    wanted = [found.get((algorithm, title)) for algorithm in algorithms for title in titles]
-    counts = collections.Counter(row["verdict"] if row else "not run" for row in wanted)
-    words = sorted(counts, key=_FROM_THE_BEST.index)
-    status = (
-        words[0]
-        if len(words) == 1
-        else ", ".join(f"{word}: {counts[word]} of {len(wanted)}" for word in words)
-    )
-    return f"{status}; {_runs(filter(None, wanted))}" if any(wanted) else status
-
-
-def _compared(paper, wanted, keeps=lambda row: True):
-    rows = list(filter(keeps, _of_paper("comparisons", paper)))
-    return f"[{len(rows)} of {wanted} comparisons](#the-papers-claims); {_runs(rows)}" if rows else "not run"
-
-
-def _timed(algorithm):
-    is_stored = any(row["algorithm"] == algorithm for row in store.read("complexity"))
-    return "[measured here](#complexity)" if is_stored else "not run"
-
-
-def _of_an_entry(paper, algorithms):
-    """A table for each algorithm and dimension."""
-    (suite,) = PAPERS[paper].dims
-    for number, (name, dim) in zip(
-        _ROMAN, [(name, dim) for name in algorithms for dim in _DIMS], strict=False
-    ):
-        yield f"Table {number}", f"{name} at D = {dim}", _judged(paper, [name], [block_title(suite, dim)])
-
-
-def _contents():
-    """Each paper's tables and figures: the number, what it shows, and its status."""
-    yield (
-        "ilshade",
-        [
-            *_of_an_entry("ilshade", ["iL-SHADE", "L-SHADE"]),
-            ("Table IX", "wins and losses against L-SHADE", _compared("ilshade", 4)),
-            ("Table X", "complexity", _timed("ilshade")),
-        ],
-    )
-    yield (
-        "lshade44",
-        [
-            *_of_an_entry("lshade44", ["LSHADE44"]),
-            ("Table V", "complexity", _timed("lshade44")),
-            ("Table VI", "wins and losses against L-SHADE", _compared("lshade44", 4)),
-        ],
-    )
-    yield (
-        "jso",
-        [
-            *_of_an_entry("jso", ["jSO", "L-SHADE"]),
-            ("Table IX", "wins and losses against L-SHADE and iL-SHADE", _compared("jso", 8)),
-            ("Table X", "the competition's score", _jso_scores()),
-            ("Table XI", "complexity", _timed("jso")),
-        ],
-    )
-    titles = [f"cec2013lsgo at {milestone}" for milestone in _MILESTONES]
-    against_mos = _compared("shade-ils", 3, lambda row: row["against"] == "MOS")
-    yield (
-        "shade-ils",
-        [
-            ("Table I", "the parameters", _NO_RESULT),
-            ("Figure 1", "mean errors over time, by the new and the old restart", "not drawn"),
-            (
-                "Table II",
-                "SHADE-ILS and three ablations",
-                _judged("shade-ils", PAPERS["shade-ils"].settings, titles[-1:]),
-            ),
-            (
-                "Table III",
-                "the times of the authors' program and IHDELS",
-                "not run; [our times](shade-ils.md#speed-and-memory)",
-            ),
-            ("Tables IV to VI", "means against MOS", against_mos),
-            (
-                "Figure 2",
-                "the competition's points against MOS",
-                "not drawn; `jaxshade reproduce` prints the points",
-            ),
-            ("Table VII", "SHADE-ILS at three milestones", _judged("shade-ils", ["SHADE-ILS"], titles)),
-        ],
-    )
-    titles = [block_title(suite, dim) for suite, dim in _inertia_blocks()]
-    bases = enumerate(("L-SHADE", "L-SHADE-cnEpSin", "L-SHADE-SPACMA", "L-SHADE-50"), start=1)
-    tried = store.read("thresholds")
-    pairs = len({(row["algorithm"], row["on"]) for row in tried})
-    yield (
-        "pwi",
-        [
-            ("Figures 1 to 4, Table 6", "pseudocode, and a list of 16 rivals", _NO_RESULT),
-            *(
-                (
-                    f"Table {n}",
-                    f"{base} without and with inertia, on three suites",
-                    _judged("pwi", [base, f"{base}-PWI"], titles),
-                )
-                for n, base in bases
-            ),
-            (
-                "Table 5",
-                "other thresholds",
-                f"[{pairs} of 12 columns](#thresholds), on every third function; {_runs(tried)}"
-                if tried
-                else "not run",
-            ),
-            ("Table 7", "mean ranks among the rivals", "cannot be made: the rivals' errors are not printed"),
-            (
-                "Tables 8 to 10",
-                "significance of those ranks",
-                "[recomputed from Table 7](studies.md#statistics)",
-            ),
-        ],
-    )
-
-
-def _inertia_blocks():
-    return [(suite, dims[0] if dims else None) for suite, dims in PAPERS["pwi"].dims.items()]
-
-
-def _jso_scores():
-    tables = [store.final_errors("jso", name, "cec2017", dim) for name in JSO_SCORES for dim in _DIMS]
-    if not all(tables):
-        return "not run"
-    totals = cec2017_score(study.Results(cell for table in tables for cell in table)).total
-    return ", ".join(
-        f"{name} {totals[name]:.1f} (printed: {score:.1f})" for name, score in JSO_SCORES.items()
-    )
 
 
 def _claims():
@@ -180,7 +33,7 @@ def _claims():
                 row["runs"],
                 row["is claim"] == "True",
             )
-            for row in _of_paper("comparisons", paper.name)
+            for row in store.of_paper("comparisons", paper.name)
         ]
         rows += outcomes_of_claims(paper, comparisons).items()
     return timing.markdown(["claim", "outcome"], rows)
@@ -188,9 +41,9 @@ def _claims():
 
 def _effects():
     tables = [
-        store.final_errors("pwi", name, *block)
+        store.errors("pwi", name, *block)
         for name in PAPERS["pwi"].settings
-        for block in _inertia_blocks()
+        for block in contents.INERTIA_BLOCKS
     ]
     found = effects.of_inertia(study.Results(cell for table in tables for cell in table))
     rows = [[*each[:4], f"{each.correlation:.2f}", f"{each.p:.2g}"] for each in found]
@@ -205,7 +58,7 @@ def _thresholds():
             wins, _, losses = map(int, row[column].split("/"))
             net[row["on"]][row["threshold"]] += wins - losses
     if not ours:
-        return "Not run."
+        return _NOT_RUN
     order = ["20%", "10%", "5%", "2.5%", "1%", "0.5%", "2", "1", "0"]
     rows = []
     for suite in ours:
@@ -227,7 +80,7 @@ def _probe(name, paper, algorithm, suite):
     }
     columns = sorted({key[1:] for key in stored})
     if not columns:
-        return "Not run."
+        return _NOT_RUN
 
     def with_error(mean, std, runs):
         return f"{mean:.4g} ± {std / math.sqrt(runs):.2g}" if std else f"{mean:.4g}"
@@ -246,19 +99,40 @@ def _probe(name, paper, algorithm, suite):
 
 def _ablations():
     """Mean errors at the end of the budget."""
-    columns = {}
+    printed, rows, names = printed_results(PAPERS["shade-ils"]), collections.defaultdict(list), []
     for name in PAPERS["shade-ils"].settings:
-        rows = store.read(
-            store.file_name("shade-ils", name, f"cec2013lsgo at {_MILESTONES[-1]}") + "-printed"
+        cells = store.errors("shade-ils", name, _LSGO, at=contents.MILESTONES[-1])
+        names += [name] if cells else []
+        for cell in cells:
+            rows[cell.key.function].append(f"{cell.final.mean:.2e} ({printed.get(cell.key).final.mean:.2e})")
+    return timing.markdown(["function", *names], [[f"F{function}", *row] for function, row in rows.items()])
+
+
+def _restarts():
+    """The mean error with the new restart, and in brackets with the old."""
+    rows = {function: [f"F{function}"] for function in _IN_FIGURE_1}
+    for at in contents.MILESTONES:
+        new, old = (
+            store.errors("shade-ils", f"SHADE-ILS{end}", _LSGO, at=at) for end in ("", " (old restart)")
         )
-        if rows:
-            columns[name] = {
-                r["function"]: f"{float(r['mean']):.2e} ({float(r['printed mean']):.2e})" for r in rows
-            }
-    rows = [
-        [function, *(column[function] for column in columns.values())] for function in columns["SHADE-ILS"]
-    ]
-    return timing.markdown(["function", *columns], rows)
+        if not old:
+            return _NOT_RUN
+        for first, second in zip(new, old, strict=True):
+            if first.key.function in rows:
+                rows[first.key.function].append(f"{first.final.mean:.2e} ({second.final.mean:.2e})")
+    return timing.markdown(["function", *(f"{at:,}" for at in contents.MILESTONES)], rows.values())
+
+
+def _points():
+    names, rows = ("SHADE-ILS", "MOS", "IHDELS"), []
+    mos = printed_results(PAPERS["shade-ils"]).select(algorithm="MOS")
+    for at in contents.MILESTONES:
+        ours, older = (store.errors("shade-ils", name, _LSGO, at=at) for name in ("SHADE-ILS", "IHDELS"))
+        if not older:
+            return _NOT_RUN
+        totals = study.formula_one_score(study.Results([*ours, *mos, *older]), evaluations=at).total
+        rows.append([f"{at:,}", *(f"{totals[name]:g}" for name in names)])
+    return timing.markdown(["evaluations", *names], rows)
 
 
 def _rivals():
@@ -276,7 +150,7 @@ def _rivals():
 def _complexity():
     rows = store.read("complexity")
     if not rows:
-        return "Not run."
+        return _NOT_RUN
     machines = " and on ".join(sorted({row["machine"] for row in rows}))
     return (
         _table(rows, ["algorithm", "dim", "T0", "T1", "T2", "(T2 − T1)/T0"]) + f"\n\nMeasured on: {machines}."
@@ -292,17 +166,19 @@ def write():
         "effects": _effects(),
         "thresholds": _thresholds(),
         "shade-ils means": _ablations(),
+        "restarts": _restarts(),
+        "points": _points(),
         "f4": _probe("f4", "lshade44", "LSHADE44", "cec2015release1"),
         "sades": _probe("sades", "shade-ils", "SHADE-ILS (SaDE)", "cec2013lsgo"),
         "old-restarts": _probe("old-restarts", "shade-ils", "SHADE-ILS (old restart)", "cec2013lsgo"),
         "repairs": _probe("repairs", "pwi", "L-SHADE-cnEpSin", "cec2017"),
         "complexity": _complexity(),
     }
-    for paper, rows in _contents():
-        texts[f"{paper} contents"] = timing.markdown(["in the paper", "shows", "status"], rows)
+    for paper in PAPERS:
+        texts[f"{paper} contents"] = timing.markdown(["in the paper", "shows", "status"], contents.of(paper))
     for paper in (*PAPERS, store.OTHERS):
-        rows = _of_paper("verdicts", paper)
-        texts[paper] = _table(rows, list(rows[0])[1:-1]) if rows else "Not run."
+        rows = store.of_paper("verdicts", paper)
+        texts[paper] = _table(rows, list(rows[0])[1:-1]) if rows else _NOT_RUN
     for marker, text in texts.items():
         timing.write_into("reproduction.md", marker, text)
     timing.write_into("choosing.md", "rivals", _rivals())

@@ -1,6 +1,7 @@
 """What is kept of the papers' experiments in results/reproduction/: summary figures, verdicts and counts."""
 
 import csv
+import itertools
 import re
 import subprocess
 
@@ -9,6 +10,7 @@ from filelock import FileLock
 
 from jaxshade.files import atomic_write
 from jaxshade.names import squeezed
+from jaxshade.study import suite_rules
 from jaxshade.study.formats.csv_files import csv_bytes
 from jaxshade.study.published.figures import printed_results
 from jaxshade.study.published.papers import PAPERS
@@ -42,30 +44,37 @@ def read(name):
     return list(csv.DictReader(path.read_text("utf-8").splitlines())) if path.exists() else []
 
 
-def final_errors(paper, algorithm, suite, dim):
-    """The stored statistics of one table, as cells without their runs."""
-    stem = file_name(paper, algorithm, block_title(suite, dim))
-    cells, own_dims = (
-        [],
-        {cell.key.function: cell.key.dim for cell in printed_results(PAPERS[paper]).select(suite=suite)},
-    )
+def of_paper(name, paper):
+    return [row for row in read(name) if row["paper"] == paper]
+
+
+def title(suite, dim, at):
+    return f"{block_title(suite, dim)} at {at:,}" if at else block_title(suite, dim)
+
+
+def errors(paper, algorithm, suite, dim=None, at=None):
+    """The stored statistics of one table, at a milestone or else the end, as cells without their runs."""
+    stem, cells = _file_name(paper, algorithm, title(suite, dim, at)), []
+    printed = printed_results(PAPERS[paper]).select(suite=suite)
+    own_dims = {cell.key.function: cell.key.dim for cell in printed}
     for row in read(f"{stem}-printed") or read(f"{stem}-entry") or read(stem):
         function, figures = int(row["function"][1:]), {name: float(row[name] or 0) for name in STATISTICS}
         key = Key(suite, algorithm, function, dim or own_dims[function])
-        cells.append(Cell(key, {None: Sample(runs=int(row["runs"]), **figures)}))
+        cells.append(Cell(key, {at: Sample(runs=int(row["runs"]), **figures)}))
     return cells
 
 
 def keep_paper(reproduction):
     paper = reproduction.paper.name
     keep_verdicts(paper, reproduction.verdicts)
-    # A paper prints only signs of some baselines.
-    judged = {(verdict.algorithm, verdict.suite, verdict.dim) for verdict in reproduction.verdicts}
+    # A paper prints only signs of some baselines, and only curves of some milestones.
+    judged = {(verdict.algorithm, verdict.title) for verdict in reproduction.verdicts}
     for block in reproduction.results.blocks():
-        for algorithm in block.algorithms:
-            if (algorithm, block.suite, block.dim) not in judged:
-                rows = [_figures(cell.key.function, cell.final) for cell in block.cells(algorithm)]
-                _write(file_name(paper, algorithm, block.title), [_FIGURES, *rows])
+        milestones = suite_rules.ranked_milestones(block.suite) or [None]
+        for algorithm, at in itertools.product(block.algorithms, milestones):
+            if (table := (algorithm, title(block.suite, block.dim, at))) not in judged:
+                samples = {c.key.function: c.samples[at] if at else c.final for c in block.cells(algorithm)}
+                _write(_file_name(paper, *table), [_FIGURES, *itertools.starmap(_figures, samples.items())])
     _merge("comparisons", [[paper, c.algorithm, *_counts(c), c.is_claim] for c in reproduction.comparisons])
 
 
@@ -91,7 +100,7 @@ def keep_verdicts(paper, verdicts):
             [*_figures(f.function, f.ours), f.theirs.mean if is_printed else None, f.p, f.outcome]
             for f in verdict.findings
         ]
-        name = file_name(paper, verdict.algorithm, verdict.title) + ("-printed" if is_printed else "-entry")
+        name = _file_name(paper, verdict.algorithm, verdict.title) + ("-printed" if is_printed else "-entry")
         _write(name, [[*_FIGURES, "printed mean", "adjusted p", "outcome"], *summary])
         kind, table = verdict.reference.split()[0], verdict.reference.rpartition(", ")[2]
         subject = [paper, verdict.algorithm, verdict.title, table if is_printed else f"the entry's {kind}"]
@@ -130,8 +139,8 @@ def _write(name, rows):
         file.write(csv_bytes(rows))
 
 
-def file_name(paper, algorithm, title):
-    words = [algorithm, *title.replace(" at ", ", ").split(", ")]
+def _file_name(paper, algorithm, table):
+    words = [algorithm, *table.replace(" at ", ", ").split(", ")]
     return f"{paper}/{'-'.join(map(squeezed, words))}"
 
 
