@@ -169,6 +169,7 @@ def write():
         "restarts": _restarts(),
         "points": _points(),
         "f4": _probe("f4", "lshade44", "LSHADE44", "cec2015release1"),
+        "f11": _probe("f11", "lshade44", "LSHADE44", "cec2015release1"),
         "sades": _probe("sades", "shade-ils", "SHADE-ILS (SaDE)", "cec2013lsgo"),
         "old-restarts": _probe("old-restarts", "shade-ils", "SHADE-ILS (old restart)", "cec2013lsgo"),
         "repairs": _probe("repairs", "pwi", "L-SHADE-cnEpSin", "cec2017"),
