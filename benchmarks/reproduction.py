@@ -81,11 +81,11 @@ def thresholds(pair, suite, options):
 
 
 def papers_rules(dim, options):
-    """LSHADE44 as its paper describes it, against the table that is otherwise kept for the program's rules."""
+    """LSHADE44 as its paper describes it, but with counts by generation, which are many times as fast."""
     suite, cells = "cec2015release1", []
     for function in suites.get(suite).functions:
         size = f"cec2015_function={function}"
-        setting = f"{_PAPERS_RULES}:count_each_trial=true:{size}"
+        setting = f"{_PAPERS_RULES}:{size}"
         where = {"functions": [function], "dims": dim, "data_dir": options.data_dir}
         (cell,) = _whole(study.run(setting, suite, out=options.out, **where))
         # A cell without a record is judged by the name that it claims.
