@@ -694,10 +694,10 @@ def lshade44(
     Each trial draws current-to-pbest/1 or randrl/1, with binomial or exponential crossover, in proportion to
     that strategy's wins. Each strategy has its own memories of F and CR.
 
-    The published results fit the rules of the authors' later program and not those of the paper, so the
-    defaults are the program's: CR has the deviation √0.1 and a terminal value, and exponential crossover
-    adapts CR itself. The program also gives randrl's difference a fixed sign, which is `randrl_sign="fixed"`.
-    The example has the paper's rules.
+    The defaults are the rules of the authors' later program: CR has the deviation √0.1 and a terminal value,
+    and exponential crossover adapts CR itself. They fit the authors' runs on CEC2014, but neither they nor the
+    paper's rules give all of the paper's table at D = 50. The program also gives randrl's difference a fixed
+    sign, which is `randrl_sign="fixed"`. The example has the paper's rules.
 
     Paper: "L-SHADE with Competing Strategies Applied to CEC2015 Learning-based Test Suite", IEEE Congress on
     Evolutionary Computation, 2016.
@@ -748,8 +748,8 @@ def lshade44(
             regardless: "always", only "if-none" was drawn, as in the program of LSHADE44, or "never".
             Default: 'if-none'.
         mutation_probability: Whether exponential crossover adapts p_m, the expected share of
-            coordinates from the mutant, as the LSHADE44 paper says, and not CR itself, which its
-            results fit. Default: False.
+            coordinates from the mutant, as the LSHADE44 paper says, and not CR itself, as its authors'
+            later program does. Default: False.
         ties: Who stays on a tie: the "trial", as in the C++ program of L-SHADE, or the "parent", as in
             the Matlab one. Default: 'trial'.
         archive_rate: The archive's size over the population's, or 0 for none. A number of at least 0,

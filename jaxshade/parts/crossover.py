@@ -49,7 +49,7 @@ class Exponential(Part):
     mutation_probability: bool = flag(
         False,
         "Whether exponential crossover adapts p_m, the expected share of coordinates from the mutant, "
-        "as the LSHADE44 paper says, and not CR itself, which its results fit.",
+        "as the LSHADE44 paper says, and not CR itself, as its authors' later program does.",
     )
 
     needs = ("cr", "mutants")
