@@ -17,7 +17,6 @@ _DIMS = (10, 30, 50, 100)
 _ROMAN = ("I", "II", "III", "IV", "V", "VI", "VII", "VIII")
 _FROM_THE_BEST = ("reproduced", "consistent with", "incomplete", "not reproduced", "not judged", "not run")
 _NO_RESULT = "no result to compare"
-_TIMES = "complexity"
 
 
 def of(paper):
@@ -35,12 +34,12 @@ def of(paper):
 def _ilshade():
     yield from _of_an_entry("ilshade", ["iL-SHADE", "L-SHADE"])
     yield "Table IX", "wins and losses against L-SHADE", _compared("ilshade", 4)
-    yield "Table X", _TIMES, _timed("ilshade")
+    yield "Table X", "complexity", _timed("ilshade")
 
 
 def _lshade44():
     yield from _of_an_entry("lshade44", ["LSHADE44"])
-    yield "Table V", _TIMES, _timed("lshade44")
+    yield "Table V", "complexity", _timed("lshade44")
     yield "Table VI", "wins and losses against L-SHADE", _compared("lshade44", 4)
 
 
@@ -48,11 +47,11 @@ def _jso():
     yield from _of_an_entry("jso", ["jSO", "L-SHADE"])
     yield "Table IX", "wins and losses against L-SHADE and iL-SHADE", _compared("jso", 8)
     yield "Table X", "the competition's score", _jso_scores()
-    yield "Table XI", _TIMES, _timed("jso")
+    yield "Table XI", "complexity", _timed("jso")
 
 
 def _shade_ils():
-    titles = [store.title("cec2013lsgo", None, at) for at in MILESTONES]
+    titles = [block_title("cec2013lsgo", None, at) for at in MILESTONES]
     yield "Table I", "the parameters", _NO_RESULT
     restarts = _beside("SHADE-ILS (old restart)", "[ours at three milestones](#the-restarts)")
     yield "Figure 1", "mean errors over time, by the new and the old restart", restarts
@@ -95,9 +94,9 @@ def _judged(paper, algorithms, titles):
     found = {(row["algorithm"], row["table"]): row for row in rows}
     wanted = [found.get(column) for column in itertools.product(algorithms, titles)]
     counts = collections.Counter(row["verdict"] if row else "not run" for row in wanted)
-    status, *others = words = sorted(counts, key=_FROM_THE_BEST.index)
-    if others:
-        status = ", ".join(f"{word}: {counts[word]} of {len(wanted)}" for word in words)
+    words = sorted(counts, key=_FROM_THE_BEST.index)
+    shares = ", ".join(f"{word}: {counts[word]} of {len(wanted)}" for word in words)
+    status = words[0] if len(words) == 1 else shares
     return f"{status}; {_runs(filter(None, wanted))}" if any(wanted) else status
 
 

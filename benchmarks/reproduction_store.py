@@ -48,13 +48,9 @@ def of_paper(name, paper):
     return [row for row in read(name) if row["paper"] == paper]
 
 
-def title(suite, dim, at):
-    return f"{block_title(suite, dim)} at {at:,}" if at else block_title(suite, dim)
-
-
 def errors(paper, algorithm, suite, dim=None, at=None):
     """The stored statistics of one table, at a milestone or else the end, as cells without their runs."""
-    stem, cells = _file_name(paper, algorithm, title(suite, dim, at)), []
+    stem, cells = _file_name(paper, algorithm, block_title(suite, dim, at)), []
     printed = printed_results(PAPERS[paper]).select(suite=suite)
     own_dims = {cell.key.function: cell.key.dim for cell in printed}
     for row in read(f"{stem}-printed") or read(f"{stem}-entry") or read(stem):
@@ -72,7 +68,7 @@ def keep_paper(reproduction):
     for block in reproduction.results.blocks():
         milestones = suite_rules.ranked_milestones(block.suite) or [None]
         for algorithm, at in itertools.product(block.algorithms, milestones):
-            if (table := (algorithm, title(block.suite, block.dim, at))) not in judged:
+            if (table := (algorithm, block_title(block.suite, block.dim, at))) not in judged:
                 samples = {c.key.function: c.samples[at] if at else c.final for c in block.cells(algorithm)}
                 _write(_file_name(paper, *table), [_FIGURES, *itertools.starmap(_figures, samples.items())])
     _merge("comparisons", [[paper, c.algorithm, *_counts(c), c.is_claim] for c in reproduction.comparisons])

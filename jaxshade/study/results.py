@@ -310,5 +310,6 @@ class Block:
         return [cell for function in self.functions if (cell := self.get(algorithm, function))]
 
 
-def block_title(suite: str, dim: int | None) -> str:
-    return suite if dim is None else f"{suite}, D={dim}"
+def block_title(suite: str, dim: int | None, milestone: int | None = None) -> str:
+    title = suite if dim is None else f"{suite}, D={dim}"
+    return f"{title} at {milestone:,}" if milestone else title

@@ -117,9 +117,8 @@ class Verdict:
 
     @property
     def title(self) -> str:
-        title = block_title(self.suite, self.dim)
-        names_milestone = self.evaluations and suite_rules.ranked_milestones(self.suite)
-        return f"{title} at {self.evaluations:,}" if names_milestone else title
+        milestone = self.evaluations if suite_rules.ranked_milestones(self.suite) else None
+        return block_title(self.suite, self.dim, milestone)
 
     @property
     def differences(self) -> str:

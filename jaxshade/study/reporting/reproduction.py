@@ -106,7 +106,7 @@ class Reproduction:
         for block, rival, at in rivals:
             counts = _count_lower_means(ours, block, rival, at)
             in_print = _count_lower_means(printed, printed, rival, at)
-            where, is_claim = f"{ours.title} at {at:,}", rival == _MOS and at == milestones[-1]
+            where, is_claim = block_title(ours.suite, ours.dim, at), rival == _MOS and at == milestones[-1]
             comparisons.append(PaperComparison(_SHADE_ILS, rival, where, counts, in_print, runs, is_claim))
         return comparisons
 
