@@ -7,7 +7,7 @@ import pytest
 
 import jaxshade as js
 
-diffrax, eqx, nnx, linen = map(pytest.importorskip, ["diffrax", "equinox", "flax.nnx", "flax.linen"])
+diffrax, eqx, linen = map(pytest.importorskip, ["diffrax", "equinox", "flax.linen"])
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 TIMES = np.linspace(0.2, 2, 10)
@@ -88,7 +88,19 @@ def with_equinox():
     )
 
 
+def import_nnx():
+    """NNX reads JAX's private modules, so a new JAX can break it until Flax follows."""
+    try:
+        from flax import nnx
+    except ImportError as error:
+        if not (error.name or "").startswith("jax._src"):
+            raise
+        pytest.skip(f"flax.nnx does not import with JAX {jax.__version__}: {error}")
+    return nnx
+
+
 def with_nnx():
+    nnx = import_nnx()
     graph, start = nnx.split(nnx.Linear(2, 1, param_dtype=float, rngs=nnx.Rngs(0)))
     return (
         start,
@@ -122,20 +134,26 @@ def test_a_model_is_fitted_and_its_optimum_differentiated(library):
     np.testing.assert_allclose(of_x, SOLUTION, atol=1e-8)
 
 
-def test_a_model_in_args_is_data(compilations):
+def equinox_model(seed):
+    return eqx.nn.MLP(2, 2, 3, 0, key=jax.random.key(seed))
+
+
+def nnx_model(seed):
+    nnx = import_nnx()
+    return nnx.Linear(2, 2, param_dtype=float, rngs=nnx.Rngs(seed))
+
+
+@pytest.mark.parametrize("make", [equinox_model, nnx_model])
+def test_a_model_in_args_is_data(make, compilations):
     def closest(model):
         return js.lbfgsb(lambda x, model: jnp.sum((model(x) - 1) ** 2), np.zeros(2), args=(model,))
 
-    for make in (
-        lambda seed: eqx.nn.MLP(2, 2, 3, 0, key=jax.random.key(seed)),
-        lambda seed: nnx.Linear(2, 2, param_dtype=float, rngs=nnx.Rngs(seed)),
-    ):
-        first, second = make(0), make(1)
-        closest(first)
-        with compilations() as compiled:
-            x = closest(second).x
-        np.testing.assert_allclose(second(x), 1, atol=1e-4)
-        assert not compiled
+    first, second = make(0), make(1)
+    closest(first)
+    with compilations() as compiled:
+        x = closest(second).x
+    np.testing.assert_allclose(second(x), 1, atol=1e-4)
+    assert not compiled
 
 
 def test_a_leaf_that_is_no_array_is_named():
