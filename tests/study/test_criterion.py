@@ -250,6 +250,17 @@ def test_the_estimated_time_grows_with_the_cost_of_an_evaluation():
     assert minutes(100) > 5 * minutes(10)
 
 
+def test_the_estimated_time_allows_for_the_dearer_real_world_problems():
+    pytest.importorskip("minionpy")
+
+    def minutes(suite):
+        experiment = Experiment("pwi", algorithms=["L-SHADE"], suites=[suite], functions=[5], max_evals=10**6)
+        return int(re.search(r"roughly (\d+) minute", experiment.estimate())[1])
+
+    # F5 has 30 variables in the first and 50 in the second.
+    assert minutes("cec2011") > 2 * minutes("cec2017")
+
+
 @pytest.mark.parametrize(
     ("paper", "options", "message"),
     [

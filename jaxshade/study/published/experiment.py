@@ -19,6 +19,8 @@ from jaxshade.suites.data import DataDir, owner_of_data
 
 # An evaluation's time on one CPU core, algorithm included, is roughly proportional to the dimension.
 _SECONDS_PER_COORDINATE = 30e-9
+# Most of CEC2011 is evaluated outside JAX, one point at a time.
+_TIMES_AS_DEAR = {"cec2011": 6}
 
 
 def _all_settings(paper: Paper) -> dict[str, str]:
@@ -123,7 +125,8 @@ class Experiment:
     def estimate(self) -> str:
         cells, missing = self._study.specs, self._study.missing
         evaluations = sum(spec.evaluations for spec in missing)
-        hours = sum(spec.cost for spec in missing) * _SECONDS_PER_COORDINATE / 3600
+        cost = sum(spec.cost * _TIMES_AS_DEAR.get(spec.key.suite, 1) for spec in missing)
+        hours = cost * _SECONDS_PER_COORDINATE / 3600
         duration = f"{hours:,.1f} hours" if hours >= 1 else counted(math.ceil(60 * hours), "minute")
         return (
             f"{self.paper.citation}\n"
