@@ -55,6 +55,7 @@ _SADES = {
 _OLD_RESTARTS = {
     "everything is renewed": f"{_AUTHORS}:restart=old",
     "only the incumbent moves, as in IHDELS": f"{_AUTHORS}:restart=ihdels",
+    "everything is renewed, and searches are chosen as in IHDELS": f"{_AUTHORS}:restart=old:pool=proportional",
 }
 _INERTIA_RUNS, _THRESHOLD_RUNS = {"cec2017": 25, "cec2014": 15, "cec2011": 15}, 15
 _RIVALS = {
@@ -167,7 +168,7 @@ def _jobs():
     yield "f11-50", job(probe, "f11", sized, "cec2015release1", [11], 50)
     yield "repairs", job(probe, "repairs", _REPAIRS, "cec2017", [11, 22], 50)
     yield "sades", job(probe, "sades", _SADES, "cec2013lsgo", [2, 5], None, runs=5)
-    yield "old-restarts", job(probe, "old-restarts", _OLD_RESTARTS, "cec2013lsgo", [2], None, runs=5)
+    yield "old-restarts", job(probe, "old-restarts", _OLD_RESTARTS, "cec2013lsgo", [4, 12], None, runs=5)
     yield "complexity", complexity
 
 
