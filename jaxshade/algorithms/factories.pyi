@@ -1550,6 +1550,7 @@ def shade_ils(
     ties: Literal["trial", "parent"] = ...,
     archive_content: Literal["parent", "trial"] = ...,
     learning_period: int = ...,
+    keeps_mean: bool = ...,
     parts: tuple[Part, ...] = ...,
     selection: Selection = ...,
     rules: Rules = ...,

@@ -135,8 +135,16 @@ def test_ihdels_evolves_the_same_members_five_times_in_vain_then_others_and_then
 
 
 @pytest.mark.slow
-def test_the_sade_of_ihdels_adapts_f_anew_in_each_call():
-    recipe = js.shade_ils("authors", explorer="ihdels", learning_period=2, **SMALL | {"evolution_evals": 60})
+@pytest.mark.parametrize(
+    ("sade", "starts_anew"),
+    [
+        ({"explorer": "ihdels"}, True),
+        ({"explorer": "sade", "keeps_mean": False}, True),
+        ({"explorer": "sade"}, False),
+    ],
+)
+def test_which_sade_adapts_anew_in_each_call(sade, starts_anew):
+    recipe = js.shade_ils("authors", **sade, learning_period=2, **SMALL | {"evolution_evals": 60})
     solver, means = js.solver(recipe, BOX, max_evals=600), {}
     state = solver.init(0)
     while not solver.done(state):
@@ -144,7 +152,7 @@ def test_the_sade_of_ihdels_adapts_f_anew_in_each_call():
         if (inner := state.run.state).phase == EVOLUTION:
             means.setdefault(int(inner.evolution.clock.generation), []).append(inner.evolution.parts[0].mean)
         state = solver.tell(state, jax.vmap(ridges)(points))
-    assert len(means[2]) > 2 and set(map(float, means[2])) == {0.5}
+    assert len(means[2]) > 2 and (set(map(float, means[2])) == {0.5}) == starts_anew
     assert all(0.3 < mean < 0.7 and mean != 0.5 for mean in means[3][:1] + means[5][:1])
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshade.core.declarations import integer
+from jaxshade.core.declarations import flag, integer
 from jaxshade.ops.rows import take
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
 from jaxshade.pytree import select, state
@@ -21,6 +21,10 @@ class SadeRate:
     def start(generation: Generation) -> "SadeRate":
         zero = generation.scalar(0)
         return SadeRate(mean=generation.scalar(0.5), total=zero, successes=zero)
+
+    def in_this_call(self, generation: Generation) -> "SadeRate":
+        """The authors' library starts afresh whenever evolution is called."""
+        return select(generation.number == 1, SadeRate.start(generation), self)
 
     def after(self, drawn: Array, success: Array, is_due: Array, fewest: int) -> "SadeRate":
         """When a period ends with at least so many successes, the mean becomes theirs."""
@@ -38,6 +42,9 @@ class SadeParameters(Part):
     """F ~ Normal(0.5, 0.3) and CR ~ Normal(m, 0.1), where m becomes the mean successful CR of each period."""
 
     learning_period: int = integer(10, 1, "The generations after which SaDE renews the mean that it adapts.")
+    keeps_mean: bool = flag(
+        True, "Whether m outlasts a call of evolution. In the authors' library each call starts at 0.5."
+    )
 
     gives = ("f", "cr")
 
@@ -46,13 +53,15 @@ class SadeParameters(Part):
 
     def apply(self, state: SadeRate, generation: Generation, trials: Trials) -> Trials:
         f = 0.5 + 0.3 * generation.random.normal()
-        cr = state.mean + 0.1 * generation.random.normal()
+        cr = self._rate(state, generation).mean + 0.1 * generation.random.normal()
         return trials.with_(f=f, cr=cr)
 
     def learn(self, state: SadeRate, generation: Generation, trials: Trials, outcome: Outcome) -> SadeRate:
-        return state.after(
-            trials.cr, outcome.success, generation.number % self.learning_period == 0, fewest=1
-        )
+        is_due = generation.number % self.learning_period == 0
+        return self._rate(state, generation).after(trials.cr, outcome.success, is_due, fewest=1)
+
+    def _rate(self, state: SadeRate, generation: Generation) -> SadeRate:
+        return state if self.keeps_mean else state.in_this_call(generation)
 
 
 @dataclass(frozen=True)
@@ -70,16 +79,12 @@ class IhdelsParameters(Part):
         return SadeRate.start(generation)
 
     def apply(self, state: SadeRate, generation: Generation, trials: Trials) -> Trials:
-        f = self._in_this_call(state, generation).mean + 0.1 * generation.random.normal()
+        f = state.in_this_call(generation).mean + 0.1 * generation.random.normal()
         return trials.with_(f=f, cr=0.9 + 0.1 * generation.random.normal())
 
     def learn(self, state: SadeRate, generation: Generation, trials: Trials, outcome: Outcome) -> SadeRate:
         is_due = generation.number % self.learning_period == 0
-        return self._in_this_call(state, generation).after(trials.f, outcome.success, is_due, fewest=2)
-
-    @staticmethod
-    def _in_this_call(state: SadeRate, generation: Generation) -> SadeRate:
-        return select(generation.number == 1, SadeRate.start(generation), state)
+        return state.in_this_call(generation).after(trials.f, outcome.success, is_due, fewest=2)
 
 
 @state
