@@ -242,23 +242,23 @@ def test_the_estimate_counts_the_cut_down_experiment():
     )
 
 
-def test_the_estimated_time_grows_with_the_cost_of_an_evaluation():
-    def minutes(dim):
-        experiment = Experiment("jso", algorithms=["jSO"], functions=[5], dims=[dim], max_evals=10_000_000)
-        return int(re.search(r"roughly (\d+) minutes on one CPU core", experiment.estimate())[1])
+def minutes_for_f5(paper, algorithm, **cut):
+    estimate = Experiment(paper, algorithms=[algorithm], functions=[5], **cut).estimate()
+    return int(re.search(r"roughly (\d+) minutes on one CPU core", estimate)[1])
 
-    assert minutes(100) > 5 * minutes(10)
+
+def test_the_estimated_time_grows_with_the_cost_of_an_evaluation():
+    small, large = (minutes_for_f5("jso", "jSO", dims=[dim], max_evals=10_000_000) for dim in (10, 100))
+    assert large > 5 * small
 
 
 def test_the_estimated_time_allows_for_the_dearer_real_world_problems():
     pytest.importorskip("minionpy")
-
-    def minutes(suite):
-        experiment = Experiment("pwi", algorithms=["L-SHADE"], suites=[suite], functions=[5], max_evals=10**6)
-        return int(re.search(r"roughly (\d+) minute", experiment.estimate())[1])
-
     # F5 has 30 variables in the first and 50 in the second.
-    assert minutes("cec2011") > 2 * minutes("cec2017")
+    real, synthetic = (
+        minutes_for_f5("pwi", "L-SHADE", suites=[suite], max_evals=10**6) for suite in ("cec2011", "cec2017")
+    )
+    assert real > 2 * synthetic
 
 
 @pytest.mark.parametrize(
