@@ -6,7 +6,6 @@ import re
 
 import reproduction_store as store
 
-from jaxshade import study
 from jaxshade.study import suite_rules
 from jaxshade.study.published.papers import JSO_SCORES, PAPERS
 from jaxshade.study.results import block_title
@@ -46,7 +45,11 @@ def _lshade44():
 def _jso():
     yield from _of_an_entry("jso", ["jSO", "L-SHADE"])
     yield "Table IX", "wins and losses against L-SHADE and iL-SHADE", _compared("jso", 8)
-    yield "Table X", "the competition's score", _jso_scores()
+    yield (
+        "Table X",
+        "the competition's score",
+        "[ours beside it](#the-score)" if scored_cells() else "not run",
+    )
     yield "Table XI", "complexity", _timed("jso")
 
 
@@ -126,11 +129,7 @@ def _thresholds():
     )
 
 
-def _jso_scores():
+def scored_cells():
+    """What the score of the jSO paper is made from, or nothing unless all of it is stored."""
     tables = [store.errors("jso", name, "cec2017", dim) for name in JSO_SCORES for dim in _DIMS]
-    if not all(tables):
-        return "not run"
-    totals = study.cec2017_score(study.Results(itertools.chain(*tables))).total
-    return ", ".join(
-        f"{name} {totals[name]:.1f} (printed: {score:.1f})" for name, score in JSO_SCORES.items()
-    )
+    return list(itertools.chain(*tables)) if all(tables) else []

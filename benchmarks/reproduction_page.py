@@ -1,6 +1,7 @@
 """The tables of docs/reproduction.md, and that of docs/choosing.md, from what is stored."""
 
 import collections
+import dataclasses
 import math
 
 import reproduction_contents as contents
@@ -11,7 +12,7 @@ import timing
 from jaxshade import study
 from jaxshade.study.published import effects
 from jaxshade.study.published.figures import printed_results
-from jaxshade.study.published.papers import PAPERS
+from jaxshade.study.published.papers import JSO_SCORES, PAPERS
 from jaxshade.study.reporting.reproduction import PaperComparison, outcomes_of_claims
 
 _NOT_RUN = "Not run."
@@ -97,6 +98,21 @@ def _probe(name, paper, algorithm, suite):
     return timing.markdown(["", *(f"F{function}, D = {dim}" for function, dim in columns)], rows)
 
 
+def _scores():
+    cells = contents.scored_cells()
+    if not cells:
+        return _NOT_RUN
+    # No function is left out of a suite that has another name.
+    whole = [dataclasses.replace(cell, key=cell.key._replace(suite="whole")) for cell in cells]
+    totals = {
+        "printed, with F2": JSO_SCORES,
+        "ours, with F2": study.cec2017_score(study.Results(whole), suite="whole").total,
+        "ours, without F2": study.cec2017_score(study.Results(cells)).total,
+    }
+    rows = [[label, *(f"{total[name]:.1f}" for name in JSO_SCORES)] for label, total in totals.items()]
+    return timing.markdown(["", *JSO_SCORES], rows)
+
+
 def _ablations():
     """Mean errors at the end of the budget."""
     printed, rows, names = printed_results(PAPERS["shade-ils"]), collections.defaultdict(list), []
@@ -165,6 +181,7 @@ def write():
         ),
         "effects": _effects(),
         "thresholds": _thresholds(),
+        "scores": _scores(),
         "shade-ils means": _ablations(),
         "restarts": _restarts(),
         "points": _points(),
