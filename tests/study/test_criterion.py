@@ -137,6 +137,13 @@ def test_lshade44_is_judged_at_each_rows_size():
     assert study.check(study.Results([sized(3, "lshade44")])) == []
 
 
+@pytest.mark.parametrize("rule", ["", ":keeps_mean=false"])
+def test_sade_is_judged_whether_or_not_it_keeps_its_mean(rule):
+    setting = f"shade-ils:version=authors:explorer=sade{rule}"
+    (verdict,) = study.check(like_the_paper("shade-ils", "SHADE-ILS (SaDE)", setting, dim=None))
+    assert verdict.agreement == "15 of 15"
+
+
 def test_the_default_lshade44_on_the_final_cec2015_is_judged_where_the_releases_agree():
     def on_the_final(f):
         cell = like_the_paper("lshade44", "LSHADE44", f"lshade44:cec2015_function={f}").cell("ours", f)

@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import functools
+import re
 from importlib import resources
 
 from jaxshade.study import suite_rules
@@ -13,6 +14,7 @@ from jaxshade.study.results import Cell, Key, Results
 from jaxshade.study.statistics.significance import Counts
 
 _LSHADE44_DEFAULT_RATE = 18
+_AUTHORS_RULES = re.compile(":randrl_sign=fixed|:keeps_mean=false")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,8 +34,8 @@ class PrintedCell:
 
     @property
     def judged_settings(self) -> tuple[str, ...]:
-        """The default LSHADE44 is judged too, though the sign of its randrl is not the authors'."""
-        return *self.settings, *(name.replace(":randrl_sign=fixed", "") for name in self.settings)
+        """The defaults of LSHADE44 and SaDE are judged too, though each departs from its authors in one rule."""
+        return *self.settings, *(_AUTHORS_RULES.sub("", name) for name in self.settings)
 
 
 def _rows(name: str) -> list[dict[str, str]]:

@@ -99,7 +99,7 @@ PAPERS = {
             "SHADE-ILS beats MOS",
             {
                 "SHADE-ILS": "shade-ils:version=authors",
-                "SHADE-ILS (SaDE)": "shade-ils:version=authors:explorer=sade",
+                "SHADE-ILS (SaDE)": "shade-ils:version=authors:explorer=sade:keeps_mean=false",
                 "SHADE-ILS (old restart)": "shade-ils:version=authors:restart=old",
                 "IHDELS": "shade-ils:version=ihdels-program",
             },
