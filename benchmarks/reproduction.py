@@ -45,11 +45,14 @@ _BASELINES = {
     "L-SHADE with LSHADE44's rules for CR": "lshade:version=paper:cr_mean=arithmetic:cr_deviation=0.316228",
 }
 _REPAIRS = {"repaired": "lshade-cnepsin", "not repaired": "lshade-cnepsin:repair_after_rotation=false"}
+_REPAIRS_WITH_INERTIA = {label: name.replace("cnepsin", "cnepsin-pwi") for label, name in _REPAIRS.items()}
 _ABLATIONS = {"sade": "SHADE-ILS (SaDE)", "old-restart": "SHADE-ILS (old restart)", "ihdels": "IHDELS"}
 _AUTHORS = "shade-ils:version=authors"
+_SADE = f"{_AUTHORS}:explorer=sade"
 _SADES = {
-    "CR adapts": f"{_AUTHORS}:explorer=sade",
-    "CR adapts, with the paper's threshold of 5%": f"{_AUTHORS}:explorer=sade:threshold=0.05",
+    "CR adapts within each call": f"{_SADE}:keeps_mean=false",
+    "the same with the paper's threshold of 5%": f"{_SADE}:keeps_mean=false:threshold=0.05",
+    "CR adapts across calls": _SADE,
     "F adapts, as in IHDELS": f"{_AUTHORS}:explorer=ihdels",
 }
 _OLD_RESTARTS = {
@@ -108,10 +111,11 @@ def rival(algorithm, baseline, suite, dim, options):
 
 
 def probe(name, settings, suite, functions, dim, options, runs=None):
-    """Some functions under several rules."""
+    """Some functions under several rules, in a study of their own, as they may have more runs than a table."""
+    out = f"{options.out}-probes"
     for label, setting in settings.items():
         where = {"functions": functions, "dims": dim, "runs": runs, "data_dir": _data_for(suite, options)}
-        store.keep_probe(name, label, _whole(study.run(setting, suite, out=options.out, **where)))
+        store.keep_probe(name, label, _whole(study.run(setting, suite, out=out, **where)))
 
 
 def complexity(options):
@@ -167,6 +171,8 @@ def _jobs():
     sized = {label: f"{setting}:cec2015_function=11" for label, setting in _CROSSOVERS.items()}
     yield "f11-50", job(probe, "f11", sized, "cec2015release1", [11], 50)
     yield "repairs", job(probe, "repairs", _REPAIRS, "cec2017", [11, 22], 50)
+    yield "rare-cnepsin", job(probe, "rare-cnepsin", _REPAIRS_WITH_INERTIA, "cec2014", [6, 14, 27], 50)
+    yield "rare-spacma", job(probe, "rare-spacma", {"ours": "lshade-spacma-pwi"}, "cec2014", [1, 6], 50)
     yield "sades", job(probe, "sades", _SADES, "cec2013lsgo", [2, 5], None, runs=5)
     yield "old-restarts", job(probe, "old-restarts", _OLD_RESTARTS, "cec2013lsgo", [4, 12], None, runs=5)
     yield "complexity", complexity

@@ -190,6 +190,8 @@ def write():
         "sades": _probe("sades", "shade-ils", "SHADE-ILS (SaDE)", "cec2013lsgo"),
         "old-restarts": _probe("old-restarts", "shade-ils", "SHADE-ILS (old restart)", "cec2013lsgo"),
         "repairs": _probe("repairs", "pwi", "L-SHADE-cnEpSin", "cec2017"),
+        "rare-cnepsin": _probe("rare-cnepsin", "pwi", "L-SHADE-cnEpSin-PWI", "cec2014"),
+        "rare-spacma": _probe("rare-spacma", "pwi", "L-SHADE-SPACMA-PWI", "cec2014"),
         "complexity": _complexity(),
     }
     for paper in PAPERS:
