@@ -7,11 +7,21 @@ import inspect
 from pathlib import Path
 
 import jaxshade as js
-from jaxshade import study
+from jaxshade import parts, scipy, study
 from jaxshade.algorithms.registry import FACTORIES
 from jaxshade.cli.parser import build_parser
 
 RECORD = Path(__file__).with_name("surface.txt")
+# The members that docs/parts.md offers to those who write a part.
+PROTOCOL = {
+    "Part": "init apply learn needs gives",
+    "Selection": "init select archive_rows",
+    "Generation": "population size rows live t number is_first box random archive archived "
+    "members_or_archived scalar share_of_size ascending epsilon",
+    "Members": "points fitness",
+    "Trials": "parents points f cr notes with_",
+    "Outcome": "success not_worse gain survivors next_size next_t",
+}
 
 
 def _arguments(name, function):
@@ -52,11 +62,24 @@ def _flags(command, parser):
             yield from (f"{command} {flag} {choice}" for choice in action.choices or ())
 
 
+def _parts():
+    """Of a ready-made part only the constructor is public."""
+    for name in parts.__all__:
+        piece, path = getattr(parts, name), f"jaxshade.parts.{name}"
+        if name in PROTOCOL:
+            yield from _members(path, piece, PROTOCOL[name].split())
+            continue
+        yield path
+        if dataclasses.is_dataclass(piece) or inspect.isfunction(piece):
+            yield from _arguments(path, piece)
+
+
 def offered():
     documented = {"Recipe": ("name", "settings", "replace")}
-    for module in (js, js.suites, study):
+    for module in (js, js.suites, study, scipy):
         for name in module.__all__:
             yield from _members(f"{module.__name__}.{name}", getattr(module, name), documented.get(name))
+    yield from _parts()
     for made_by_users in (js.Bounds, js.Plan, study.Problem):
         yield from _arguments(made_by_users.__name__, made_by_users)
     yield from _members("solver", type(js.solver("jso", [(0, 1)])))
