@@ -54,7 +54,9 @@ def _effects():
 def _thresholds():
     """Wins less losses over the variants, and whether those rank the thresholds as the printed ones do."""
     ours, printed = collections.defaultdict(collections.Counter), collections.defaultdict(collections.Counter)
+    variants = collections.defaultdict(set)
     for row in store.read("thresholds"):
+        variants[row["on"]].add(row["against"])
         for net, column in ((ours, "our +/≈/−"), (printed, "printed +/≈/−")):
             wins, _, losses = map(int, row[column].split("/"))
             net[row["on"]][row["threshold"]] += wins - losses
@@ -62,14 +64,14 @@ def _thresholds():
         return _NOT_RUN
     order = ["20%", "10%", "5%", "2.5%", "1%", "0.5%", "2", "1", "0"]
     rows = []
-    for suite in ours:
+    for suite in sorted(ours):
         own, theirs = ([net[suite][threshold] for threshold in order] for net in (ours, printed))
         test = scipy.stats.spearmanr(own, theirs, alternative="greater")
         rows += [
-            [suite, "ours", *own, f"{test.statistic:.2f}", f"{test.pvalue:.2g}"],
-            ["", "printed", *theirs, "", ""],
+            [suite, len(variants[suite]), "ours", *own, f"{test.statistic:.2f}", f"{test.pvalue:.2g}"],
+            ["", "", "printed", *theirs, "", ""],
         ]
-    return timing.markdown(["on", "threshold", *order, "correlation", "p"], rows)
+    return timing.markdown(["on", "variants", "threshold", *order, "correlation", "p"], rows)
 
 
 def _probe(name, paper, algorithm, suite):
