@@ -12,8 +12,9 @@ from jaxshade.algorithms.registry import FACTORIES
 from jaxshade.cli.parser import build_parser
 
 RECORD = Path(__file__).with_name("surface.txt")
-# The members that docs/parts.md offers to those who write a part.
-PROTOCOL = {
+# Classes of which the manual offers only these members.
+DOCUMENTED = {
+    "Recipe": "name settings replace",
     "Part": "init apply learn needs gives",
     "Selection": "init select archive_rows",
     "Generation": "population size rows live t number is_first box random archive archived "
@@ -35,7 +36,7 @@ def _arguments(name, function):
             yield f"{name}(*)"
 
 
-def _members(name, thing, only=None):
+def _members(name, thing, only=""):
     yield name
     if isinstance(thing, enum.EnumMeta):
         yield from (f"{name}.{member.name} = {member.value}" for member in thing)
@@ -43,7 +44,7 @@ def _members(name, thing, only=None):
         fields = (
             [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
         )
-        for member in only or {*dir(thing), *fields}:
+        for member in only.split() or {*dir(thing), *fields}:
             if not member.startswith("_") and (member in fields or hasattr(thing, member)):
                 yield from _members(f"{name}.{member}", getattr(thing, member, None))
     elif inspect.isfunction(thing):
@@ -66,8 +67,8 @@ def _parts():
     """Of a ready-made part only the constructor is public."""
     for name in parts.__all__:
         piece, path = getattr(parts, name), f"jaxshade.parts.{name}"
-        if name in PROTOCOL:
-            yield from _members(path, piece, PROTOCOL[name].split())
+        if name in DOCUMENTED:
+            yield from _members(path, piece, DOCUMENTED[name])
             continue
         yield path
         if dataclasses.is_dataclass(piece) or inspect.isfunction(piece):
@@ -75,10 +76,9 @@ def _parts():
 
 
 def offered():
-    documented = {"Recipe": ("name", "settings", "replace")}
     for module in (js, js.suites, study, scipy):
         for name in module.__all__:
-            yield from _members(f"{module.__name__}.{name}", getattr(module, name), documented.get(name))
+            yield from _members(f"{module.__name__}.{name}", getattr(module, name), DOCUMENTED.get(name, ""))
     yield from _parts()
     for made_by_users in (js.Bounds, js.Plan, study.Problem):
         yield from _arguments(made_by_users.__name__, made_by_users)
