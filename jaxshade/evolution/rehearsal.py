@@ -24,6 +24,7 @@ from jaxshade.parts.population import Population
 from jaxshade.parts.selection import Selection
 from jaxshade.parts.wiring import is_users, lacking, require
 from jaxshade.pytree import float64_on, is_traced
+from jaxshade.tracing.program import arrays_in
 from jaxshade.tracing.trace import Call
 
 # Of the made-up search by which parts are known. Its budget lasts for nearly all of these generations.
@@ -126,7 +127,8 @@ def revision_of(evolution: Evolution, box: Box) -> str:
             "A part closes over a traced value. Pass that as a setting, declared by parts.number."
         )
     # Some operations hold a function that is made anew each time, and show its address.
-    return digest(re.sub("0x[0-9a-f]+", "", str(trace.jaxpr)), *map(np.asarray, trace.closed_over()))
+    operations = re.sub("0x[0-9a-f]+", "", str(trace.jaxpr))
+    return digest(operations, *map(np.asarray, trace.closed_over()), *arrays_in(trace.jaxpr))
 
 
 def behaviour_of(parts: tuple[Part, ...], selection: Selection) -> tuple[float, ...]:

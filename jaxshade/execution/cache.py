@@ -13,11 +13,9 @@ from typing import Any
 
 import jax
 import jaxlib
-import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
 
-from jaxshade.execution.descriptions import describe, shapes_from
 from jaxshade.files import atomic_write
 from jaxshade.machine import cores
 
@@ -28,81 +26,56 @@ _HASH_BYTES = hashlib.sha256().digest_size
 logger = logging.getLogger("jaxshade.cache")
 
 
-def _source_hash() -> str | None:
-    hashed, files = hashlib.sha256(), sorted(Path(__file__).parents[1].rglob("*.py"))
-    try:
-        for file in files:
-            hashed.update(file.read_bytes())
-    except OSError:
-        return None
-    return hashed.hexdigest() if files else None
-
-
-# Taken on import, since the files may be replaced while the old code still runs.
-_SOURCE = _source_hash()
-
-
 def folder() -> Path:
-    return platformdirs.user_cache_path("jaxshade") / "programs"
+    # Release 0.2.0 used "programs", whose entries can belong to another problem.
+    return platformdirs.user_cache_path("jaxshade") / "executables"
 
 
-class Cache:
-    """An entry is a checksum, a line that describes what a program returns, and the program.
+class Entry:
+    """The place on disk of one lowered program: a checksum, and then its machine code.
 
-    Its name is a hash of all that decides the machine code, so another version or processor never finds it.
-    A name of None stands for what cannot be kept.
+    It is named by the program's whole text, its options, and the versions and hardware, and so by all that decides what
+    it computes. That holds only if the text has a parameter for each input, in order, and for nothing else: lower with
+    `keep_unused=True`. Where JAX passes constants beside the text, or the program calls Python, nothing is kept.
     """
 
-    def __init__(self, devices: list[jax.Device]) -> None:
-        self._devices, self._folder = devices, _private_folder() if _is_on() else None
-        self._context = self._folder and repr(_context(devices))
+    def __init__(
+        self, lowered: jax.stages.Lowered, text: str, options: dict[str, Any], devices: list[jax.Device]
+    ) -> None:
+        self._lowered, self._devices, self._path = lowered, devices, None
+        signature = re.search(r"func\.func public @main\(.*", text)
+        parameters = len(re.findall(r"%arg\d+:", signature[0])) if signature else None
+        is_whole = parameters == lowered.in_tree.num_leaves and "callback" not in text
+        if is_whole and _is_on() and (home := _private_folder()):
+            named = f"{_context(devices)} {options} {text}"
+            self._path = home / hashlib.sha256(named.encode()).hexdigest()
 
-    def name(self, *parts: Any) -> str | None:
-        if self._folder is None or None in parts:
+    def load(self) -> jax.stages.Compiled | None:
+        if self._path is None or not self._path.is_file():
             return None
-        return hashlib.sha256(repr((self._context, parts)).encode()).hexdigest()
-
-    def shapes(self, name: str | None) -> Any:
         with _costing_only_time():
-            if entry := self._read(name):
-                return shapes_from(entry[0].decode())
+            entry = self._path.read_bytes()
+            if entry[:_HASH_BYTES] != _checksum(self._path.name, code := entry[_HASH_BYTES:]):
+                raise ValueError(f"{self._path} is damaged.")
+            with contextlib.suppress(OSError):
+                self._path.touch()
+            return serialize_executable.deserialize_and_load(
+                code,
+                self._lowered.in_tree,
+                self._lowered.out_tree,
+                backend=self._devices[0].platform,
+                execution_devices=self._devices,
+            )
         return None
 
-    def program(self, name: str | None, inputs: int) -> jax.stages.Compiled | None:
-        """A function of so many arrays, which returns a list."""
-        with _costing_only_time():
-            if entry := self._read(name):
-                outputs = len(jax.tree.leaves(shapes_from(entry[0].decode())))
-                return serialize_executable.deserialize_and_load(
-                    entry[1],
-                    jax.tree.structure(((0,) * inputs, {})),
-                    jax.tree.structure([0] * outputs),
-                    backend=self._devices[0].platform,
-                    execution_devices=self._devices,
-                )
-        return None
-
-    def keep(self, name: str | None, shapes: Any, program: jax.stages.Compiled | None = None) -> None:
-        if self._folder is None or name is None:
-            return
-        if (described := describe(shapes)) is None:
+    def keep(self, program: jax.stages.Compiled) -> None:
+        if self._path is None:
             return
         with _costing_only_time():
-            code = b"" if program is None else serialize_executable.serialize(program)[0]
-            content = described.encode() + b"\n" + code
-            with atomic_write(self._folder / name) as file:
-                file.write(_checksum(name, content) + content)
-            _trim(self._folder)
-
-    def _read(self, name: str | None) -> list[bytes] | None:
-        if self._folder is None or name is None or not (path := self._folder / name).is_file():
-            return None
-        entry = path.read_bytes()
-        if entry[:_HASH_BYTES] != _checksum(name, entry[_HASH_BYTES:]):
-            raise ValueError(f"{path} is damaged.")
-        with contextlib.suppress(OSError):
-            path.touch()
-        return entry[_HASH_BYTES:].split(b"\n", 1)
+            code = serialize_executable.serialize(program)[0]
+            with atomic_write(self._path) as file:
+                file.write(_checksum(self._path.name, code) + code)
+            _trim(self._path.parent)
 
 
 def _is_on() -> bool:
@@ -110,7 +83,7 @@ def _is_on() -> bool:
     settings = jax.config.values
     jax_keeps_them = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
     is_off = os.environ.get(SWITCH, "").strip().lower() in ("0", "false", "off", "no")
-    return _SOURCE is not None and not (is_off or jax_keeps_them)
+    return not (is_off or jax_keeps_them)
 
 
 def _private_folder() -> Path | None:
@@ -127,8 +100,7 @@ def _private_folder() -> Path | None:
 
 def _context(devices: list[jax.Device]) -> tuple[Any, ...]:
     return (
-        _SOURCE,
-        [jax.__version__, jaxlib.__version__, np.__version__, platform.python_version()],
+        [jax.__version__, jaxlib.__version__, platform.python_version()],
         [(device.id, device.device_kind, device.client.platform_version) for device in devices],
         [_processor(), cores(), os.environ.get("XLA_FLAGS")],
         sorted((name, repr(value)) for name, value in jax.config.values.items()),

@@ -16,12 +16,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
-from jaxshade.execution.cache import Cache
-from jaxshade.execution.descriptions import describe
+from jaxshade.execution.cache import Entry
 from jaxshade.execution.plan import Plan, local_devices
 from jaxshade.machine import cores
 from jaxshade.ops.devices import compiling_for
-from jaxshade.pytree import Flat, is_weak
+from jaxshade.pytree import Flat
 
 _KEPT_PROGRAMS = 256
 _LEVEL = "xla_backend_optimization_level"
@@ -126,12 +125,6 @@ class _Call:
         types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         return self.function, *self.static.items(), self.bound.types, structure, types
 
-    @property
-    def description(self) -> str | None:
-        """The same for another process, if all of it is the package's own code."""
-        shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=is_weak(a)) for a in self.bound.leaves]
-        return describe((self.function, self.static, Flat(shapes, self.bound.structure).tree, self.args.tree))
-
     def of_trees(self, bound: Flat[Any], *args: Any) -> Any:
         return self.function(*bound.tree, *args, **self.static)
 
@@ -152,10 +145,6 @@ class Compiler:
             # Versions of JAX differ in how a single device's sharding is made.
             self.shared = self.by_run = jax.device_put(0, devices[0]).sharding
 
-    @functools.cached_property
-    def _cache(self) -> Cache:
-        return Cache(list(self._mesh.devices))
-
     def compile(
         self, function: Callable[..., Any], bound: tuple[Any, ...], *args: Any, **static: Any
     ) -> Executable:
@@ -170,17 +159,13 @@ class Compiler:
         return dataclasses.replace(executable, bound=call.bound)
 
     def shapes(self, function: Callable[..., Any], bound: tuple[Any, ...], *args: Any) -> Any:
-        """What `function(*bound, *args)` returns, for which an earlier process may have traced it."""
+        """What `function(*bound, *args)` returns."""
         call = self._call(function, bound, args, {})
 
         def find() -> Any:
-            name = self._cache.name("shapes", call.description)
-            if (shapes := self._cache.shapes(name)) is None:
-                with compiling_for(self._platform):
-                    found = jax.eval_shape(call.of_trees, call.bound, *call.args.tree)
-                shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), found)
-                _compilers().submit(self._cache.keep, name, shapes)
-            return shapes
+            with compiling_for(self._platform):
+                found = jax.eval_shape(call.of_trees, call.bound, *call.args.tree)
+            return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), found)
 
         return _remembered((*call.key, self._mesh), find)
 
@@ -193,26 +178,17 @@ class Compiler:
         return _Call(function, placed, args, static, self.by_run, self.shared)
 
     def _load_or_start(self, call: _Call) -> Executable:
-        """A program is looked for on disk by its description, which spares tracing it, or else by its text."""
-        cache, options, inputs = self._cache, self._options, len(call.args.leaves) + len(call.bound.leaves)
-        name = cache.name(options, call.description)
-        if (returns := cache.shapes(name)) is not None and (found := cache.program(name, inputs)):
-            return Executable(_done(found), returns, runs_alone=False)
-
         lowered, returns = self._lower(call)
-        text, shapes = lowered.as_text(), returns
-        # Lowering a call into a library also sets that library up, so it must never be skipped.
-        if name is None or "custom_call" in text or describe(returns) is None:
-            # An entry that is found by its text need not say more than how many arrays come back.
-            name, shapes = None if "callback" in text else cache.name(options, text), jax.tree.leaves(returns)
-            if found := cache.program(name, inputs):
-                return Executable(_done(found), returns, _has_batched_lapack(text))
+        text = lowered.as_text()
+        entry = Entry(lowered, text, self._options, list(self._mesh.devices))
+        if found := entry.load():
+            return Executable(_done(found), returns, _has_batched_lapack(text))
 
         def keep(done: Future[jax.stages.Compiled]) -> None:
             if done.exception() is None:
-                cache.keep(name, shapes, done.result())
+                entry.keep(done.result())
 
-        compiled = _compilers().submit(_compile, lowered, options)
+        compiled = _compilers().submit(_compile, lowered, self._options)
         compiled.add_done_callback(keep)
         return Executable(compiled, returns, _has_batched_lapack(text))
 
@@ -235,7 +211,7 @@ class Compiler:
             return returned
 
         flat.__name__ = f"jaxshade_{call.function.__name__.lstrip('_')}"
-        jitted = jax.jit(flat, out_shardings=self.by_run)
+        jitted = jax.jit(flat, out_shardings=self.by_run, keep_unused=True)
         with compiling_for(self._platform):
             lowered = jitted.lower(*call.args.leaves, *call.bound.leaves)
         shapes = (jax.ShapeDtypeStruct(out.shape, out.dtype) for out in lowered.out_info)

@@ -12,8 +12,21 @@ _UNNOTED = {"f", "cr", "mutants", "repair"}
 
 
 def is_users(part: Any) -> bool:
-    """Whether it, or a part within it, is of a class that is not ours."""
-    return any(not type(each).__module__.startswith("jaxshade.") for each in configurables_in(part))
+    """Whether it, or a part within it, has a class or a method that is not ours."""
+    classes = {kind for each in configurables_in(part) for kind in type(each).__mro__[:-1]}
+    methods = (
+        method
+        for kind in classes
+        for name, method in vars(kind).items()
+        if callable(method) and name[:2] != "__"
+    )
+    return not all(_is_ours(each) for each in (*classes, *methods))
+
+
+def _is_ours(definition: Any) -> bool:
+    """A patch is a user's even where it has copied the name of what it wraps."""
+    home = getattr(definition, "__module__", None) or ""
+    return getattr(definition, "__globals__", {}).get("__name__", home).startswith("jaxshade.")
 
 
 def check_kind(place: str, value: Any, kind: type) -> None:

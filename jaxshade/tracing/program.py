@@ -6,7 +6,7 @@ A program can be batched but must not be differentiated, since custom derivative
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -304,6 +304,15 @@ class Splitter:
 
 def jaxprs_in(equation: Any) -> list[Any]:
     return [value for value in jax.tree.leaves(list(equation.params.values())) if hasattr(value, "eqns")]
+
+
+def arrays_in(jaxpr: Any) -> Iterator[Any]:
+    """The constants of a jaxpr and of all within it, which its text does not show."""
+    yield from getattr(jaxpr, "consts", ())
+    for equation in jaxpr.eqns:
+        yield from (atom.val for atom in equation.invars if isinstance(atom, core.Literal))
+        for inner in jaxprs_in(equation):
+            yield from arrays_in(inner)
 
 
 def _open(jaxpr: Any) -> Any:

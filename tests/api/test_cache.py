@@ -1,6 +1,7 @@
 """Compiled programs on disk. Emptying the compiler's memory stands for a new process."""
 
 import collections
+import functools
 import os
 import subprocess
 import sys
@@ -12,10 +13,8 @@ import numpy as np
 import pytest
 
 import jaxshade as js
-from jaxshade.execution import cache, compiler, stages
-from jaxshade.execution.descriptions import describe, shapes_from
-from jaxshade.ops.rows import count_before, eigh
-from jaxshade.parts.schedules import Steps
+from jaxshade.execution import cache, compiler
+from jaxshade.ops.rows import count_before
 
 only_posix = pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX permissions")
 
@@ -64,10 +63,46 @@ def test_a_call_has_the_same_bits_with_the_cache_empty_full_and_off(folder, anew
     assert "compiled" in third and empty.tobytes() == full.tobytes() == off.tobytes()
 
 
-def test_our_own_program_is_not_even_traced_again(folder, anew):
-    assert anew(small)[1] == {"lowered", "compiled"}
-    found, events = anew(small)
-    assert (found.tolist(), events) == ([0, 1, 2], set())
+def test_columns_of_one_table_are_three_problems(folder, anew):
+    t = jnp.linspace(0, 1, 9)
+    table = {"t": t, "a": 2 * t + 1, "b": -3 * t + 4, "c": t - 2}
+
+    def loss(p, table, name):
+        return jnp.sum((p[0] * table["t"] + p[1] - table[name]) ** 2)
+
+    def fit_all():
+        return [js.minimize(loss, [(-5, 5)] * 2, args=(table, name), max_evals=3000).x for name in "abc"]
+
+    for _ in range(2):
+        np.testing.assert_allclose(anew(fit_all)[0], [(2, 1), (-3, 4), (1, -2)], atol=1e-4)
+
+
+def test_a_large_constant_within_a_solver_is_part_of_the_problem(folder, anew):
+    def fit(factor):
+        matrix = factor * np.eye(20)
+        product = jax.jit(lambda vector: matrix @ vector)
+
+        def loss(x):
+            return jnp.sum((jax.scipy.sparse.linalg.cg(product, jnp.full(20, x[0]))[0] - 1) ** 2)
+
+        return js.minimize(loss, [(-5, 5)], max_evals=1000).x[0]
+
+    assert [anew(lambda: fit(factor))[0] for factor in (2.0, 3.0)] == pytest.approx([2, 3], abs=1e-4)  # noqa: B023
+
+
+def test_a_patched_part_runs_only_while_it_is_patched(folder, anew, monkeypatch):
+    def solve():
+        return js.minimize(jnp.sum, [(-5, 5)] * 2, max_evals=300).fun
+
+    def solve_around_a_patch():
+        before = solve()
+        with monkeypatch.context() as patch:
+            stay = functools.wraps(js.parts.Midpoint.apply)(lambda self, state, generation, trials: trials)
+            patch.setattr(js.parts.Midpoint, "apply", stay)
+            return before, solve()
+
+    (clean, patched), _ = anew(solve_around_a_patch)
+    assert anew(solve)[0] == clean > patched == -10
 
 
 def test_a_users_function_is_known_by_what_it_does(folder, anew):
@@ -76,15 +111,6 @@ def test_a_users_function_is_known_by_what_it_does(folder, anew):
 
     assert [anew(scaling(factor))[0].item() for factor in (2, 3)] == [2, 3]
     assert anew(scaling(2))[1] == {"lowered"}
-
-
-def test_a_program_that_calls_a_library_is_always_lowered(folder, anew):
-    def decompose():
-        return small(eigh, np.diag([1.0, 2.0]))[0]
-
-    anew(decompose)
-    found, events = anew(decompose)
-    assert (found.tolist(), events) == ([1, 2], {"lowered"})
 
 
 @pytest.mark.parametrize(
@@ -96,13 +122,12 @@ def test_a_damaged_entry_is_written_again(folder, anew, damage):
     entry.write_bytes(damage(entry.read_bytes()))
     found, events = anew(small)
     assert found.tolist() == [0, 1, 2] and "compiled" in events
-    assert anew(small)[1] == set()
+    assert anew(small)[1] == {"lowered"}
 
 
 @pytest.mark.parametrize(
     ("home", "name", "value"),
     [
-        (cache, "_SOURCE", "other"),
         (cache.jaxlib, "__version__", "0"),
         (cache, "_processor", lambda: ["other"]),
     ],
@@ -150,15 +175,6 @@ def test_what_was_used_least_recently_goes_first(folder, anew, monkeypatch):
     anew(small)
     anew(lambda: small(argument=[True] * 4))
     assert entry.exists() and not unused.exists()
-
-
-def test_descriptions_tell_settings_apart_and_refuse_users_code():
-    recipes = js.jso(), js.jso(pbest_share=0.2), js.jso(pbest_minimum=3), js.lshade()
-    assert len({describe(recipe.mutation) for recipe in recipes} - {None}) == 4
-    assert describe(js.jso(pbest_share=lambda t: t).mutation) is None
-    assert describe(Steps(np.array([0.1, 0.2]), (0.5,))) is None
-    shapes = stages.Run(state=({"a": jax.ShapeDtypeStruct((2,), np.float32)}, None), record=[])
-    assert shapes_from(describe(shapes)) == shapes
 
 
 @pytest.mark.slow
