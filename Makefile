@@ -4,7 +4,7 @@ BIN := .venv/bin
 WORKERS := -n auto --maxprocesses 4 --dist loadfile
 # What is run on the oldest and the newest JAX too.
 CORE_TESTS := -m "not slow" tests/parts/test_random.py tests/parts/test_ordering.py tests/test_contract.py \
-	tests/api/test_minimize.py tests/api/test_tracing.py tests/api/test_narrowing.py \
+	tests/api/test_minimize.py tests/api/test_tracing.py tests/api/test_precision.py \
 	tests/api/test_compose.py tests/api/test_aux_and_message.py tests/api/test_solver.py \
 	tests/api/test_split.py tests/api/test_cache.py \
 	tests/parts/test_settings.py tests/released tests/test_libraries.py tests/scipy_users/test_drop_in.py

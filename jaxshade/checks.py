@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-_LIBRARIES = tuple(os.path.dirname(path) + os.sep for path in (__file__, jax.__file__))
+LIBRARIES = tuple(os.path.dirname(path) + os.sep for path in (__file__, jax.__file__))
 
 
 def range_in_words(low: float, high: float) -> str:
@@ -41,6 +41,6 @@ def check_choice(name: str, value: Any, *choices: Any) -> None:
 def warn(message: str) -> None:
     """A warning that points at the user's own line."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(_LIBRARIES):
+    while frame.f_back and frame.f_code.co_filename.startswith(LIBRARIES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)

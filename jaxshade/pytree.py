@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any, Generic, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar, dataclass_transform
 
 import chex
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 T = TypeVar("T")
+P = ParamSpec("P")
 #: An array, or containers of arrays. Any class can be such a container, so a type checker cannot say more.
 PyTree: TypeAlias = Any
 _MODULES: set[type] = set()
@@ -157,7 +159,20 @@ def is_under_jit() -> bool:
     return is_traced(jax.device_put(np.int32(0)))
 
 
+def is_float64_on() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
 def float64_on(is_on: bool = True) -> AbstractContextManager[Any]:
     """A context in which this thread computes in float64, or does not."""
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
     return home.enable_x64(is_on)
+
+
+def float64_on_within(function: Callable[P, T]) -> Callable[P, T]:
+    @functools.wraps(function)
+    def within(*args: P.args, **keywords: P.kwargs) -> T:
+        with float64_on():
+            return function(*args, **keywords)
+
+    return within

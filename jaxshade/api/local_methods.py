@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import math
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxshade.api.local_run import run_local
+from jaxshade.api.local_run import local_problem, run_local
 from jaxshade.api.types import BoundsLike, ObjectiveFunction
 from jaxshade.checks import check_number
-from jaxshade.core.bounds import Bounds, Box, as_box, check_leaves
+from jaxshade.core.bounds import Box
 from jaxshade.local.differences import Differences, even_rows
 from jaxshade.local.lbfgsb import FTOL, GTOL, Lbfgsb
 from jaxshade.local.mts import FIRST_STEP, Mts
@@ -23,6 +22,7 @@ from jaxshade.local.result import LocalResult
 from jaxshade.local.search import CoordinateSearch, GradientSearch
 from jaxshade.problem import arguments
 from jaxshade.problem.host import Host
+from jaxshade.problem.precision import searching
 from jaxshade.pytree import PyTree, array_module, is_traced
 
 _DEFAULT_GRADIENTS = 15_000
@@ -62,7 +62,7 @@ def lbfgsb(
             `jac(x, *args)` that gives the gradient, or True if `fun` returns the value and the gradient.
         max_evals: The most evaluations of `fun`. By default enough for 15,000 gradients.
         max_iter: The most iterations.
-        ftol: Stop when an iteration gains at most `ftol * max(|f|, min(1, gain since the start))`.
+        ftol: Stop when an iteration gains at most `ftol * min(max(|f|, 1), gain since the start)`.
         gtol: Stop when the projected gradient's largest entry is at most `gtol * min(1, its first value)`.
         memory: How many steps the quasi-Newton model remembers.
         max_line_steps: The most trials in one line search.
@@ -74,32 +74,32 @@ def lbfgsb(
         >>> [round(x, 3) for x in result.x.tolist()]
         [1.0, 3.0]
     """
-    box = as_box(_unbounded(x0) if bounds is None else bounds, finite=False, like=x0, rows=False)
-    x, args = box.start(x0), arguments.as_args(fun, args)
     jac = _checked_jac(jac, fun)
     check_number("memory", memory, 1, _LONGEST_MEMORY, whole=True)
-    by_differences = jac == "finite-differences"
-    if max_evals is None:
-        max_evals = min(
-            _DEFAULT_GRADIENTS * (box.dim + 1 if by_differences else 1), arguments.MOST_EVALUATIONS
+    with searching(functools.partial(local_problem, fun, args, x0, bounds, jac, finite=False)) as problem:
+        box, by_differences = problem.box, jac == "finite-differences"
+        x = box.start(x0)
+        if max_evals is None:
+            gradient_cost = box.dim + 1 if by_differences else 1
+            max_evals = min(_DEFAULT_GRADIENTS * gradient_cost, arguments.MOST_EVALUATIONS)
+        least_size, length = _scales(box, x)
+        method = Lbfgsb(
+            box.lower,
+            box.upper,
+            unit=length,
+            ftol=arguments.as_scalar_input("ftol", ftol, box.dtype, 0),
+            gtol=arguments.as_scalar_input("gtol", gtol, box.dtype, 0),
+            max_iter=_traced_count("max_iter", arguments.MOST_EVALUATIONS if max_iter is None else max_iter),
+            max_line_steps=_traced_count("max_line_steps", max_line_steps),
+            memory=int(memory),
+            first_lengths=_FIRST_LENGTHS,
+            least_sizes=array_module(box, x).where(x == 0, least_size, 0.1 * abs(x)),
         )
-    least_size, length = _scales(box, x)
-    method = Lbfgsb(
-        box.lower,
-        box.upper,
-        unit=length,
-        ftol=arguments.as_scalar_input("ftol", ftol, box.dtype, 0),
-        gtol=arguments.as_scalar_input("gtol", gtol, box.dtype, 0),
-        max_iter=_traced_count("max_iter", arguments.MOST_EVALUATIONS if max_iter is None else max_iter),
-        max_line_steps=_traced_count("max_line_steps", max_line_steps),
-        memory=int(memory),
-        first_lengths=_FIRST_LENGTHS,
-    )
-    differences = (
-        Differences(box.lower, box.upper, least_size, even_rows(box.dim)) if by_differences else None
-    )
-    search = GradientSearch(method, differences, gradient_cost=0, moves_on_ties=True)
-    return run_local(search, fun, args, box, x, _traced_count("max_evals", max_evals), jac)
+        differences = (
+            Differences(box.lower, box.upper, least_size, even_rows(box.dim)) if by_differences else None
+        )
+        search = GradientSearch(method, differences, gradient_cost=0, moves_on_ties=True)
+        return run_local(search, problem, x, _traced_count("max_evals", max_evals), jac)
 
 
 def mts_ls1(
@@ -136,18 +136,18 @@ def mts_ls1(
         >>> [round(x, 3) for x in result.x.tolist()]
         [2.0, 2.0, 2.0]
     """
-    box = as_box(bounds, like=x0, rows=False)
-    x, args = box.start(x0), arguments.as_args(fun, args)
-    max_evals = _traced_count(
-        "max_evals", min(500 * box.dim, arguments.MOST_EVALUATIONS) if max_evals is None else max_evals
-    )
-    first_step = arguments.as_scalar_input("first_step", first_step, box.dtype, 0)
-    if not is_traced(first_step) and not 0 < first_step <= 1:
-        raise ValueError(
-            f"first_step is a share of the box's width, above 0 and at most 1, but is {first_step}."
+    with searching(functools.partial(local_problem, fun, args, x0, bounds, None, finite=True)) as problem:
+        box = problem.box
+        max_evals = min(500 * box.dim, arguments.MOST_EVALUATIONS) if max_evals is None else max_evals
+        first_step = arguments.as_scalar_input("first_step", first_step, box.dtype, 0)
+        if not is_traced(first_step) and not 0 < first_step <= 1:
+            raise ValueError(
+                f"first_step is a share of the box's width, above 0 and at most 1, but is {first_step}."
+            )
+        method = replace(Mts.in_box(box, first_step, alone=True), key=arguments.as_seed(seed))
+        return run_local(
+            CoordinateSearch(method), problem, box.start(x0), _traced_count("max_evals", max_evals)
         )
-    method = replace(Mts.in_box(box, first_step, alone=True), key=arguments.as_seed(seed))
-    return run_local(CoordinateSearch(method), fun, args, box, x, max_evals)
 
 
 def _scales(box: Box, x0: Any) -> tuple[Any, Any]:
@@ -157,20 +157,9 @@ def _scales(box: Box, x0: Any) -> tuple[Any, Any]:
         width = box.width
     least_size = xp.where(xp.isfinite(width), xp.maximum(eps ** (1 / 3) * width, 1), 1)
     length = xp.max(xp.minimum(xp.maximum(xp.abs(x0), least_size), width))
+    # A start far below 1 shows a unit in which the usual step of a difference would be huge.
+    least_size = xp.where(x0 == 0, least_size, xp.minimum(least_size, 1e3 * xp.abs(x0)))
     return least_size, xp.where(length > 0, length, 1)
-
-
-def _unbounded(x0: Any) -> Bounds:
-    """Infinite bounds with the structure and the precision of x0."""
-    if type(x0) in (list, tuple) and all(np.isscalar(entry) for entry in x0):
-        x0 = np.asarray(x0)
-
-    check_leaves(x0, "x0")
-
-    def filled(bound: float) -> Any:
-        return jax.tree.map(lambda leaf: np.full(np.shape(leaf), bound, jnp.result_type(leaf, float)), x0)
-
-    return Bounds(filled(-math.inf), filled(math.inf))
 
 
 def _checked_jac(jac: Any, fun: Any) -> Any:

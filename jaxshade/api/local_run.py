@@ -1,5 +1,6 @@
 """One run of a local search on its own, and its result."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxshade.api.watch import keeping_the_best
-from jaxshade.core.bounds import Box
+from jaxshade.core.bounds import Bounds, Box, as_box, check_leaves
 from jaxshade.core.loop import Run
 from jaxshade.core.objective import Objective, as_pair
 from jaxshade.core.search import Start
@@ -19,12 +20,15 @@ from jaxshade.execution.host_stages import HostStages
 from jaxshade.execution.plan import Plan
 from jaxshade.execution.stages import Setup, run_through
 from jaxshade.execution.turns import Asked, unpacked
+from jaxshade.local.lbfgsb import Lbfgsb
 from jaxshade.local.result import LocalResult, LocalStatus
 from jaxshade.local.search import CoordinateSearch, GradientSearch
 from jaxshade.ops.rows import first_row
-from jaxshade.problem.arguments import refuse_under_trace
+from jaxshade.problem.arguments import as_args, refuse_under_trace
 from jaxshade.problem.checked import CheckedProblem
-from jaxshade.problem.host import Evaluator, Host, ObjectiveStopped
+from jaxshade.problem.flaws import flaws_of
+from jaxshade.problem.host import Host, ObjectiveStopped
+from jaxshade.problem.precision import Caller
 from jaxshade.pytree import array_module, is_traced, is_under_jit, module
 
 
@@ -41,34 +45,73 @@ class _Both:
         return self.fun(x, *args), self.jac(x, *args)
 
 
+def local_problem(
+    fun: Any, args: Any, x0: Any, bounds: Any, jac: Any, *, finite: bool, caller: Caller, narrow: bool
+) -> CheckedProblem:
+    """`jac` is that of `lbfgsb`, once its default has been filled in."""
+    bounds = _unbounded(x0) if bounds is None and not finite else bounds
+    box, args = as_box(bounds, finite=finite, like=x0, narrow=narrow), as_args(fun, args)
+    if jac is True and isinstance(fun, Host):
+        if fun.vectorized:
+            raise ValueError("jac=True needs a host function of one point, but this one is vectorized.")
+        fun = replace(fun, fn=_Both(fun.fn, None))
+    elif jac is True:
+        fun = _Both(fun, None)
+    return CheckedProblem(fun, args, box, box, caller, has_aux=jac is True)
+
+
+def _unbounded(x0: Any) -> Bounds:
+    """Infinite bounds with the structure and the precision of x0."""
+    if type(x0) in (list, tuple) and all(np.isscalar(entry) for entry in x0):
+        x0 = np.asarray(x0)
+
+    check_leaves(x0, "x0")
+
+    def filled(bound: float) -> Any:
+        return jax.tree.map(lambda leaf: np.full(np.shape(leaf), bound, jnp.result_type(leaf, float)), x0)
+
+    return Bounds(filled(-math.inf), filled(math.inf))
+
+
 def run_local(
     search: CoordinateSearch | GradientSearch,
-    fun: Any,
-    args: tuple[Any, ...],
-    box: Box,
+    problem: CheckedProblem,
     x0: Array,
     max_evals: Array,
     jac: Any = None,
 ) -> LocalResult:
-    """`jac` is that of `lbfgsb`, once its default has been filled in."""
+    box = problem.box
     is_valid = box.contains(x0) & array_module(x0).isfinite(x0).all()
     if isinstance(search, CoordinateSearch):
         is_valid &= box.is_valid()
     start = Start(key=np.zeros(2, np.uint32), budget=max_evals, x0=x0)
     setup = Setup(search, Task(box, max_evals, is_valid=is_valid), Objective(None), start)
-    if isinstance(fun, Host):
-        return _run_on_host(setup, fun, args, jac)
-
-    problem = CheckedProblem(_Both(fun, None) if jac is True else fun, args, box, box, has_aux=jac is True)
+    if problem.on_host:
+        return _run_on_host(setup, problem, jac)
     if not search.needs_gradient:
         objective = problem.objective
     elif jac == "autodiff":
         objective = problem.with_gradients
     else:
-        objective = problem.with_given_gradient(_Both(fun, None if jac is True else jac))
-    result = _run(replace(setup, objective=objective))
+        objective = problem.with_given_gradient(problem.fun if jac is True else _Both(problem.fun, jac))
+    result = _judged(_run(replace(setup, objective=objective)), problem, x0)
     x, value = problem.with_derivatives(result.x, result.fun)
-    return replace(result, x=box.layout.unflatten(x), fun=value)
+    return problem.caller.arrays(replace(result, x=box.layout.unflatten(x), fun=value))
+
+
+def _judged(result: LocalResult, problem: CheckedProblem, x0: Any) -> LocalResult:
+    """Where a bound is infinite, the box for `flaws_of` ends at some distance from the start and the end."""
+    xp, box = array_module(result, problem.box, x0), problem.box
+    result = jax.tree.map(xp.asarray, result)
+    reach = xp.maximum(xp.abs(x0), xp.abs(result.x - x0))
+    reach = xp.where(reach > 0, reach, 1)
+    lower = xp.where(xp.isfinite(box.lower), box.lower, result.x - reach)
+    upper = xp.where(xp.isfinite(box.upper), box.upper, result.x + reach)
+    flaws = flaws_of(problem, result.x[None], result.fun[None], Box(lower, upper, box.layout))
+    xp, status = array_module(result, flaws), result.status
+    for flaw, reason in zip(flaws, (LocalStatus.LOW_PRECISION, LocalStatus.INDEX_OUT_OF_RANGE), strict=True):
+        status = xp.where(result.success & xp.any(xp.asarray(flaw)), np.int32(reason), status)
+    return replace(result, status=status, success=result.success & (status == result.status))
 
 
 @jax.jit
@@ -79,14 +122,13 @@ def _run(setup: Setup) -> LocalResult:
     return _result(search, task, runs)
 
 
-def _run_on_host(setup: Setup, fun: Host, args: tuple[Any, ...], jac: Any) -> LocalResult:
-    refuse_under_trace(host=is_traced(setup, args) or is_under_jit())
-    if jac is True and fun.vectorized:
-        raise ValueError("jac=True needs a host function of one point, but this one is vectorized.")
+def _run_on_host(setup: Setup, problem: CheckedProblem, jac: Any) -> LocalResult:
+    refuse_under_trace(host=is_traced(setup, problem.args) or is_under_jit())
     layout = setup.task.box.layout
 
     def gradient(point: np.ndarray, aux: Any = None) -> np.ndarray:
-        given = aux if jac is True else jac(layout.unflatten(point.copy()), *args)
+        with problem.caller.entered():
+            given = aux if jac is True else jac(layout.unflatten(point.copy()), *problem.args)
         return layout.flatten(given, "The gradient").astype(point.dtype)
 
     def result(cut_short: LocalStatus | None = None) -> LocalResult:
@@ -94,11 +136,11 @@ def _run_on_host(setup: Setup, fun: Host, args: tuple[Any, ...], jac: Any) -> Lo
         if cut_short is not None:
             nfev = stages.record(0, runs).nfev[0]
             found = replace(found, nfev=nfev, status=jnp.int32(cut_short), success=jnp.bool_(False))
-        return replace(found, x=layout.unflatten(found.x))
+        else:
+            found = _judged(found, problem, setup.start.x0)
+        return problem.caller.arrays(replace(found, x=layout.unflatten(np.asarray(found.x))))
 
-    if jac is True:
-        fun = replace(fun, fn=_Both(fun.fn, None))
-    with Evaluator(fun, args, layout, has_aux=jac is True) as evaluator:
+    with problem.evaluator() as evaluator:
         stages = HostStages(
             setup, 1, Plan(devices=1), evaluator, gradient if setup.search.needs_gradient else None
         )
@@ -123,6 +165,15 @@ def _result(search: CoordinateSearch | GradientSearch, task: Task, runs: Run) ->
         best, nit = run.state.best, method.iterations
         x, value = best.points, jnp.where(jnp.isnan(best.fitness.value), jnp.inf, best.fitness.value)
         status = jnp.where(method.status == LocalStatus.RUNNING.value, status, method.status)
+        if (coarseness := run.state.coarseness) is not None:
+            # Where a step had to grow, the values are coarse, and a small decrease may only show a wrong gradient.
+            assert isinstance(search.method, Lbfgsb)
+            gain, is_coarse = method.first_value - value, jnp.any((coarseness > 1) & (method.gradient != 0))
+            flat = jnp.maximum(1e-3 * jnp.minimum(gain, 1), 1e-6 * gain)
+            is_doubtful = is_coarse & (search.method.relative_gradient(method.x, method.gradient) > flat)
+            is_doubtful &= status == LocalStatus.SMALL_DECREASE.value
+            is_doubtful |= jnp.all((coarseness > 1) & (method.gradient == 0)) & (gain > 0) & (value != 0)
+            status = jnp.where(is_doubtful, LocalStatus.LOW_PRECISION.value, status)
         success = (status == LocalStatus.SMALL_GRADIENT.value) | (status == LocalStatus.SMALL_DECREASE.value)
     status = jnp.where(jnp.isfinite(value), status, LocalStatus.NOT_FINITE.value)
     return LocalResult(

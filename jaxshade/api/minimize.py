@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -28,16 +29,22 @@ from jaxshade.api.types import (
 from jaxshade.api.watch import keeping_the_best, run_watched
 from jaxshade.core.record import Record, Status
 from jaxshade.execution.host_stages import HostStages
-from jaxshade.execution.plan import Plan, as_plan, check_size, complete, for_host
+from jaxshade.execution.plan import Plan, as_plan, check_size, complete, explaining_a_lack_of_memory, for_host
 from jaxshade.execution.runner import Runner
 from jaxshade.execution.split_stages import SplitStages
 from jaxshade.execution.stages import CompiledStages, run_in_one_piece
+from jaxshade.parts.wiring import is_users
 from jaxshade.problem import arguments
 from jaxshade.problem.checked import CheckedProblem
-from jaxshade.pytree import PyTree, is_traced, is_under_jit
+from jaxshade.problem.flaws import flaws_of
+from jaxshade.problem.precision import searching
+from jaxshade.pytree import PyTree, is_float64_on, is_traced, is_under_jit
 from jaxshade.storage.checkpoint import Checkpoint
 from jaxshade.storage.identity.call import Resumable
+from jaxshade.storage.identity.contents import digests
 from jaxshade.storage.identity.problem import Identity
+from jaxshade.storage.migration import as_made
+from jaxshade.tracing.internals import forget_copies, is_transformed
 
 
 def minimize(
@@ -57,7 +64,7 @@ def minimize(
     history: Milestones | None = None,
     progress: bool | Callable[[float], object] = False,
     constraints: ConstraintsLike = (),
-    equality_tol: float = 1e-4,
+    equality_tol: float | None = None,
     integrality: Flags | None = None,
     polish: Polish = False,
     polish_share: float = 0.05,
@@ -67,6 +74,7 @@ def minimize(
     callback_every: int | None = None,
     checkpoint: Path | None = None,
     checkpoint_seconds: float = 5.0,
+    allow_changes: bool = False,
     return_population: bool = False,
     plan: Plan | str | None = None,
 ) -> Result:
@@ -78,8 +86,8 @@ def minimize(
 
     Args:
         fun: `fun(x, *args)`, written in JAX for one point, or `jaxshade.host(any_function)`.
-        bounds: (low, high) pairs, `scipy.optimize.Bounds` or `jaxshade.Bounds(lower, upper)`. Their dtype is
-            that of the search.
+        bounds: (low, high) pairs, `scipy.optimize.Bounds` or `jaxshade.Bounds(lower, upper)`. The search is in
+            float64, unless they are float32 arrays or the call is under a float32 `jit`, `vmap` or `grad`.
         algorithm: A name such as "jso" or "lshade:memory_size=6", a recipe such as `jaxshade.jso()`,
             or what `jaxshade.chain`, `jaxshade.restart` or `jaxshade.local_search` makes.
         args: Further arguments of `fun`, of any type. Its arrays and floats reach a JAX objective traced.
@@ -95,7 +103,8 @@ def minimize(
         history: Evaluation counts at which to record the best value, or how many evenly spaced ones.
         progress: True for a progress bar, or a function that is given the fraction done.
         constraints: SciPy's `LinearConstraint` or `NonlinearConstraint`, or a list of them.
-        equality_tol: How far an equality constraint may be off and still hold.
+        equality_tol: How far an equality may be off, in its own units. By default, as far as moving each variable by
+            a millionth of its size changes it.
         integrality: Which coordinates are whole numbers: one flag, or flags in the shape of the bounds.
         polish: True to refine each run's best point by L-BFGS-B, or an optax optimizer to do so with.
         polish_share: The share of the budget that is set aside for that, besides what `tol` leaves unspent.
@@ -104,6 +113,8 @@ def minimize(
         callback_every: Evaluations between callbacks, in whole generations. By default 1% of the budget.
         checkpoint: A file to save to, at intervals and on any interruption. The same call resumes from it.
         checkpoint_seconds: That interval.
+        allow_changes: Whether to resume although the objective's code or data have changed. Its values at the stored
+            points must still be the same.
         return_population: Whether the result is to have the final population.
         plan: "cpu", "gpu" or a `jaxshade.Plan`, to override how the runs are laid out on the hardware.
 
@@ -118,80 +129,97 @@ def minimize(
     """
     deadline = arguments.as_deadline(max_seconds)
     algorithm, args = resolve(algorithm), arguments.as_args(fun, args)
-    problem = CheckedProblem.of(
-        fun,
-        bounds,
-        args=args,
-        constraints=constraints,
-        equality_tol=equality_tol,
-        integrality=integrality,
-        x0=x0,
-        has_aux=has_aux,
-        noisy=noisy,
-    )
-    # Taken before the objective first runs, so that its own logs and counters can be told from its data.
-    identity = None if checkpoint is None or is_traced(args) else Identity(problem)
-    run_count = 1 if runs is None else arguments.as_count("runs", runs)
-    setup = prepare(
-        with_polish(algorithm, polish, polish_share),
-        problem,
-        max_evals=max_evals,
-        seed=seed,
-        x0=x0,
-        target=target,
-        history=history,
-        tol=tol,
-        atol=atol,
-        return_population=return_population,
-    )
-    check_size(setup.search, setup.task, run_count, problem.footprint, all_at_once=callback is not None)
-    budget, plan, saved = int(setup.task.max_evals), as_plan(plan), None
-
-    under_trace = is_traced(setup, problem.args) or is_under_jit()
-    if under_trace:
-        arguments.refuse_under_trace(
-            progress=progress,
-            callback=callback,
-            checkpoint=checkpoint,
-            max_seconds=deadline,
-            host=problem.on_host,
+    if is_transformed():
+        arguments.refuse_under_trace(checkpoint=checkpoint)
+    with contextlib.ExitStack() as stack:
+        saved = (
+            None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint, checkpoint_seconds))
         )
-        plan = replace(plan, threads=1, devices=1, fused=True)
-    elif problem.on_host:
-        plan = for_host(plan, setup.search, setup.task, run_count)
-    if checkpoint is not None and identity is not None:
-        call = Resumable(identity, algorithm, setup, runs, polish_reserve(polish, polish_share, budget))
-        saved = Checkpoint(checkpoint, checkpoint_seconds, call)
-        plan = saved.plan(plan)
-    plan = complete(plan, setup.search, setup.task, run_count, problem.footprint)
+        # Taken before the objective first runs, so that its own logs and counters can be told from its data.
+        data = {} if saved is None else digests({"args": args})
+        options = {"bounds": bounds, "x0": x0, "equality_tol": equality_tol}
+        make = functools.partial(
+            CheckedProblem.of,
+            fun,
+            args=args,
+            constraints=constraints,
+            integrality=integrality,
+            has_aux=has_aux,
+            noisy=noisy,
+            **(options if saved is None else as_made(options, saved.defaults)),
+        )
+        problem = stack.enter_context(searching(make))
+        if is_users(algorithm) and is_float64_on() != problem.caller.float64:
+            stack.callback(forget_copies)
+        run_count = 1 if runs is None else arguments.as_count("runs", runs)
+        setup = prepare(
+            with_polish(algorithm, polish, polish_share),
+            problem,
+            max_evals=max_evals,
+            seed=seed,
+            x0=x0,
+            target=target,
+            history=history,
+            tol=tol,
+            atol=atol,
+            return_population=return_population,
+        )
+        check_size(setup.search, setup.task, run_count, problem.footprint, all_at_once=callback is not None)
+        budget, plan = int(setup.task.max_evals), as_plan(plan)
+        under_trace = is_traced(setup, problem.args) or is_under_jit()
+        if under_trace:
+            arguments.refuse_under_trace(
+                progress=progress, callback=callback, max_seconds=deadline, host=problem.on_host
+            )
+            plan = replace(plan, threads=1, devices=1, fused=True)
+        elif problem.on_host:
+            plan = for_host(plan, setup.search, setup.task, run_count)
+        if saved is not None:
+            reserve = polish_reserve(polish, polish_share, budget)
+            saved.accept(
+                Resumable(Identity(problem, before=data), algorithm, setup, runs, reserve), allow_changes
+            )
+            plan = saved.plan(plan)
+        plan = complete(plan, setup.search, setup.task, run_count, problem.footprint)
+        so_far = ResultMaker(
+            setup,
+            algorithm.name,
+            problem.caller,
+            runs,
+            plan,
+            problem.aux_of if has_aux else None,
+            (lambda records: problem.violations_at(records.best.points))
+            if problem.scales_constraints
+            else None,
+        )
+        flaws = functools.partial(flaws_of, problem)
+        if under_trace:
+            records = _with_derivatives(problem, run_in_one_piece(setup, run_count, plan))
+            return replace(so_far, flaws=flaws)(records)
 
-    result_of = ResultMaker(setup, algorithm.name, runs, plan, problem.aux_of if has_aux else None)
-    if under_trace:
-        return result_of(_with_derivatives(problem, run_in_one_piece(setup, run_count, plan)))
-    every = max(1, budget // 100) if callback_every is None else callback_every
-    every = arguments.as_count("callback_every", every)
-    reads = setup.search.reads_constraints
-    with problem.evaluator(with_readings=reads) if problem.on_host else contextlib.nullcontext() as evaluator:
-        if evaluator is None:
+        every = max(1, budget // 100) if callback_every is None else callback_every
+        every = arguments.as_count("callback_every", every)
+        stack.enter_context(explaining_a_lack_of_memory())
+        if problem.on_host:
+            evaluator = stack.enter_context(problem.evaluator(with_readings=setup.search.reads_constraints))
+            runner = Runner(host := HostStages(setup, run_count, plan, evaluator))
+            so_far = replace(so_far, aux=host.aux.of_best if has_aux else None)
+        else:
             # A callback is due at exact counts, which a burst would pass.
             exact = plan if callback is None else replace(plan, burst=1)
             runner = Runner((CompiledStages if plan.fused else SplitStages)(setup, run_count, exact))
-        else:
-            runner = Runner(host := HostStages(setup, run_count, plan, evaluator))
-            result_of = replace(result_of, aux=host.aux.of_best if has_aux else None)
-        should_stop = _asking_to_stop(callback, result_of)
-        with keeping_the_best(
-            lambda: result_of(runner.records(), Status.RUNNING) if runner.has_begun else None
-        ):
-            return result_of(
-                *run_watched(runner, progress, algorithm.name, should_stop, every, saved, deadline)
-            )
+        should_stop = _asking_to_stop(callback, so_far)
+        with keeping_the_best(lambda: so_far(runner.records(), Status.RUNNING) if runner.has_begun else None):
+            ending = run_watched(runner, progress, algorithm.name, should_stop, every, saved, deadline)
+            return replace(so_far, flaws=flaws)(*ending)
 
 
 def _asking_to_stop(callback: Any, result_of: ResultMaker) -> Callable[[Record], bool] | None:
     def should_stop(records: Record) -> bool:
+        result = result_of(records, Status.RUNNING)
         try:
-            return bool(callback(result_of(records, Status.RUNNING)))
+            with result_of.caller.entered():
+                return bool(callback(result))
         except StopIteration:
             return True
 

@@ -90,7 +90,7 @@ def prepare(
         search = Noisy(search)
     is_valid = algorithm.is_valid() & box.is_valid()
     if start.x0 is not None:
-        is_valid &= box.contains(start.x0)
+        is_valid &= box.contains(start.x0) & ~arguments.stuck_coordinates(start.x0, problem.given_box).any()
     task = Task(
         box,
         start.budget,

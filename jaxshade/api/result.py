@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 
 from jaxshade.api.result_plot import plot_history
-from jaxshade.core.fitness import Fitness
 from jaxshade.core.record import Status
 from jaxshade.execution.plan import Plan
+from jaxshade.local import result as local
 from jaxshade.names import in_words
-from jaxshade.pytree import PyTree, is_traced, module, static
+from jaxshade.pytree import PyTree, array_module, is_traced, module, static
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +29,10 @@ _MESSAGES = {
     ),
     Status.TARGET_REACHED: "The value reached the target.",
     Status.CONVERGED: "The search converged, perhaps on a local minimum. For more tries, use runs or jaxshade.restart.",
-    Status.STOPPED_BY_CALLBACK: "The callback or the objective asked to stop. This is the best point until then.",
+    Status.STOPPED_BY_CALLBACK: (
+        "The callback asked to stop, or the objective raised StopIteration. This is the best point until then. The "
+        "latter is no success, since a call of next() that has run dry raises it too."
+    ),
     Status.TIME_SPENT: (
         "max_seconds passed before the budget was spent. A search plans for its whole budget, so it makes better use "
         "of that time with max_evals near nfev."
@@ -48,6 +51,9 @@ _MESSAGES = {
         "There is no result, since traced bounds, a traced x0 or a traced setting broke the rules. Make the call "
         "outside jit and vmap to see which."
     ),
+    Status.UNBOUNDED: "The value at this point is minus infinity, so the objective has no minimum, or it overflows.",
+    Status.LOW_PRECISION: local.MESSAGES[local.LocalStatus.LOW_PRECISION],
+    Status.INDEX_OUT_OF_RANGE: local.MESSAGES[local.LocalStatus.INDEX_OUT_OF_RANGE],
 }
 
 
@@ -71,7 +77,7 @@ class Result:
         njev: Gradients taken by automatic differentiation.
         nit: Generations after the initial population.
         status: Why the run ended; read it with `jaxshade.Status`, or in words from `message`.
-        success: False where the run found no finite value or no feasible point.
+        success: Whether `fun` is finite, `x` is feasible, and neither rounding nor a bad index has spoilt them.
         history: With `history`, its `fun` is the best feasible value after each count in its `evals`.
         population, population_fun: The final population, best first, and its values, if they were asked for.
         algorithm: Its name.
@@ -105,12 +111,17 @@ class Result:
         """The result of the best run. Axes that a `vmap` has put in front of the runs axis stay."""
         if self.runs is None:
             return self
-        row = Fitness.of(self.fun, self.violation).best_row()
+        # NumPy keeps all digits where float64 is off, and a host objective's aux may hold anything.
+        xp = array_module(self)
+        order = xp.lexsort(
+            (self.fun, xp.where(xp.isnan(self.fun), np.inf, self.violation), ~self.success), axis=-1
+        )
+        row = order[..., 0]
 
-        def pick(array: Array) -> Array:
-            if isinstance(array, np.ndarray) and not is_traced(row) and row.ndim == 0:
-                return array[int(row)]  # a host objective's aux may hold anything
-            index = jnp.expand_dims(row, range(row.ndim, array.ndim))
+        def pick(array: Any) -> Any:
+            if xp is np and isinstance(array, np.ndarray) and not row.ndim:
+                return array[row, ...] if array.dtype != object else array[row]
+            index = xp.expand_dims(row, tuple(range(row.ndim, array.ndim)))
             return jnp.take_along_axis(array, index, axis=row.ndim).squeeze(row.ndim)
 
         picked = jax.tree.map(pick, dataclasses.replace(self, history=None))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import contextlib
+import functools
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -31,15 +33,18 @@ from jaxshade.core import loop
 from jaxshade.core.fitness import Fitness
 from jaxshade.core.loop import Run
 from jaxshade.core.objective import Evaluation, Objective
-from jaxshade.core.record import Status
+from jaxshade.core.record import Record, Status
 from jaxshade.core.search import Proposal, Stage
 from jaxshade.execution.stages import Setup
 from jaxshade.ops.rows import as_row, row_numbers
 from jaxshade.problem import arguments
 from jaxshade.problem.checked import CheckedProblem
+from jaxshade.problem.constraints import excess
 from jaxshade.problem.host import Host
-from jaxshade.problem.narrowing import ValueCheck
-from jaxshade.pytree import Flat, PyTree, array_module, is_traced, module, select, state, static
+from jaxshade.problem.precision import Caller, searching
+from jaxshade.problem.rounding import hides_differences
+from jaxshade.pytree import Flat, PyTree, array_module, float64_on, is_traced, module, select, state, static
+from jaxshade.tracing.internals import is_transformed
 
 
 @state
@@ -49,6 +54,8 @@ class SolverState:
     run: Run
     #: That of the last `ask`. None of its rows is live once it has been told.
     proposal: Proposal
+    #: The highest finite value among those that were told in float32.
+    highest: Array
 
 
 @module
@@ -56,20 +63,25 @@ class Solver:
     """One algorithm on one box, as pure functions that work under `jit`, `vmap` and `scan`. Made by `solver`."""
 
     _flat: Flat[Setup]
+    #: The same in float32, for a caller who has float64 off and puts a step under `jit`, `vmap` or `scan`.
+    _narrow: Flat[Setup] | None
     _name: str = static()
     _has_aux: bool = static()
 
     def init(self, key: Seed) -> SolverState:
         """The state before any evaluation. It makes the draws of run 0 of `minimize(seed=key)`."""
-        return _init(self._flat, arguments.as_seed(key))
+        with self._for(None) as (flat, caller):
+            return caller.arrays(_init(flat, arguments.as_seed(key)))
 
     def ask(self, state: SolverState) -> tuple[PyTree, Array, SolverState]:
         """Points in a fixed number of rows, and which rows are live. The first are the initial population."""
-        return _ask(self._flat, state)
+        with self._for(state) as (flat, caller):
+            return caller.arrays(_ask(flat, state))
 
     def wants_gradient(self, state: SolverState) -> Array:
         """Whether `ask` gives one point, at which `tell` needs the gradient. Only `gradient="autodiff"` ever does."""
-        return _wants_gradient(self._flat, state)
+        with self._for(state) as (flat, _):
+            return _wants_gradient(flat, state)
 
     def tell(
         self,
@@ -85,72 +97,108 @@ class Solver:
             violation: For each row, the total violation of constraints that the solver was not given.
             gradient: That at the first row, in the structure of the bounds. See `wants_gradient`.
         """
-        setup = self._flat.tree
-        rows, box = setup.search.rows, setup.task.box
-        given, values = values, jnp.asarray(values, box.dtype)
-        violation = jnp.asarray(np.zeros(rows) if violation is None else violation, box.dtype)
-        for name, array in (("values", values), ("violation", violation)):
-            if array.shape != (rows,):
-                raise ValueError(
-                    f"{name} must have shape ({rows},), with the rows that are not live, but has {array.shape}."
-                )
-        if (
-            gradient is None
-            and setup.search.needs_gradient
-            and (is_traced(state) or self.wants_gradient(state))
-        ):
-            raise ValueError(
-                f"{self._name} needs the gradient at the first row: pass it to tell as gradient=, use step, "
-                "or set gradient='finite-differences'."
+        with self._for(state) as (flat, caller):
+            search, box = flat.tree.search, flat.tree.task.box
+            values = _as_column("values", values, search.rows)
+            violation = _as_column(
+                "violation", np.zeros(search.rows) if violation is None else violation, search.rows
             )
-        flat_gradient = (
-            None if gradient is None else box.layout.flatten(gradient, "gradient").astype(box.dtype)
-        )
-        check = ValueCheck(box)
-        if (
-            check.is_on
-            and not setup.task.noisy
-            and not isinstance(given, jax.Array)
-            and not is_traced(given, state)
-        ):
-            live = int(state.proposal.count)
-            check.note_generation(np.asarray(state.proposal.points)[:live], np.asarray(given, float)[:live])
-        return _tell(self._flat, state, values, violation, flat_gradient)
+            if (
+                gradient is None
+                and search.needs_gradient
+                and (is_traced(state) or _wants_gradient(flat, state))
+            ):
+                raise ValueError(
+                    f"{self._name} needs the gradient at the first row: pass it to tell as gradient=, use step, "
+                    "or set gradient='finite-differences'."
+                )
+            gradient = (
+                None if gradient is None else box.layout.flatten(gradient, "gradient").astype(box.dtype)
+            )
+            return caller.arrays(_tell(flat, state, values, violation, gradient))
 
     def step(self, state: SolverState, fun: ObjectiveFunction, *args: object) -> SolverState:
         """Ask, evaluate `fun(x, *args)` at each point, and tell. With `noisy`, that is `fun(x, key, *args)`.
 
-        `fun` is traced at each step, which takes milliseconds. In a long loop, put it or the step under `jax.jit`.
+        `fun` is traced at each step, which takes milliseconds. In a long loop, put the step under `jax.jit`.
         """
         spent = state.run.record.nfev
-        problem = self._problem(fun, args, is_thorough=is_traced(spent) or not np.any(spent))
-        needs_gradient = self._flat.tree.search.needs_gradient
-        return _step(self._flat, problem.with_gradients if needs_gradient else problem.objective, state)
+        is_first = is_traced(spent) or not np.any(spent)
+        with self._for(state) as (flat, caller):
+            problem = self._problem(flat, caller, fun, args, is_thorough=is_first)
+            if (
+                not (is_first and self._narrow is not None and flat is self._flat)
+                or problem.is_same_in_float64()
+            ):
+                objective = problem.with_gradients if flat.tree.search.needs_gradient else problem.objective
+                return caller.arrays(_step(flat, objective, state))
+        # JAX narrows what it is given while float64 is off.
+        return self.step(jax.device_put(state), fun, *args)
 
     def done(self, state: SolverState) -> Array:
         """Whether the budget is spent or the run has stopped. Further steps then change nothing."""
-        return _done(self._flat, state)
+        with self._for(state) as (flat, _):
+            return _done(flat, state)
 
     def result(self, state: SolverState, fun: ObjectiveFunction | None = None, *args: object) -> Result:
         """The best point so far. With `has_aux`, pass the objective too, which is called there for `aux`."""
-        setup, aux = self._flat.tree, None
-        if fun is not None and self._has_aux:
-            aux = replace(
-                self._problem(fun, args, is_thorough=False), integers=setup.objective.integers
-            ).aux_of
-        ended = jnp.where(self.done(state), Status.BUDGET_SPENT.value, Status.RUNNING.value)
-        records = as_row(jax.tree.map(array_module(state).asarray, state.run.record))
-        return ResultMaker(setup, self._name, aux=aux)(records, ended)
+        with self._for(state) as (flat, caller):
+            setup, aux, xp = flat.tree, None, array_module(state)
+            if fun is not None and self._has_aux:
+                problem = self._problem(flat, caller, fun, args, is_thorough=False)
+                aux = replace(problem, integers=setup.objective.integers).aux_of
+            is_done, record = _done(flat, state), jax.tree.map(xp.asarray, state.run.record)
+            xp = array_module(state, is_done)
+            is_done = xp.asarray(is_done)
+            is_spoilt = (
+                is_done
+                & (record.nfev > 1)
+                & hides_differences(record.best.fitness.value, xp.asarray(state.highest))
+            )
+            violations = (
+                None if setup.objective.readings is None else functools.partial(_violations, setup.objective)
+            )
+            result_of = ResultMaker(
+                setup, self._name, caller, None, None, aux, violations, lambda *_: (is_spoilt, False)
+            )
+            return result_of(
+                as_row(record), xp.where(is_done, Status.BUDGET_SPENT.value, Status.RUNNING.value)
+            )
 
-    def _problem(self, fun: Any, args: tuple[Any, ...], *, is_thorough: bool) -> CheckedProblem:
+    @contextlib.contextmanager
+    def _for(self, state: SolverState | None) -> Iterator[tuple[Flat[Setup], Caller]]:
+        """The setup in this state's precision, within the setting of JAX for that."""
+        caller, flat = Caller.now(), self._flat
+        is_narrow = (is_transformed() and not caller.float64) or (state and state.highest.dtype == np.float32)
+        if is_narrow and self._narrow is not None:
+            flat = self._narrow
+        elif is_narrow and is_transformed() and not caller.float64 and flat.tree.task.box.dtype == np.float64:
+            raise ValueError(
+                "This solver needs float64, so turn that on around your own jit, vmap or scan too."
+            )
+        with float64_on(caller.float64 or flat.tree.task.box.dtype == np.float64):
+            yield flat, caller
+
+    def _problem(
+        self, flat: Flat[Setup], caller: Caller, fun: Any, args: tuple[Any, ...], *, is_thorough: bool
+    ) -> CheckedProblem:
         if isinstance(fun, Host):
             raise TypeError(
                 "step evaluates in JAX. Drive a host objective with ask and tell, or with minimize."
             )
-        task, args = self._flat.tree.task, arguments.as_args(fun, args)
+        box, noisy, args = flat.tree.task.box, flat.tree.task.noisy, arguments.as_args(fun, args)
         return CheckedProblem(
-            fun, args, task.box, task.box, has_aux=self._has_aux, noisy=task.noisy, is_thorough=is_thorough
+            fun, args, box, box, caller, has_aux=self._has_aux, noisy=noisy, is_thorough=is_thorough
         )
+
+
+def _as_column(name: str, given: Any, rows: int) -> Any:
+    array = jnp.asarray(given) if is_traced(given) else np.ma.filled(np.ma.asarray(given) * 1.0, np.nan)
+    if array.shape != (rows,):
+        raise ValueError(
+            f"{name} must have shape ({rows},), with the rows that are not live, but has {array.shape}."
+        )
+    return array
 
 
 def solver(
@@ -164,7 +212,7 @@ def solver(
     tol: float | None = None,
     atol: float | None = None,
     constraints: ConstraintsLike = (),
-    equality_tol: float = 1e-4,
+    equality_tol: float | None = None,
     integrality: Flags | None = None,
     polish: Polish = False,
     polish_share: float = 0.05,
@@ -189,7 +237,8 @@ def solver(
         [2.0, 7.0]
     """
     algorithm = with_polish(resolve(algorithm), polish, polish_share)
-    problem = CheckedProblem.of(
+    make = functools.partial(
+        CheckedProblem.of,
         None,
         bounds,
         constraints=constraints,
@@ -199,22 +248,26 @@ def solver(
         has_aux=has_aux,
         noisy=noisy,
     )
-    if problem.on_host:
-        raise TypeError(
-            "A solver's constraints must be written in JAX. Pass the violation of any other to tell."
+
+    def prepared(problem: CheckedProblem) -> Flat[Setup]:
+        if problem.on_host:
+            raise TypeError(
+                "A solver's constraints must be written in JAX. Pass the violation of any other to tell."
+            )
+        options = {"target": target, "history": history, "tol": tol, "atol": atol}
+        setup = prepare(
+            algorithm, problem, max_evals=max_evals, x0=x0, return_population=return_population, **options
         )
-    setup = prepare(
-        algorithm,
-        problem,
-        max_evals=max_evals,
-        x0=x0,
-        target=target,
-        history=history,
-        tol=tol,
-        atol=atol,
-        return_population=return_population,
-    )
-    return Solver(Flat.of(setup), algorithm.name, has_aux)
+        if problem.constraints:
+            setup = replace(setup, objective=replace(setup.objective, readings=problem.readings_trace.traced))
+        return Flat.of(setup)
+
+    with searching(make) as problem:
+        flat, narrow = prepared(problem), None
+    if problem.box.dtype == np.float64 and not problem.caller.float64:
+        with contextlib.suppress(ValueError):  # float32 cannot hold this box
+            narrow = prepared(make(narrow=True))
+    return Solver(flat, narrow, algorithm.name, has_aux)
 
 
 @jax.jit
@@ -222,7 +275,9 @@ def _init(flat: Flat[Setup], seed: Array) -> SolverState:
     search, task, start = flat.tree.search, flat.tree.task, replace(flat.tree.start, key=seed)
     run = loop.enter(Stage(search, shares_clock=False), task, start, jnp.int32(0))
     return SolverState(
-        run=run, proposal=jax.tree.map(jnp.zeros_like, jax.eval_shape(loop.ask, search, task, run))
+        run=run,
+        proposal=jax.tree.map(jnp.zeros_like, jax.eval_shape(loop.ask, search, task, run)),
+        highest=jnp.full((), -jnp.inf, task.box.dtype),
     )
 
 
@@ -240,6 +295,8 @@ def _wants_gradient(flat: Flat[Setup], state: SolverState) -> Array:
 def _ask(flat: Flat[Setup], state: SolverState) -> tuple[PyTree, Array, SolverState]:
     setup = flat.tree
     proposal = loop.ask(setup.search, setup.task, state.run)
+    # A state that the caller's `jit` has narrowed may lie outside by a rounding.
+    proposal = replace(proposal, points=setup.task.box.clip(proposal.points))
     points, live = setup.objective.rounded(proposal.points), row_numbers(setup.search.rows) < proposal.count
     if (barred := setup.objective.check(points)[1]) is not None:
         live &= ~barred
@@ -253,6 +310,11 @@ def _tell(
 ) -> SolverState:
     objective = flat.tree.objective
     points = objective.rounded(state.proposal.points)
+    highest = state.highest
+    if values.dtype.itemsize < 8 or points.dtype.itemsize < 8:
+        is_known = (row_numbers(len(values)) < state.proposal.count) & jnp.isfinite(values)
+        highest = jnp.max(values.astype(points.dtype), where=is_known, initial=highest)
+    values, violation = values.astype(points.dtype), violation.astype(points.dtype)
     own_violation, barred = objective.check(points)
     if own_violation is not None:
         violation = jnp.maximum(violation, 0) + own_violation
@@ -266,7 +328,17 @@ def _tell(
     if flat.tree.search.reads_constraints:
         evaluation = objective.with_readings(points, evaluation)
     run = loop.tell(flat.tree.search, flat.tree.task, state.run, state.proposal, evaluation)
-    return SolverState(run=run, proposal=replace(state.proposal, count=jnp.int32(0)))
+    return SolverState(run=run, proposal=replace(state.proposal, count=jnp.int32(0)), highest=highest)
+
+
+@jax.jit
+def _violations(objective: Objective, records: Record) -> Array:
+    """With the solver's own constraints in their own units, and what `tell` was given besides."""
+    assert objective.readings is not None
+    total: Any = records.best.fitness.violation
+    point = objective.rounded(records.best.points)
+    given = total - objective.check(point)[0]
+    return excess(objective.readings(point[0])).sum() + jnp.where(given > 1e-5 * total, given, 0)
 
 
 @jax.jit

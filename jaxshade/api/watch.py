@@ -24,12 +24,12 @@ def run_watched(
     every: int,
     checkpoint: Checkpoint | None,
     deadline: float | None = None,
-) -> tuple[Record, Status]:
+) -> tuple[Record, Status, bool]:
     """Run to the end, or until `should_stop` says so of the records, which it is asked after `every` evaluations.
 
     Past the `deadline`, a time of `time.monotonic`, it stops as soon as there is something to return.
 
-    Returns the records, and the status of runs that have none.
+    Returns the records, the status of runs that have none, and whether that can be a success.
     """
     if checkpoint:
         checkpoint.restore(runner)
@@ -61,15 +61,15 @@ def run_watched(
                 run(due if deadline is None else min(due, spent + spent // 4 + 1), observe)
                 is_due = runner.least_spent >= due
                 if is_due and should_stop and should_stop(runner.records()) and not runner.is_finished:
-                    return runner.records(), Status.STOPPED_BY_CALLBACK
+                    return runner.records(), Status.STOPPED_BY_CALLBACK, True
         except _OutOfTime:
-            return runner.records(), Status.TIME_SPENT
+            return runner.records(), Status.TIME_SPENT, True
         except ObjectiveStopped:
-            return runner.records(), Status.STOPPED_BY_CALLBACK
+            return runner.records(), Status.STOPPED_BY_CALLBACK, False
         finally:
             if checkpoint:
                 checkpoint.save(runner)
-    return runner.records(), Status.BUDGET_SPENT
+    return runner.records(), Status.BUDGET_SPENT, True
 
 
 @contextlib.contextmanager

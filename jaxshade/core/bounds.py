@@ -11,15 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxshade.checks import warn
 from jaxshade.pytree import PyTree, array_module, is_traced, module, static
 
 _SUGGEST_BOUNDS = (
     " Two pairs are read as (low, high) for each of two coordinates; "
     "for a lower and an upper vector, write jaxshade.Bounds(lower, upper)."
 )
-# A shorter x0 cannot be a population.
-_FEWEST_ROWS = 4
 
 
 @module
@@ -130,34 +127,45 @@ class Box:
 
     def start(self, x0: Any, *, rows: bool = False) -> Array:
         """`x0` as a flat point (with `rows`, perhaps several), checked to lie in the box unless traced."""
-        flat = self.layout.flatten(x0, "x0", rows=rows).astype(self.dtype)
-        if not is_traced(flat, self):
-            lower, upper = np.asarray(self.lower), np.asarray(self.upper)
-            for *row, i in np.argwhere(~((flat >= lower) & (flat <= upper)))[:1]:
-                raise ValueError(
-                    f"x0 must lie inside the bounds, but {self.layout.name(i)} is {flat[*row, i]}, "
-                    f"outside [{lower[i]}, {upper[i]}]."
-                )
-        return flat
+        given = self.layout.flatten(x0, "x0", rows=rows)
+        flat = given.astype(self.dtype)
+        if is_traced(flat, self):
+            return flat
+        lower, upper = np.asarray(self.lower), np.asarray(self.upper)
+        # A point on a bound may be off by one rounding to float32, its own or the box's.
+        slack = np.finfo(np.float32).eps * np.abs(flat) if np.float32 in (given.dtype, self.dtype) else 0
+        with np.errstate(invalid="ignore"):
+            is_inside = (flat + slack >= lower) & (flat - slack <= upper)
+        for *row, i in np.argwhere(~is_inside)[:1]:
+            raise ValueError(
+                f"x0 must lie inside the bounds, but {self.layout.name(i)} is {flat[*row, i]}, "
+                f"outside [{lower[i]}, {upper[i]}]."
+            )
+        return np.clip(flat, lower, upper)
 
 
-def as_box(bounds: Any, *, finite: bool = True, like: Any = None, rows: bool = True) -> Box:
+def as_box(bounds: Any, *, finite: bool = True, like: Any = None, narrow: bool = False) -> Box:
     """Read (low, high) pairs, `scipy.optimize.Bounds` or `Bounds`, and check whatever is not traced.
 
-    A local search passes `finite=False`: it allows infinite bounds, and None for one in a pair.
-    Two numbers are broadcast against `like`, an x0, which with `rows` may be a population.
+    Args:
+        finite: A local search passes False: it allows infinite bounds, and None for one in a pair.
+        like: An x0, against which two numbers are broadcast.
+        narrow: Whether the box is to be float32, whatever the bounds are. They are then rounded inwards.
     """
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         bounds = Bounds(bounds.lb, bounds.ub)
     from_pairs = not isinstance(bounds, Bounds)
     if like is not None and not from_pairs:
-        bounds = _broadcast(bounds, like, rows)
+        bounds = _broadcast(bounds, like)
     lower, upper, layout = _corners(_read_pairs(bounds) if from_pairs else bounds)
-    dtype = _search_dtype(lower, upper)
-    if not is_traced(lower, upper):
-        hint = _SUGGEST_BOUNDS if from_pairs and lower.size == 2 else ""
-        _check(lower, upper, dtype, layout, finite, hint)
-    return Box(lower.astype(dtype), upper.astype(dtype), layout)
+    dtype = _search_dtype(lower, upper, narrow)
+    if is_traced(lower, upper):
+        return Box(lower.astype(dtype), upper.astype(dtype), layout)
+    _check(lower, upper, dtype, layout, finite, _SUGGEST_BOUNDS if from_pairs and lower.size == 2 else "")
+    with np.errstate(over="ignore"):
+        low, high = lower.astype(dtype), upper.astype(dtype)
+    inwards = np.nextafter(low, high), np.nextafter(high, low)
+    return Box(np.where(low < lower, inwards[0], low), np.where(high > upper, inwards[1], high), layout)
 
 
 def _as_array(value: Any) -> Any:
@@ -199,7 +207,7 @@ def _is_list_of_numbers(node: Any) -> bool:
     return all(np.isscalar(item) or getattr(item, "shape", None) == () for item in node)
 
 
-def _broadcast(bounds: Bounds, x0: Any, rows: bool) -> Bounds:
+def _broadcast(bounds: Bounds, x0: Any) -> Bounds:
     """Bounds of one number a side, for every coordinate of x0. Other bounds come back as they are."""
     sides = bounds.lower, bounds.upper
     shapes = {getattr(side, "shape", () if np.isscalar(side) else None) for side in sides}
@@ -210,15 +218,9 @@ def _broadcast(bounds: Bounds, x0: Any, rows: bool) -> Bounds:
     check_leaves(x0, "x0")
     found = [_as_array(leaf).shape for leaf in leaves]
     if jax.tree_util.treedef_is_leaf(structure) and found:
-        shape = (1,) if (1,) in shapes else ()
-        if found[0] == shape:
-            return bounds
-        if rows and found[0][1:] == shape and found[0][0] >= _FEWEST_ROWS:
-            if not shape:
-                warn(
-                    f"The bounds are two numbers, so x0 is read as {found[0][0]} members with one coordinate each. "
-                    "If it is one point, give the bounds its shape, as in Bounds(numpy.full_like(x0, low), high)."
-                )
+        # SciPy's bounds of one number a side also fit a population with one coordinate.
+        fitting = [(1,), (*found[0][:1], 1)] if (1,) in shapes else [()]
+        if found[0] in fitting:
             return bounds
 
     def filled(side: Any) -> Any:
@@ -272,13 +274,13 @@ def _corners(bounds: Bounds) -> tuple[Any, Any, Layout]:
     return lower, upper, Layout(structure, tuple(low.shape for low, _ in pairs))
 
 
-def _search_dtype(lower: Any, upper: Any) -> np.dtype:
+def _search_dtype(lower: Any, upper: Any, narrow: bool) -> np.dtype:
     dtype = np.result_type(lower.dtype, upper.dtype)
     if dtype.kind in "iub":
         dtype = np.dtype(float)
     if dtype not in (np.float32, np.float64):
         raise TypeError(f"The bounds must be integers, float32 or float64, but are {dtype}.")
-    return np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if narrow else dtype))
 
 
 def _check(lower: Any, upper: Any, dtype: np.dtype, layout: Layout, finite: bool, hint: str) -> None:
@@ -288,21 +290,25 @@ def _check(lower: Any, upper: Any, dtype: np.dtype, layout: Layout, finite: bool
 
     with np.errstate(over="ignore", invalid="ignore"):
         width = upper.astype(dtype) - lower.astype(dtype)
+    spacing = np.finfo(dtype).eps * np.minimum(np.abs(lower), np.abs(upper))
     rules = [
         (np.isnan(lower) | np.isnan(upper), "A bound must not be NaN", ""),
         (finite & (np.isinf(lower) | np.isinf(upper)), "Bounds must be finite", ""),
         (lower > upper, "A lower bound must not exceed its upper bound", hint),
         (finite & ~np.isfinite(width), f"The width of the box must fit in {dtype}", " Rescale the problem."),
+        (
+            (dtype == np.float32)
+            & (lower < upper)
+            & (width < np.maximum(16 * spacing, np.finfo(dtype).tiny)),
+            "This search computes in float32, which must be able to tell the bounds apart",
+            " Shift or rescale the coordinate, or search in float64.",
+        ),
+        (
+            np.full(len(width), bool(hint) and not width.any()),
+            "Two pairs must not pin both coordinates",
+            hint,
+        ),
     ]
     for bad, rule, advice in rules:
         if bad.any():
             raise ValueError(f"{rule}, but {first(bad)}.{advice}")
-    if hint and not width.any():
-        warn(f"These bounds pin both coordinates.{hint}")
-    spacing = np.finfo(dtype).eps * np.maximum(np.abs(lower), np.abs(upper))
-    coarse = (lower < upper) & ((width < 16 * spacing) | (width < np.finfo(dtype).tiny))
-    if dtype == np.float32 and coarse.any():
-        warn(
-            f"float32 can barely tell these bounds apart: {first(coarse)}. Shift or rescale the coordinate, "
-            'or use float64 bounds after jax.config.update("jax_enable_x64", True).'
-        )

@@ -27,6 +27,9 @@ class Status(enum.IntEnum):
     INFEASIBLE = 6
     INVALID_INPUT = 7
     TIME_SPENT = 8
+    UNBOUNDED = 9
+    LOW_PRECISION = 10
+    INDEX_OUT_OF_RANGE = 11
 
 
 @state

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import inspect
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -25,7 +24,7 @@ class Configurable(Settings):
 
     def __new__(cls, *args: Any, **keywords: Any) -> Self:
         is_decorated = "__dataclass_fields__" in vars(cls)
-        if not is_decorated and (inspect.get_annotations(cls) or not dataclasses.is_dataclass(cls)):
+        if not is_decorated and (_annotations(cls) or not dataclasses.is_dataclass(cls)):
             raise TypeError(f"Put @dataclasses.dataclass(frozen=True) above the class {cls.__name__}.")
         return super().__new__(cls)
 
@@ -100,6 +99,11 @@ def configurables_in(value: Any) -> Iterator[Configurable]:
     elif isinstance(value, tuple):
         for item in value:
             yield from configurables_in(item)
+
+
+def _annotations(cls: type) -> Any:
+    """From Python 3.14 on they are evaluated when asked for, and may name what only a type checker imports."""
+    return vars(cls).get("__annotations__") or vars(cls).get("__annotate_func__")
 
 
 def _parts_in(value: Any) -> list[Configurable]:

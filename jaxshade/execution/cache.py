@@ -45,7 +45,7 @@ class Entry:
         self._lowered, self._devices, self._path = lowered, devices, None
         signature = re.search(r"func\.func public @main\(.*", text)
         parameters = len(re.findall(r"%arg\d+:", signature[0])) if signature else None
-        is_whole = parameters == lowered.in_tree.num_leaves and "callback" not in text
+        is_whole = parameters == len(jax.tree.leaves(lowered.args_info)) and "callback" not in text
         if is_whole and _is_on() and (home := _private_folder()):
             named = f"{_context(devices)} {options} {text}"
             self._path = home / hashlib.sha256(named.encode()).hexdigest()

@@ -23,7 +23,6 @@ from jaxshade.execution.stages import CompiledStages, Setup
 from jaxshade.execution.turns import Asked, Turns
 from jaxshade.fingerprint import digest
 from jaxshade.problem.host import HOST_PROBES, Evaluator
-from jaxshade.problem.narrowing import ValueCheck
 
 _FEW_CALLS, _MOST_POINTS_KEPT = 500, 1_000_000
 # In place of a violation, for a point that is still to be evaluated.
@@ -63,9 +62,8 @@ class HostStages(CompiledStages):
         self._evaluator, self._gradient = evaluator, gradient
         super().__init__(setup, runs, plan)
         box, self._rounded = setup.task.box, setup.objective.rounded
-        self._value_check, self._repeats = ValueCheck(box), _Repeats(box, setup.objective.integers)
-        if setup.task.noisy:
-            self._value_check.is_on = self._repeats.is_on = False
+        self._repeats = _Repeats(box, setup.objective.integers)
+        self._repeats.is_on &= not setup.task.noisy
         # A table has a row for each point: its value, its violation, and any readings of the constraints.
         self._columns = 2 + 3 * evaluator.reported_rows
         self._latest_aux: list[Any] = []
@@ -79,7 +77,6 @@ class HostStages(CompiledStages):
         asked, points, live = self._ask(stage, runs)
         table, gradients = np.full((*live.shape, self._columns), np.nan), None
         table[live] = self._evaluate(points[live])
-        self._check_values(points, live, table[..., 0])
         if self._gradient is not None:
             gradients = np.zeros_like(points[:, 0])
             if live.any():
@@ -145,13 +142,6 @@ class HostStages(CompiledStages):
             self.observe()
         self._under_way = None
         return known
-
-    def _check_values(self, points: np.ndarray, live: np.ndarray, values: np.ndarray) -> None:
-        for run, rows in enumerate(live if self._value_check.is_on else ()):
-            if self.setup.search.population_rows:
-                self._value_check.note_generation(self._rounded(points[run, rows]), values[run, rows])
-            else:
-                self._value_check.note_steps(values[run, rows])
 
 
 def _narrowed(table: np.ndarray, dtype: np.dtype) -> np.ndarray:

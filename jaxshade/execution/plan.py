@@ -1,8 +1,10 @@
 """How runs are laid out on the hardware. A plan changes no random draw, only rounding."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -137,7 +139,7 @@ def complete(plan: Plan, search: Search, task: Task, runs: int, footprint: Footp
         capacities = job.capacities(max(plan.repeats, _USES), quick_compile)
     stages = len(largest.stages(capacities))
 
-    can_split = plan.devices == 1 and not footprint.calls_python
+    can_split = plan.devices == 1 and not footprint.calls_python and search.stages()[0].shares_clock
     is_brief = plan.repeats * job.splitting_seconds(math.ceil(runs / plan.chunk_size)) < _SPLITTING_SECONDS
     fused = not (plan.kind == "cpu" and is_brief) if plan.fused is None else plan.fused
     burst = plan.burst or (_burst(largest, task, footprint) if plan.kind == "gpu" else 1)
@@ -150,7 +152,7 @@ def complete(plan: Plan, search: Search, task: Task, runs: int, footprint: Footp
         xla_threads=is_lone_and_heavy and largest.batches_well
         if plan.xla_threads is None
         else plan.xla_threads,
-        fused=fused or not can_split,
+        fused=(fused or not can_split) and not footprint.on_host,
         # A burst would run over the end of a stage.
         burst=burst if stages == 1 else 1,
     )
@@ -195,10 +197,8 @@ def _laid_out(plan: Plan, search: Search, task: Task, runs: int, footprint: Foot
 def for_host(plan: Plan, search: Search, task: Task, runs: int) -> Plan:
     """Workers are best kept busy by the points of all runs together, but a CPU still pays for dead rows."""
     plan = dataclasses.replace(plan, threads=1, devices=1, burst=1, fused=False)
-    if plan.kind is None and plan.stages is None and plan.capacities is None:
-        on_this_device = complete(plan, search, task, runs, Footprint())
-        plan = dataclasses.replace(plan, capacities=on_this_device.capacities)
-    return dataclasses.replace(plan, kind=plan.kind or "gpu")
+    together = _laid_out(dataclasses.replace(plan, kind=plan.kind or "gpu"), search, task, runs, Footprint())
+    return dataclasses.replace(plan, chunk_size=together.chunk_size, block_size=together.block_size)
 
 
 def _burst(search: Search, task: Task, footprint: Footprint) -> int:
@@ -237,6 +237,20 @@ def check_size(search: Search, task: Task, runs: int, footprint: Footprint, *, a
             )
     if search.rows * dim >= 2**31:
         raise ValueError(f"Population times dimension must be below 2**31, but is {search.rows * dim:,}.")
+
+
+@contextlib.contextmanager
+def explaining_a_lack_of_memory() -> Iterator[None]:
+    """`check_size` has only an estimate."""
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if "out of memory" not in str(error).lower():
+            raise
+        raise MemoryError(
+            "The search needs more memory than this process may use. Use a smaller population_size, or a Plan with a "
+            f"smaller chunk_size or block_size. XLA says: {error!s:.200}"
+        ) from error
 
 
 def _even_chunks(runs: int, largest: int, workers: int) -> int:

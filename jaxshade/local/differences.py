@@ -10,6 +10,8 @@ from jaxshade.core.bounds import Box
 from jaxshade.pytree import module, static
 
 _BATCH_ENTRIES = 100_000  # of one batch, so that a large problem needs no D x D array
+# By how much a step grows that was too short to be seen, and the fraction of its coordinate's size beyond which not.
+_COARSENING, _COARSEST = 100, 1e-3
 
 
 @module
@@ -31,23 +33,33 @@ class Differences:
         """The box of a global search tells each coordinate's scale."""
         return Differences(box.lower, box.upper, 0.01 * box.width, rows, fixed_step)
 
-    def neighbours(self, x: Array) -> Array:
+    def neighbours(self, x: Array, coarseness: ArrayLike = 1) -> Array:
         """For each coordinate, the value that it takes when it is the one that is moved."""
         eps = float(jnp.finfo(x.dtype).eps)
         size = jnp.minimum(jnp.maximum(jnp.abs(x), self.least_size), self.upper - self.lower)
-        step = jnp.maximum(self.fixed_step or math.sqrt(eps) * size, 4 * eps * jnp.abs(x))
+        step = jnp.maximum(self.fixed_step or math.sqrt(eps) * size, 4 * eps * jnp.abs(x)) * coarseness
         forward = self.upper - x >= jnp.minimum(step, x - self.lower)
         return jnp.clip(jnp.where(forward, x + step, x - step), self.lower, self.upper)
 
-    def batch(self, x: Array, first: Array) -> tuple[Array, Array]:
+    def batch(self, x: Array, first: Array, coarseness: ArrayLike = 1) -> tuple[Array, Array]:
         """Rows `first` and on of the list that holds x and then its neighbours, and how many of them exist."""
         moved = first - 1 + jnp.arange(self.rows, dtype=first.dtype)
         is_moved = moved[:, None] == jnp.arange(len(x), dtype=first.dtype)[None]
-        points = jnp.where(is_moved, self.neighbours(x), x)
+        points = jnp.where(is_moved, self.neighbours(x, coarseness), x)
         return points, jnp.minimum(len(x) + 1 - first, self.rows)
 
-    def gradient(self, x: Array, values: Array) -> Array:
-        steps = self.neighbours(x) - x
+    def coarser(self, x: Array, values: Array, coarseness: Array) -> Array:
+        """The factors of the steps, raised where a step has changed the value by no more than a rounding.
+
+        Such a difference shows the precision of the values, and not a slope of zero.
+        """
+        eps = float(jnp.finfo(x.dtype).eps)
+        is_lost = (jnp.abs(values[1:] - values[0]) <= eps * jnp.abs(values[0])) & (self.upper > self.lower)
+        grows = is_lost & (coarseness * math.sqrt(eps) < _COARSEST)
+        return jnp.where(grows, _COARSENING * coarseness, coarseness)
+
+    def gradient(self, x: Array, values: Array, coarseness: ArrayLike = 1) -> Array:
+        steps = self.neighbours(x, coarseness) - x
         rises = jnp.where(jnp.isnan(values[1:]), jnp.inf, values[1:] - values[0])
         return jnp.where(steps == 0, 0, rises / steps)
 

@@ -19,6 +19,10 @@ from jaxshade.pytree import module, select, state, static
 FTOL = 2.220446049250313e-9
 GTOL = 1e-5
 _LONGEST_STEP = 1e10
+# The relative gradient may be this many times the tolerances. The first step after rescaling, in units.
+_SETTLED, _RESCALED_STEP = 100, 0.1
+# A line search may well fail once the relative gradient is this fraction of the whole gain.
+_NEGLIGIBLE = 1e-6
 
 
 @state
@@ -37,6 +41,7 @@ class LbfgsbState:
     iterations: Array
     calls: Array
     status: Array
+    sizes: Array | None  # with `least_sizes`: zeros, or once it has been rescaled, the model's units
 
 
 @module
@@ -44,9 +49,13 @@ class Lbfgsb:
     """The box and the settings.
 
     The model measures coordinates in `unit`. While it is empty, the step is minus the gradient, as in SciPy,
-    but brought to a length, in units, within `first_lengths`. The tolerances shrink with a function whose whole
-    decrease, or first gradient, is below 1. With `absolute` none of this is done, and the iterates are those
+    but brought to a length, in units, within `first_lengths`. The tolerances shrink with the function's whole
+    decrease, and with a first gradient below 1. With `absolute` none of this is done, and the iterates are those
     of SciPy's routine, up to rounding.
+
+    Where the coordinates' scales differ widely, both of SciPy's tests are met while some have hardly moved. With
+    `least_sizes`, the relative gradient (Dennis and Schnabel, 1983, section 7.2) must be small too. If it is not, the
+    search goes on with each coordinate in units of its own size.
     """
 
     lower: Array
@@ -59,6 +68,7 @@ class Lbfgsb:
     memory: int = static(default=10)
     first_lengths: tuple[float, float] = static(default=(1.0, 1.0))
     absolute: bool = static(default=False)
+    least_sizes: Array | None = None
 
     def start(self, x: Array) -> LbfgsbState:
         zero = jnp.zeros((), x.dtype)
@@ -77,6 +87,7 @@ class Lbfgsb:
             iterations=jnp.int32(0),
             calls=jnp.int32(0),
             status=jnp.int32(LocalStatus.RUNNING),
+            sizes=None if self.least_sizes is None else jnp.zeros_like(x),
         )
 
     def tell(self, state: LbfgsbState, value: Array, gradient: Array) -> LbfgsbState:
@@ -104,6 +115,18 @@ class Lbfgsb:
         flat, stalled = self._converged(state, value, steepness)
         # A failed search is tried again along the gradient, unless it already was.
         given_up = failed & (state.model.pairs == 0)
+        x, level, slopes = select(
+            accepted, (state.point, value, gradient), (state.x, state.value, state.gradient)
+        )
+        rescales = jnp.array(False)
+        if state.sizes is not None:
+            tolerance = _SETTLED * jnp.maximum(self.gtol, jnp.sqrt(self.ftol))
+            relative = self.relative_gradient(x, slopes)
+            lost_in_rounding |= relative < _NEGLIGIBLE * (state.first_value - level)
+            is_unsettled = relative > tolerance * self._value_size(state, level)
+            rescales = is_unsettled & (given_up | (accepted & ~first & (flat | stalled))) & ~state.sizes.any()
+            flat, stalled, given_up = flat & ~is_unsettled, stalled & ~rescales, given_up & ~rescales
+            state = replace(state, sizes=jnp.where(rescales, self._sizes(x), state.sizes))
         status = jnp.int32(LocalStatus.RUNNING)
         for reached, reason in [
             (accepted & (state.iterations >= self.max_iter), LocalStatus.BUDGET_SPENT),
@@ -115,9 +138,8 @@ class Lbfgsb:
             status = jnp.where(reached, jnp.int32(reason), status)
 
         def next_iteration() -> LbfgsbState:
-            model = select(accepted, self._learn(state, gradient), self._empty_model(state))
-            moved = select(accepted, (state.point, value, gradient), (state.x, state.value, state.gradient))
-            return self._aim(replace(state, model=model, x=moved[0], value=moved[1], gradient=moved[2]))
+            model = select(accepted & ~rescales, self._learn(state, gradient), self._empty_model(state))
+            return self._aim(replace(state, model=model, x=x, value=level, gradient=slopes))
 
         state = jax.lax.cond(accepted | failed, next_iteration, lambda: replace(state, search=search))
         step = state.search.step
@@ -129,36 +151,52 @@ class Lbfgsb:
         point = jnp.where(status == LocalStatus.RUNNING, jnp.clip(point, self.lower, self.upper), state.x)
         return replace(state, point=point, status=status)
 
-    @property
-    def _unit(self) -> ArrayLike:
-        return 1.0 if self.absolute else self.unit
+    def relative_gradient(self, x: Array, gradient: Array) -> Array:
+        """The most that the slope promises for a move of one coordinate by its own size, within the box."""
+        room = jnp.where(gradient > 0, x - self.lower, self.upper - x)
+        return jnp.max(jnp.abs(gradient) * jnp.minimum(self._sizes(x), room))
+
+    def _sizes(self, x: Array) -> Array:
+        assert self.least_sizes is not None
+        sizes = jnp.minimum(jnp.maximum(jnp.abs(x), self.least_sizes), self.upper - self.lower)
+        return jnp.where(sizes > 0, sizes, 1)
+
+    def _unit(self, state: LbfgsbState) -> ArrayLike:
+        unit = 1.0 if self.absolute else self.unit
+        return unit if state.sizes is None else jnp.where(state.sizes > 0, state.sizes, unit)
 
     def _converged(self, state: LbfgsbState, value: Array, steepness: Array) -> tuple[Array, Array]:
         """The tests of the projected gradient and of the last decrease."""
         gradient_size = 1 if self.absolute else jnp.minimum(state.first_steepness, 1)
-        least_size = 1 if self.absolute else jnp.minimum(state.first_value - value, 1)
-        value_size = jnp.maximum(jnp.maximum(jnp.abs(state.value), jnp.abs(value)), least_size)
-        return steepness <= self.gtol * gradient_size, state.value - value <= self.ftol * value_size
+        return steepness <= self.gtol * gradient_size, state.value - value <= self.ftol * self._value_size(
+            state, value
+        )
+
+    def _value_size(self, state: LbfgsbState, value: Array) -> Array:
+        size = jnp.maximum(jnp.maximum(jnp.abs(state.value), jnp.abs(value)), 1)
+        return size if self.absolute else jnp.minimum(size, state.first_value - value)
 
     def _empty_model(self, state: LbfgsbState) -> quadratic_model.Model:
         return quadratic_model.empty(self.memory, len(state.x), state.x.dtype)
 
     def _learn(self, state: LbfgsbState, gradient: Array) -> quadratic_model.Model:
         """The model after the accepted step, which is skipped unless it shows positive curvature."""
-        step = (state.point - state.x) / self._unit
-        change = (gradient - state.gradient) * self._unit / state.value_unit
+        unit = self._unit(state)
+        step = (state.point - state.x) / unit
+        change = (gradient - state.gradient) * unit / state.value_unit
         descent = -state.search.step * state.search.origin.slope / state.value_unit
         curved = dot(step, change) > jnp.finfo(step.dtype).eps * descent
         return select(curved, quadratic_model.learn(state.model, step, change), state.model)
 
     def _aim(self, state: LbfgsbState) -> LbfgsbState:
         """Choose the goal of the next line search, and start it."""
-        x, gradient = state.x, state.gradient * self._unit
-        down, up = (self.lower - x) / self._unit, (self.upper - x) / self._unit
+        unit = self._unit(state)
+        x, gradient = state.x, state.gradient * unit
+        down, up = (self.lower - x) / unit, (self.upper - x) / unit
 
         def destination(move: Array) -> Array:
             # x + (bound − x) can miss the bound by a rounding error, and would then count as free.
-            inside = jnp.clip(x + move * self._unit, self.lower, self.upper)
+            inside = jnp.clip(x + move * unit, self.lower, self.upper)
             return jnp.where(move <= down, self.lower, jnp.where(move >= up, self.upper, inside))
 
         goal = destination(quadratic_model.minimizer(state.model, gradient / state.value_unit, down, up))
@@ -167,9 +205,13 @@ class Lbfgsb:
         opening_length = jnp.ones_like(state.value_unit)
         if not self.absolute:
             steepness = _norm(jnp.where(jnp.where(gradient > 0, down, up) == 0, 0, gradient))
-            (shortest, farthest), unit = self.first_lengths, jnp.max(self._unit)
-            fresh_unit = jnp.clip(unit * unit, steepness / farthest, steepness / shortest)
-            opening_length = jnp.maximum(shortest * unit, 1)
+            (shortest, farthest), length = self.first_lengths, jnp.max(unit)
+            if state.sizes is not None:
+                shortest, farthest = (
+                    jnp.where(state.sizes.any(), _RESCALED_STEP, each) for each in self.first_lengths
+                )
+            fresh_unit = jnp.clip(length * length, steepness / farthest, steepness / shortest)
+            opening_length = jnp.maximum(shortest * length, 1)
         goal = jnp.where(trusted, goal, destination(-gradient / fresh_unit))
 
         direction = goal - x

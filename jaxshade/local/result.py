@@ -21,9 +21,11 @@ class LocalStatus(enum.IntEnum):
     NOT_FINITE = 5
     BAD_INPUT = 6
     STOPPED = 7
+    LOW_PRECISION = 8
+    INDEX_OUT_OF_RANGE = 9
 
 
-_MESSAGES = {
+MESSAGES = {
     LocalStatus.RUNNING: "The search has not ended. This is the best point so far.",
     LocalStatus.SMALL_GRADIENT: "The projected gradient fell to gtol.",
     LocalStatus.SMALL_DECREASE: "An iteration gained no more than ftol, or than rounding can show.",
@@ -35,6 +37,14 @@ _MESSAGES = {
     LocalStatus.NOT_FINITE: "No finite value was found, or the gradient at the last point holds a NaN. Try another x0.",
     LocalStatus.BAD_INPUT: "Traced bounds were reversed or NaN, or x0 lay outside them or was not finite.",
     LocalStatus.STOPPED: "A host function raised StopIteration. This is the best point until then.",
+    LocalStatus.LOW_PRECISION: (
+        "Rounding hides the differences between the values, so this point need not be a minimum. Compute the function "
+        "in float64, with float64 bounds and outside any jit, vmap or grad in float32; or shift and rescale it."
+    ),
+    LocalStatus.INDEX_OUT_OF_RANGE: (
+        "At this point an index is out of range, and JAX has read the nearest element instead. Narrow the bounds, or "
+        'if that is meant, write array.at[index].get(mode="clip").'
+    ),
 }
 
 
@@ -63,4 +73,4 @@ class LocalResult:
     @property
     def message(self) -> str:
         """The status in words, with advice."""
-        return in_words(self.status, _MESSAGES)
+        return in_words(self.status, MESSAGES)

@@ -38,6 +38,7 @@ class LocalState:
         length: If not None, the search ends with the sweep or iteration in which it passes this many evaluations.
         gained_at: For a search with `patience`, its count of evaluations at its latest gain.
         values, filled: For finite differences, the merits at a point and its neighbours, and how many are in.
+        coarseness: For those, each coordinate's step as a multiple of the usual one.
     """
 
     method: Any
@@ -49,6 +50,7 @@ class LocalState:
     gained_at: Array | None = None
     values: Array | None = None
     filled: Array | None = None
+    coarseness: Array | None = None
 
 
 def merit(fitness: Fitness, start: Fitness) -> Array:
@@ -128,6 +130,7 @@ class GradientSearch(GradientUser):
     Attributes:
         moves_on_ties: Whether the best point gives way to a later one of the same fitness.
         patience: If set, it ends after so many gradients without a gain.
+        coarsens: Whether a step for a finite difference grows until it changes the value.
     """
 
     method: Lbfgsb | ProjectedOptax
@@ -135,6 +138,7 @@ class GradientSearch(GradientUser):
     gradient_cost: int = GRADIENT_COST
     moves_on_ties: bool = False
     patience: int | None = None
+    coarsens: bool = True
 
     def init(self, task: Task, start: Start) -> LocalState:
         member = replace(task.unknown(), points=_first_point(task, start))
@@ -145,12 +149,14 @@ class GradientSearch(GradientUser):
         state = begin(self.method.start(x), member, budget, length)
         if self.differences is None:
             return state
-        return replace(state, values=jnp.zeros(len(x) + 1, x.dtype), filled=jnp.int32(0))
+        return replace(
+            state, values=jnp.zeros(len(x) + 1, x.dtype), filled=jnp.int32(0), coarseness=jnp.ones_like(x)
+        )
 
     def ask(self, task: Task, state: LocalState) -> Proposal:
-        if self.differences is None or state.filled is None:
+        if self.differences is None or state.filled is None or state.coarseness is None:
             return Proposal(points=state.method.point[None], count=jnp.int32(1))
-        points, count = self.differences.batch(state.method.point, state.filled)
+        points, count = self.differences.batch(state.method.point, state.filled, state.coarseness)
         return Proposal(points=points, count=jnp.minimum(count, state.budget - state.evals))
 
     def tell(self, task: Task, state: LocalState, proposal: Proposal, evaluation: Evaluation) -> LocalState:
@@ -198,18 +204,24 @@ class GradientSearch(GradientUser):
     def _tell_differences(
         self, differences: Differences, state: LocalState, merits: Array, count: Array
     ) -> LocalState:
-        assert state.values is not None and state.filled is not None
+        assert state.values is not None and state.filled is not None and state.coarseness is not None
+        point, old = state.method.point, state.coarseness
         values = state.values.at[state.filled + jnp.arange(len(merits), dtype=jnp.int32)].set(
             merits, mode="drop"
         )
         is_complete = state.filled + count == len(values)
 
         def with_gradient() -> Any:
-            return self.method.tell(state.method, values[0], differences.gradient(state.method.point, values))
+            return self.method.tell(state.method, values[0], differences.gradient(point, values, old))
 
-        method = lax.cond(is_complete, with_gradient, lambda: state.method)
+        coarseness = jnp.where(is_complete & self.coarsens, differences.coarser(point, values, old), old)
+        method = lax.cond(is_complete & jnp.all(coarseness == old), with_gradient, lambda: state.method)
         return replace(
-            state, method=method, values=values, filled=jnp.where(is_complete, 0, state.filled + count)
+            state,
+            method=method,
+            values=values,
+            coarseness=coarseness,
+            filled=jnp.where(is_complete, 0, state.filled + count),
         )
 
 

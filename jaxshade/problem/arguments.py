@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxshade.checks import check_number, warn
+from jaxshade.checks import check_number
 from jaxshade.core.bounds import Box
 from jaxshade.core.convergence import Tolerances
 from jaxshade.names import counted
@@ -94,16 +94,7 @@ def as_scalar_input(name: str, value: Any, dtype: np.dtype, lowest: float = -mat
 
 
 def as_target(target: Any, dtype: np.dtype) -> Any:
-    if target is None:
-        return None
-    rounded = as_scalar_input("target", target, dtype)
-    # 0.1 has no exact float32 either, but it reads back as 0.1. 100 + 1e-8 reads back as 100.
-    if not is_traced(target) and float(target) not in (float(str(rounded)), float(rounded)):
-        warn(
-            f"{dtype} cannot resolve target={target}, which becomes {rounded}. For more digits, use float64 "
-            'bounds after jax.config.update("jax_enable_x64", True).'
-        )
-    return rounded
+    return None if target is None else as_scalar_input("target", target, dtype)
 
 
 def as_tolerances(tol: Any, atol: Any, dtype: np.dtype) -> Tolerances | None:
@@ -137,16 +128,20 @@ def as_start(x0: Any, box: Box) -> Any:
     if x0 is None:
         return None
     start = box.start(x0, rows=True)
-    if start.ndim == 2 and len(start) > 1 and not is_traced(start, box):
-        stuck = np.flatnonzero(np.all(start == start[0], axis=0) & (box.lower < box.upper))
-        if stuck.size:
-            others = f" and in {counted(stuck.size - 1, 'other')}" if stuck.size > 1 else ""
-            warn(
-                f"All rows of x0 are equal in {box.layout.name(stuck[0])}{others}. Differential evolution moves by "
-                "differences between members, so it cannot search there. Spread the rows out, pass one point as "
-                "x0, or pin the coordinate with equal bounds."
-            )
+    if not is_traced(start, box) and (stuck := np.flatnonzero(stuck_coordinates(start, box))).size:
+        others = f" and in {counted(stuck.size - 1, 'other')}" if stuck.size > 1 else ""
+        raise ValueError(
+            f"All rows of x0 are equal in {box.layout.name(stuck[0])}{others}. Differential evolution moves by "
+            "differences between members, so it cannot search there. Spread the rows out, pass one point as "
+            "x0, or pin the coordinate with equal bounds."
+        )
     return start
+
+
+def stuck_coordinates(start: Any, box: Box) -> Any:
+    """Those that are free, and in which all members of a given population are equal."""
+    is_population = start.ndim == 2 and len(start) > 1
+    return (start == start[:1]).all(axis=0) & (box.lower < box.upper) & is_population
 
 
 @contextlib.contextmanager
@@ -184,7 +179,7 @@ def explaining_a_missing_key(fun: Any, args: tuple[Any, ...]) -> Iterator[None]:
 def _accepts(fun: Any, count: int) -> bool:
     try:
         inspect.signature(fun).bind(*range(count))
-    except ValueError:
+    except (ValueError, NameError):
         return True  # its signature is unknown
     except TypeError:
         return False

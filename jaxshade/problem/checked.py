@@ -8,22 +8,28 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxshade.checks import check_choice, check_number, warn
+from jaxshade.checks import check_choice, check_number
 from jaxshade.core.bounds import Box, as_box
 from jaxshade.core.objective import Integrality, Objective, PytreeObjective, as_pair, as_scalar
 from jaxshade.core.record import Record
 from jaxshade.core.search import Search
-from jaxshade.problem import narrowing
 from jaxshade.problem.arguments import as_args, explaining_a_missing_key, explaining_untraceable
-from jaxshade.problem.constraints import Constraints, as_constraints, with_integers
+from jaxshade.problem.constraints import Constraints, as_constraints, excess, with_integers
 from jaxshade.problem.derivatives import NOISY, Parametrized, differentiable, refusing
 from jaxshade.problem.footprint import Footprint, footprint_of
 from jaxshade.problem.host import Evaluator, Host
-from jaxshade.pytree import is_traced
+from jaxshade.problem.precision import Caller
+from jaxshade.problem.rounding import spread_points
+from jaxshade.pytree import array_module, is_traced
 from jaxshade.tracing.indices import overruns
+from jaxshade.tracing.program import draws_64_bits
 from jaxshade.tracing.trace import Call, Trace, Traced, is_data
+
+# At so many points the constraints are evaluated before the search, for their spreads.
+_SAMPLE = 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,11 +44,14 @@ class CheckedProblem:
     args: tuple[Any, ...]
     given_box: Box
     box: Box
-    constraints: Constraints | None = None
+    caller: Caller
+    given_constraints: Constraints | None = None
+    #: Whether the constraints are to be measured by their spreads, and not in their own units.
+    scales_constraints: bool = False
     integers: Integrality | None = None
     has_aux: bool = False
     noisy: bool = False
-    #: Whether to look for noise, narrowed data and indices out of range, which takes further traces.
+    #: Whether to look for noise and indices out of range, which takes further traces.
     is_thorough: bool = True
 
     @staticmethod
@@ -52,26 +61,73 @@ class CheckedProblem:
         *,
         args: Any = (),
         constraints: Any = (),
-        equality_tol: float = 1e-4,
+        equality_tol: float | None = None,
         integrality: Any = None,
         x0: Any = None,
         has_aux: bool = False,
         noisy: bool = False,
+        caller: Caller | None = None,
+        narrow: bool = False,
     ) -> "CheckedProblem":
-        given_box = as_box(bounds, like=x0)
+        given_box = as_box(bounds, like=x0, narrow=narrow)
         _check_dimension(fun, given_box)
-        check_number("equality_tol", equality_tol, 0)
+        check_number("equality_tol", 0 if equality_tol is None else equality_tol, 0)
         args = () if fun is None else as_args(fun, args)
         check_choice("has_aux", has_aux, True, False)
         check_choice("noisy", noisy, True, False)
-        constraints = as_constraints(constraints, given_box, equality_tol)
         box, integers = with_integers(given_box, integrality)
-        return CheckedProblem(fun, args, given_box, box, constraints, integers, has_aux, bool(noisy))
+        constraints = as_constraints(constraints, given_box, integers, equality_tol)
+        options = equality_tol is None, integers, has_aux, bool(noisy)
+        return CheckedProblem(fun, args, given_box, box, caller or Caller.now(), constraints, *options)
 
     @property
     def on_host(self) -> bool:
-        functions = [constraint.fun for constraint in self.constraints.each] if self.constraints else []
+        functions = [each.fun for each in self.given_constraints.each] if self.given_constraints else []
         return any(isinstance(function, Host) for function in (self.fun, *functions))
+
+    def is_same_in_float64(self) -> bool:
+        """Whether the user's functions can be traced with float64 on, and draw the same random numbers then."""
+        if self.on_host:
+            return True
+        try:
+            traces = self.objective.constraints, None if self.noisy else self.objective.function
+        except Exception:  # if float64 is not the cause, the trace in float32 raises it again
+            return False
+        return not any(isinstance(each, Traced) and draws_64_bits(each.program) for each in traces)
+
+    @functools.cached_property
+    def constraints(self) -> Constraints | None:
+        given, unflatten = self.given_constraints, self.box.layout.unflatten
+        if given is None or not self.scales_constraints:
+            return given
+        points = self.rounded(spread_points(self.given_box, _SAMPLE))
+        if self.on_host:
+            with self.caller.entered():
+                rows = [given.values(point, lambda flat: unflatten(flat.copy())) for point in points]
+            return given.with_spreads([np.array(table) for table in zip(*rows, strict=True)])
+        with explaining_untraceable("A constraint"):
+            call = self._call(lambda point, given: given.values(point, unflatten), (given,))
+            tables = _over_rows(call.trace("A constraint").traced, points)
+        return given.with_spreads(
+            jax.lax.stop_gradient(tables) if is_traced(tables) else jax.device_get(tables)
+        )
+
+    def rounded(self, points: Any) -> Any:
+        return points if self.integers is None else self.integers.round(points)
+
+    def violations_at(self, points: Any) -> Any:
+        """In the constraints' own units."""
+        assert self.constraints is not None
+        points, unflatten = self.rounded(points), self.box.layout.unflatten
+        if self.on_host:
+            with self.caller.entered():
+                readings = np.array(
+                    [self.constraints.readings(x, lambda x: unflatten(x.copy())) for x in points]
+                )
+        else:
+            readings = _over_rows(self.readings_trace.traced, points)
+            readings = jax.lax.stop_gradient(readings) if is_traced(readings) else np.asarray(readings)
+        return excess(array_module(readings).moveaxis(readings, 1, 0)).sum(axis=-1).astype(points.dtype)
 
     @functools.cached_property
     def objective(self) -> Objective:
@@ -89,7 +145,7 @@ class CheckedProblem:
 
     @functools.cached_property
     def _constraints_trace(self) -> Trace:
-        return self._checked(self._call(self.constraints, (), self._as_violation), "A constraint")
+        return self._checked(self._call(self._violation, (self.constraints,)), "A constraint")
 
     @functools.cached_property
     def with_gradients(self) -> Objective:
@@ -105,14 +161,14 @@ class CheckedProblem:
             return 0
         if self.on_host:
             return self.constraints.rows_to_report(self.box.dim)
-        return self._readings_trace.jaxpr.out_avals[0].shape[1]
+        return self.readings_trace.jaxpr.out_avals[0].shape[1]
 
     @functools.cached_property
-    def _readings_trace(self) -> Trace:
-        def flat(readings: Callable[[Any], Array]) -> Callable[[Array], Array]:
-            return lambda point: readings(self.box.layout.unflatten(point)).astype(point.dtype)
+    def readings_trace(self) -> Trace:
+        def readings(point: Array, constraints: Constraints) -> Array:
+            return constraints.readings(point, self.box.layout.unflatten).astype(point.dtype)
 
-        call = self._call(lambda x, constraints: constraints.readings(x), (self.constraints,), flat)
+        call = self._call(readings, (self.constraints,))
         return call.trace("A constraint", check_noise=False)
 
     def objective_for(self, search: Search) -> Objective:
@@ -122,16 +178,17 @@ class CheckedProblem:
             return objective
         jacobian = None
         if search.needs_gradient:
-            jacobian = self._readings_trace.derivative(lambda read: jax.jacrev(lambda point: read(point)[0]))
-        return dataclasses.replace(objective, readings=self._readings_trace.traced, jacobian=jacobian)
+            jacobian = self.readings_trace.derivative(lambda read: jax.jacrev(lambda point: read(point)[0]))
+        return dataclasses.replace(objective, readings=self.readings_trace.traced, jacobian=jacobian)
 
     def is_differentiable(self) -> bool:
         """Reverse mode fails on a `while_loop` or a callback, which finite differences take in their stride."""
         if self.fun is None or self.on_host or self.noisy:
             return False
+        _ = self.objective
         try:
             _ = self.with_gradients
-        except (ValueError, NotImplementedError):
+        except (TypeError, ValueError, NotImplementedError):
             return False
         return True
 
@@ -169,7 +226,8 @@ class CheckedProblem:
         """The second output of a JAX objective at each run's best point."""
         points = records.best.points
         if not is_traced(self.objective, points) or self.constraints or self.noisy:
-            return _aux_at(self.objective, self._aux_trace.traced, points)
+            aux = _aux_at(self.objective, self._aux_trace.traced, points)
+            return aux if is_traced(aux) else self.caller.arrays(aux)
         # Only the whole trace can be differentiated.
         return jax.vmap(self._aux_trace.whole)(self.objective.rounded(points))
 
@@ -179,7 +237,7 @@ class CheckedProblem:
 
     @functools.cached_property
     def footprint(self) -> Footprint:
-        return Footprint() if self.on_host else footprint_of(self.objective, self.box)
+        return Footprint(on_host=True) if self.on_host else footprint_of(self.objective, self.box)
 
     def evaluator(self, *, with_readings: bool = False) -> Evaluator:
         fun = self.fun if isinstance(self.fun, Host) else Host(self.fun)
@@ -187,6 +245,14 @@ class CheckedProblem:
         if constraints is not None and with_readings:
             constraints = dataclasses.replace(constraints, reported_rows=self.count_constraints())
         return Evaluator(fun, self.args, self.box.layout, constraints, self.has_aux)
+
+    def evaluate_on_host(self, points: np.ndarray) -> np.ndarray:
+        """A row for each point, with its value and its violation."""
+        table = np.zeros((len(points), 2))
+        with self.evaluator() as evaluator:
+            for rows, found in evaluator.evaluate(points):
+                table[rows, 0], table[rows, 1] = found.values, found.violations
+        return table
 
     @property
     def _needs_tracing(self) -> bool:
@@ -210,7 +276,7 @@ class CheckedProblem:
 
         return Call(self.fun, self.args, (*call.inputs, jax.ShapeDtypeStruct((2,), jnp.uint32)), with_key)
 
-    def _call(self, fun: Any, args: tuple[Any, ...], through: Callable[[Any], Any]) -> Call:
+    def _call(self, fun: Any, args: tuple[Any, ...], through: Callable[[Any], Any] = lambda fun: fun) -> Call:
         return Call(fun, args, (jax.ShapeDtypeStruct((self.box.dim,), self.box.dtype),), through)
 
     def _as_value(self, fun: Callable[[Any], Any]) -> Callable[[Array], Array]:
@@ -226,23 +292,38 @@ class CheckedProblem:
     def _as_aux(self, fun: Callable[[Any], Any]) -> Callable[[Array], Any]:
         return lambda point: fun(self.box.layout.unflatten(point))[1]
 
-    def _as_violation(self, constraints: Callable[[Any], Any]) -> Callable[[Array], Any]:
-        def flat(point: Array) -> tuple[Array, Array | None]:
-            violation, barred = constraints(self.box.layout.unflatten(point))
-            return jnp.asarray(violation, point.dtype), barred
+    def _violation(self, point: Array, constraints: Constraints) -> tuple[Array, Array | None]:
+        violation, barred = constraints(point, self.box.layout.unflatten)
+        return jnp.asarray(violation, point.dtype), barred
 
-        return flat
+    def table_row(self, dtype: Any) -> Traced:
+        """From a flat point of this dtype to the objective's value and then all values of the constraints."""
+
+        def row(point: Array, fun: Any, args: Any, constraints: Constraints | None) -> Array:
+            x = self.box.layout.unflatten(point)
+            returned = fun(x, *[jax.random.key(0)] * self.noisy, *args)
+            value = as_scalar(returned[0] if self.has_aux else returned, jnp)
+            values = constraints.values(point, self.box.layout.unflatten) if constraints else ()
+            return jnp.concatenate([value[None], *values]).astype(dtype)
+
+        inputs = self.fun, self.args, self.given_constraints
+        call = Call(row, inputs, (jax.ShapeDtypeStruct((self.box.dim,), dtype),))
+        return call.trace("The objective", check_noise=self.box.dtype != dtype).traced
 
     def _checked(self, call: Call, name: str) -> Trace:
         with explaining_untraceable(name):
             trace = call.trace(name, check_noise=self.is_thorough)
         if self.is_thorough:
             _check_indices(trace.traced, name, self.box.dim)
-            narrowing.check_data(call, trace, name)
         return trace
 
 
 _aux_at = jax.jit(Objective.apply)
+
+
+@jax.jit
+def _over_rows(function: Traced, points: Array) -> Any:
+    return jax.lax.map(function, points)
 
 
 def _check_aux(aux: Any) -> None:
@@ -262,10 +343,9 @@ def _check_dimension(fun: Any, box: Box) -> None:
 
 def _check_indices(traced: Traced, name: str, dim: int) -> None:
     for index, size, of_input in overruns(traced):
-        message = (
-            f"{name} reads index {index}, which is out of range for an axis of size {size}, and JAX would read "
-            'the nearest element instead. If that is meant, write array.at[index].get(mode="clip").'
-        )
-        if of_input:
-            raise ValueError(f"{message} Otherwise give bounds for every coordinate; now there are {dim}.")
-        warn(message)
+        if index is not None:
+            advice = f" Otherwise give bounds for every coordinate; now there are {dim}." if of_input else ""
+            raise ValueError(
+                f"{name} reads index {index}, which is out of range for an axis of size {size}, and JAX would read "
+                f'the nearest element instead. If that is meant, write array.at[index].get(mode="clip").{advice}'
+            )

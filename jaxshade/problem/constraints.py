@@ -13,12 +13,24 @@ import numpy as np
 from jaxshade.core.bounds import Box
 from jaxshade.core.objective import Integrality
 from jaxshade.ops.rows import matmul
-from jaxshade.problem.narrowing import check_array
+from jaxshade.problem.rounding import quantile
 from jaxshade.pytree import array_module, is_traced, module, static
+
+# By dtype, the fraction of each variable's size by which a point may be off an equality.
+_PRECISION = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-4}
+# The same of the box's width, in roundings, for a variable that is zero. And the most, in fractions of the spread.
+_ROUNDINGS, _MOST_SPREADS = 4, 100
 
 
 def _flat(tree: Any, xp: Any) -> Any:
-    return xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+    leaves = jax.tree.leaves(tree)
+    if xp is np:
+        leaves = [
+            np.ma.filled(np.ma.asarray(leaf, float), np.nan) if np.ma.is_masked(leaf) else leaf
+            for leaf in leaves
+        ]
+    flat = xp.concatenate([xp.ravel(leaf) for leaf in leaves])
+    return flat if flat.dtype.kind == "f" else flat.astype(float)
 
 
 @module
@@ -37,41 +49,49 @@ def _itself(x: Any) -> Any:
 
 @module
 class Constraint:
-    """lower <= fun(x) <= upper. The objective is not to be called where a row that is `kept` fails."""
+    """lower <= fun(x) <= upper. The objective is not to be called where a row that is `kept` fails.
+
+    Attributes:
+        spread: How much each row varies over the box. Its excess counts in this unit, or with None in its own.
+        is_relative: Whether it may have equalities whose limits do not yet include a tolerance.
+    """
 
     fun: Callable[[Any], Any]
     lower: Any
     upper: Any
     has_equality: Any
     kept: Any = None
+    spread: Any = None
+    is_relative: bool = static(default=False)
 
     def values(self, x: Any) -> Any:
-        return _flat(self.fun(x), array_module(x))
-
-    def excess(self, values: Any) -> Any:
-        """By how much each row fails."""
-        xp = array_module(values, self.lower, self.upper)
+        values = _flat(self.fun(x), array_module(x))
         if self.lower.size not in (1, values.size):
             raise ValueError(
                 f"A constraint returns {values.size} values, but has {self.lower.size} pairs of limits."
             )
-        nearest = xp.clip(values, self.lower, self.upper)
-        return xp.abs(xp.where(values == nearest, 0, values) - xp.where(values == nearest, 0, nearest))
+        return values
 
-    def readings(self, values: Any) -> Any:
-        xp = array_module(values, self.lower, self.upper)
-        return xp.stack(xp.broadcast_arrays(values, self.lower, self.upper))
+
+def excess(readings: Any) -> Any:
+    """By how much each row fails, from (3, M) values, lower limits and upper limits."""
+    xp, (values, lower, upper) = array_module(readings), readings
+    nearest = xp.clip(values, lower, upper)
+    return xp.abs(xp.where(values == nearest, 0, values) - xp.where(values == nearest, 0, nearest))
 
 
 @module
 class Constraints:
-    """All constraints. Gives the total violation at a point, and whether that is barred (None if none can be).
+    """All constraints. Gives the total violation at a flat point, and whether that is barred (None if none can be).
 
     Attributes:
+        is_real: Which coordinates of the box may be moved a little.
         reported_rows: If not 0, the violation is a vector, in which readings with so many rows follow the total.
     """
 
     each: tuple[Constraint, ...]
+    box: Box
+    is_real: Any
     reported_rows: int = static(default=0)
 
     @property
@@ -86,29 +106,94 @@ class Constraints:
     def violation_shape(self) -> tuple[int, ...]:
         return (1 + 3 * self.reported_rows,) if self.reported_rows else ()
 
-    def __call__(self, x: Any, prepare: Callable[[Any], Any] = _itself) -> tuple[Any, Any]:
-        """`prepare` makes each constraint's own argument from x."""
-        violation, barred, readings = 0, None, []
-        for constraint in self.each:
-            excess = constraint.excess(values := constraint.values(prepare(x)))
-            violation = violation + excess.sum()
+    def __call__(self, point: Any, prepare: Callable[[Any], Any]) -> tuple[Any, Any]:
+        """`prepare` makes each constraint's own argument from a flat point."""
+        violation, barred, readings = 0, None, self._each_readings(point, prepare)
+        for constraint, own in zip(self.each, readings, strict=True):
+            amounts = excess(own)
+            violation = (
+                violation + (amounts if constraint.spread is None else amounts / constraint.spread).sum()
+            )
             if constraint.kept is not None:
-                broken = (constraint.kept & (excess != 0)).any()
+                broken = (constraint.kept & (amounts != 0)).any()
                 barred = broken if barred is None else barred | broken
-            if self.reported_rows:
-                readings.append(constraint.readings(values))
         if self.reported_rows:
             return np.append(violation, _in_rows(np.hstack(readings), self.reported_rows)), barred
         return violation, barred
 
-    def readings(self, x: Any) -> Any:
-        """In JAX, (3, M): each row's value, lower limit and upper limit."""
-        return jnp.hstack([constraint.readings(constraint.values(x)) for constraint in self.each])
+    def values(self, point: Any, prepare: Callable[[Any], Any]) -> list[Any]:
+        return [constraint.values(prepare(point)) for constraint in self.each]
+
+    def readings(self, point: Any, prepare: Callable[[Any], Any]) -> Any:
+        """(3, M): each row's value, lower limit and upper limit."""
+        return array_module(point).hstack(self._each_readings(point, prepare))
+
+    def with_spreads(self, tables: list[Any]) -> "Constraints":
+        """From each constraint's `values` at points from all over the box, a point in each row."""
+        pairs = zip(self.each, map(_spread, self.each, tables), strict=True)
+        return dataclasses.replace(self, each=tuple(dataclasses.replace(c, spread=s) for c, s in pairs))
+
+    def _each_readings(self, point: Any, prepare: Callable[[Any], Any]) -> list[Any]:
+        xp, readings = array_module(point), []
+        for constraint, values in zip(self.each, self.values(point, prepare), strict=True):
+            margin = self._tolerance(constraint, values, point, prepare) if constraint.is_relative else 0
+            readings.append(
+                xp.stack(xp.broadcast_arrays(values, constraint.lower - margin, constraint.upper + margin))
+            )
+        return readings
+
+    def _tolerance(
+        self, constraint: Constraint, values: Any, point: Any, prepare: Callable[[Any], Any]
+    ) -> Any:
+        """An equality holds if it is off by no more than a tiny move of the point changes it: a backward error.
+
+        That depends neither on any unit, nor on what side a constant stands, nor on how generous the box is. Each
+        variable moves by `_PRECISION` of its size, which is its magnitude or, if that is less, its range. Two moves in
+        unrelated directions are tried, since one may happen to run along the constraint.
+        """
+        xp, box, is_equality = array_module(point), self.box, constraint.lower == constraint.upper
+        precision, rounding = _PRECISION[box.dtype], _ROUNDINGS * float(np.finfo(box.dtype).eps)
+        # Whole numbers cannot be moved, so only the spread tells the size of their terms.
+        least = rounding * (xp.abs(constraint.lower) + xp.where(self.is_real.all(), 0, constraint.spread))
+        # A move may cross a jump or a pole.
+        most = _MOST_SPREADS * precision * constraint.spread
+        change = xp.zeros_like(values)
+        if xp is jnp or np.any(is_equality & (np.abs(values - constraint.lower) <= most)):
+            sizes = precision * xp.minimum(xp.abs(point), box.width) + rounding * (xp.abs(point) + box.width)
+            for direction in _directions(box.dim).astype(box.dtype):
+                move = xp.where(self.is_real, direction * sizes, 0)
+                is_inside = (box.lower <= point + move) & (point + move <= box.upper)
+                moved = xp.clip(point + xp.where(is_inside, move, -move), box.lower, box.upper)
+                change = xp.fmax(change, xp.abs(constraint.values(prepare(moved)) - values))
+        margin = xp.where(is_equality, xp.minimum(change, most) + least, 0)
+        return margin if xp is np else jax.lax.stop_gradient(margin)
 
     def rows_to_report(self, dim: int) -> int:
         """A host function is not called just to count its values, so it gets room for as many as can well be active."""
         has_unknown_size = any(constraint.lower.size == 1 for constraint in self.each)
         return sum(constraint.lower.size for constraint in self.each) + has_unknown_size * (32 + 4 * dim)
+
+
+@functools.cache
+def _directions(dim: int) -> np.ndarray:
+    """One is all up, and the other up and down in turn."""
+    lengths = np.random.RandomState(0).uniform(0.5, 1, (2, dim))
+    return lengths * np.stack([np.ones(dim), (-1) ** np.arange(dim)])
+
+
+def _spread(constraint: Constraint, table: Any) -> Any:
+    """For each column, the median difference between values, or the median excess if that is larger, or else 1."""
+    xp = array_module(constraint, table)
+
+    def median(sizes: Any) -> Any:
+        return quantile(sizes, (sizes > 0) & (sizes < np.inf), 0.5, 0)
+
+    with np.errstate(invalid="ignore"):
+        failures = excess(
+            xp.stack(xp.broadcast_arrays(table, constraint.lower[None], constraint.upper[None]))
+        )
+        spread = xp.maximum(median(xp.abs(table - xp.roll(table, 1, axis=0))), median(failures))
+    return xp.where(spread > 0, spread, 1).astype(constraint.lower.dtype)
 
 
 def _in_rows(readings: np.ndarray, rows: int) -> np.ndarray:
@@ -123,14 +208,18 @@ def _in_rows(readings: np.ndarray, rows: int) -> np.ndarray:
     return table
 
 
-def as_constraints(constraints: Any, box: Box, equality_tol: float) -> Constraints | None:
+def as_constraints(
+    constraints: Any, box: Box, integers: Integrality | None, equality_tol: float | None
+) -> Constraints | None:
+    """Without `equality_tol` they still need their spreads."""
     if not isinstance(constraints, list | tuple):
         constraints = [] if constraints is None else [constraints]
     each = tuple(_as_constraint(constraint, box, equality_tol) for constraint in constraints)
-    return Constraints(each) if each else None
+    is_real = np.ones(box.dim, bool) if integers is None else ~integers.mask
+    return Constraints(each, box, is_real) if each else None
 
 
-def _as_constraint(constraint: Any, box: Box, equality_tol: float) -> Constraint:
+def _as_constraint(constraint: Any, box: Box, equality_tol: float | None) -> Constraint:
     if not (hasattr(constraint, "lb") and hasattr(constraint, "ub")):
         raise TypeError(
             "A constraint must be a LinearConstraint, NonlinearConstraint or Bounds from scipy.optimize, but got "
@@ -144,12 +233,9 @@ def _as_constraint(constraint: Any, box: Box, equality_tol: float) -> Constraint
             raise ValueError(
                 f"A LinearConstraint needs {box.dim} columns, one for each coordinate, but has shape {matrix.shape}."
             )
-        check_array("a LinearConstraint's matrix", matrix, box.dtype)
         fun = _Product(matrix.astype(box.dtype))
     keep_feasible = np.asarray(getattr(constraint, "keep_feasible", False), bool).ravel()
     xp = array_module(constraint.lb, constraint.ub)
-    if xp is np:
-        check_array("a constraint's limits", np.append(constraint.lb, constraint.ub), box.dtype)
     lower, upper, kept = xp.broadcast_arrays(
         *(xp.asarray(side, box.dtype).ravel() for side in (constraint.lb, constraint.ub)), keep_feasible
     )
@@ -157,9 +243,11 @@ def _as_constraint(constraint: Any, box: Box, equality_tol: float) -> Constraint
         raise ValueError(
             f"A constraint's lower limits must not exceed its upper ones, but they are {lower} and {upper}."
         )
-    margin = xp.where(lower == upper, equality_tol, 0).astype(box.dtype)
+    margin = xp.where(lower == upper, equality_tol or 0, 0).astype(box.dtype)
     kept = kept if keep_feasible.any() else None
-    return Constraint(fun, lower - margin, upper + margin, xp.any(lower == upper), kept)
+    has_equality = xp.any(lower == upper)
+    is_relative = equality_tol is None and (xp is jnp or bool(has_equality))
+    return Constraint(fun, lower - margin, upper + margin, has_equality, kept, is_relative=is_relative)
 
 
 def with_integers(box: Box, integrality: Any) -> tuple[Box, Integrality | None]:

@@ -21,9 +21,9 @@ from jaxshade.core.objective import Objective
 from jaxshade.pytree import is_traced
 from jaxshade.tracing.trace import Call
 
-# Differential evolution approaches a bound without reaching it, so this share of the width counts as near.
-_NEAR = 1e-3
 LARGEST_DENSE_HESSIAN = 2000
+# The steps that are tried for a difference of gradients.
+_SHRINKING, _TRIALS = 1e-3, 5
 
 _CONSTRAINED = (
     "The result of a search with constraints cannot be differentiated: that needs the constraints' multipliers. "
@@ -116,7 +116,7 @@ def _changes(function: Function, inputs: Any, fixed: Array, changes: Varied, x: 
     parameters, lower, upper = inputs
     # Reverse mode is the quick one, but a `while_loop` has only the other.
     grad: Any = jax.grad if _works(jax.grad(function), x, parameters) else jax.jacfwd
-    at_lower, at_upper = _active(grad(function), *lax.stop_gradient((parameters, lower, upper, x)))
+    at_lower, at_upper = _active(function, grad, *lax.stop_gradient((parameters, lower, upper, x)))
     at_lower, at_upper = at_lower & ~fixed, at_upper & ~fixed
     free = ~(at_lower | at_upper | fixed)
     structure: Any
@@ -161,14 +161,31 @@ def _has_second_derivatives(gradient: Callable[..., Array], x: Array, varied: Va
     return all(_works(mode(along), x[0], x, varied) for mode in (jax.jacfwd, jax.jacrev))
 
 
-def _active(gradient: Function, parameters: Any, lower: Array, upper: Array, x: Array) -> tuple[Array, Array]:
-    """The coordinates that are near a bound and, when put on it, still press against it."""
-    width = upper - lower
-    margin = jnp.where(jnp.isfinite(width), _NEAR * width, 0)
-    near_lower, near_upper = x - lower <= margin, upper - x <= margin
-    slope = gradient(jnp.where(near_lower, lower, jnp.where(near_upper, upper, x)), parameters)
-    at_lower = near_lower & jnp.where(x == lower, ~(slope < 0), slope > 0)
-    at_upper = near_upper & jnp.where(x == upper, ~(slope > 0), slope < 0)
+def _active(
+    function: Function, grad: Any, parameters: Any, lower: Array, upper: Array, x: Array
+) -> tuple[Array, Array]:
+    """The coordinates that a bound holds. Differential evolution approaches a bound without reaching it.
+
+    Each is put on the bound towards which it slopes. If the bound holds it, at least half of that slope is left there,
+    whereas around a free minimum the slope turns. A far bound may have a like slope of its own, but the slope at x does
+    not account for the change of value on the way there. No distance is compared with the width of the box.
+    """
+    value, slope = function(x, parameters), grad(function)(x, parameters)
+    bound = jnp.where(slope > 0, lower, upper)
+
+    def is_held(i: Array) -> Array:
+        moved = x.at[i].set(jnp.where(jnp.isfinite(bound[i]), bound[i], x[i]))
+        left, fall = grad(function)(moved, parameters)[i] / slope[i], value - function(moved, parameters)
+        # Where the slope grows towards the bound, as a root's does, the fall exceeds what the slope at x promises.
+        promise = jnp.abs(slope[i] * (x[i] - bound[i]))
+        is_accounted = (left < 2) | (
+            jnp.abs(fall) <= 100 * promise + 8 * jnp.finfo(x.dtype).eps * jnp.abs(value)
+        )
+        return jnp.isfinite(bound[i]) & (left > 0.5) & is_accounted
+
+    held = lax.map(is_held, jnp.arange(len(x)))
+    at_lower = jnp.where(x == lower, ~(slope < 0), held & (slope > 0))
+    at_upper = jnp.where(x == upper, ~(slope > 0), held & (slope < 0))
     return at_lower, at_upper & ~at_lower
 
 
@@ -200,15 +217,29 @@ def _by_differences(
     upper: Array,
 ) -> Array:
     """The same from central differences of the gradients, in x and in the parameters, along each coordinate."""
-    width = upper - lower
-    size = jnp.minimum(jnp.maximum(jnp.abs(x), 0.01 * jnp.where(jnp.isfinite(width), width, 1)), width)
-    step = float(jnp.finfo(x.dtype).eps) ** (1 / 3) * size
-    ends = lax.stop_gradient(jnp.clip(jnp.stack([x - step, x + step]), lower[None], upper[None]))
+    width, root = upper - lower, float(jnp.finfo(x.dtype).eps) ** (1 / 3)
+    longest = root * jnp.minimum(
+        jnp.maximum(jnp.abs(x), 0.01 * jnp.where(jnp.isfinite(width), width, 1)), width
+    )
+
+    def slopes(x: Array, i: Array, step: Array) -> tuple[Array, Varied]:
+        ends = lax.stop_gradient(jnp.clip(x[i] + jnp.stack([-step, step]), lower[i], upper[i]))
+        pairs = lax.map(lambda end: gradients(x.at[i].set(end)), ends)
+        return jax.tree.map(
+            lambda pair: jnp.where(free[i], (pair[1] - pair[0]) / (ends[1] - ends[0]), 0), pairs
+        )
 
     def slopes_along(i: Array) -> tuple[Array, Varied]:
-        distance = ends[1, i] - ends[0, i]
-        pairs = lax.map(lambda end: gradients(x.at[i].set(end)), ends[:, i])
-        return jax.tree.map(lambda pair: jnp.where(free[i], (pair[1] - pair[0]) / distance, 0), pairs)
+        """A generous box overstates a coordinate's scale, so its step shrinks until the curvature stays the same."""
+        steps = jnp.maximum(
+            longest[i] * _SHRINKING ** jnp.arange(_TRIALS, dtype=x.dtype),
+            jnp.minimum(root * jnp.abs(x[i]), longest[i]),
+        )
+        found = lax.map(functools.partial(slopes, x, i), lax.stop_gradient(steps))
+        curvatures = found[0][:, i]
+        changes = jnp.nan_to_num(jnp.abs(curvatures[:-1] / curvatures[1:] - 1), nan=jnp.inf)
+        chosen = jnp.where((changes < 1e-4).any(), jnp.argmax(changes < 1e-4), jnp.argmin(changes))
+        return jax.tree.map(lambda trials: trials[chosen], found)
 
     hessian, mixed = lax.map(slopes_along, jnp.arange(len(x)))
     drift = sum(
@@ -222,4 +253,11 @@ def _solve(hessian: Array, free: Array, right_side: Array) -> Array:
     hessian = jnp.where(free[None] & free[:, None], hessian, 0)
     # A coordinate that is held, or that the objective ignores, has a row of zeros and stays where it is.
     idle = (hessian == 0).all(axis=1)
-    return jnp.linalg.solve(hessian + jnp.diag(idle).astype(hessian.dtype), jnp.where(idle, 0, right_side))
+    hessian += jnp.diag(idle).astype(hessian.dtype)
+    # With a unit diagonal, the choice of pivots does not depend on the coordinates' units.
+    sizes = jnp.sqrt(jnp.abs(lax.stop_gradient(jnp.diag(hessian))))
+    sizes = jnp.where(sizes > 0, sizes, 1)
+    return (
+        jnp.linalg.solve(hessian / sizes[None] / sizes[:, None], jnp.where(idle, 0, right_side) / sizes)
+        / sizes
+    )

@@ -27,6 +27,7 @@ class Footprint:
     calls_python: bool = False
     #: Whether it is a suite's, which is written to lose no speed by `Plan.quick_compile`.
     is_ours: bool = False
+    on_host: bool = False
 
 
 def footprint_of(objective: Objective, box: Box) -> Footprint:

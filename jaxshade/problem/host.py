@@ -20,8 +20,8 @@ from jaxshade.problem.workers.choice import Choice
 from jaxshade.problem.workers.processes import Processes
 from jaxshade.problem.workers.state import Doubt
 
-#: So few points must tell one objective from another, since each may take minutes.
-HOST_PROBES = 3
+#: So many of an objective's first values are stored, by which to know it again.
+HOST_PROBES = 12
 
 # Each piece copies the points that it may get to.
 _MOST_ROWS = 1024

@@ -1,13 +1,15 @@
 """Saving a call's chunks of runs to one file, and resuming from it."""
 
+import contextlib
 import dataclasses
 import json
 import os
+import sys
 import time
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -18,28 +20,65 @@ from jaxshade.execution.host_stages import HostStages
 from jaxshade.execution.plan import Plan, local_devices, stored_fields
 from jaxshade.execution.runner import Chunk, Runner
 from jaxshade.execution.turns import unpacked
-from jaxshade.files import atomic_write
+from jaxshade.files import atomic_write, locked
 from jaxshade.storage import migration
 from jaxshade.storage.identity.call import Resumable
 from jaxshade.storage.identity.problem import Found
 
-FORMAT, VERSION = "jaxshade-checkpoint", 3
+FORMAT, VERSION = "jaxshade-checkpoint", 4
 _DAMAGED = "it is cut off, damaged or not a checkpoint"
 # However large the state, saving takes at most this share of the time.
 _SAVING_SHARE = 0.05
 
 
 class Checkpoint:
-    """A NumPy archive with a JSON header. A file that does not fit the call is an error, and is left alone."""
+    """A NumPy archive with a JSON header. A file that does not fit the call is an error, and is left alone.
 
-    def __init__(self, path: str | os.PathLike[str], seconds: float, call: Resumable) -> None:
+    As a context, it keeps other calls from the file, and has read it.
+
+    Attributes:
+        defaults: Those of the release that began the file, where they differ from today's.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], seconds: float) -> None:
         check_number("checkpoint_seconds", seconds, 0)
-        self._path, self._seconds, self._due, self._call = Path(path), seconds, 0.0, call
-        self._machine = {"jax": jax.__version__, "device": local_devices()[0].device_kind}
+        self._path, self._seconds, self._due, self._has_failed = Path(path), seconds, 0.0, False
         self._stored: dict[str, Any] | None = None
         self._arrays: dict[str, np.ndarray] = {}
-        if self._path.exists():
-            self._read()
+        self.defaults: dict[str, Any] = {}
+
+    def __enter__(self) -> Self:
+        target = self._path.resolve()
+        lock = target.with_name(f".{target.name}.lock")
+        with contextlib.ExitStack() as stack:
+            if not stack.enter_context(locked(lock, wait=False)):
+                raise ValueError(
+                    f"Another search is using the checkpoint {self._path}. Give each call its own path."
+                )
+            if sys.platform != "win32":  # there filelock removes it, once it is closed
+                stack.callback(lock.unlink, missing_ok=True)
+            if self._path.exists():
+                self._read()
+            self._held = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._held.close()
+
+    def accept(self, call: Resumable, allow_changes: bool) -> None:
+        """Refuse the call, unless it is the one that is stored or nothing is."""
+        self._call, self._machine = call, {"jax": jax.__version__, "device": local_devices()[0].device_kind}
+        if (stored := self._stored) is None:
+            return
+        source = f"the checkpoint {self._path}"
+        if difference := call.difference(stored, self._best_points(stored), source, allow_changes):
+            raise self._refusal(difference)
+        for name, now in self._machine.items():
+            if stored[name] != now:
+                warn(
+                    f"{self._path} was made with {name} {stored[name]}, and goes on with {now}, "
+                    "so the result may differ from that of an uninterrupted run."
+                )
 
     def plan(self, asked: Plan) -> Plan:
         """The plan to use. A stored one wins, because another would round differently."""
@@ -78,9 +117,9 @@ class Checkpoint:
                 raise self._refusal(f"its array {_array_name(path)} is missing or has another shape")
             return array
 
-        if self._stored is not None and self._stored["version"] < 3:
+        if self._stored is not None:
             try:
-                arrays = migration.to_version_3(arrays, self._call)
+                arrays = migration.migrated(arrays, self._stored["version"], self._call)
             except (KeyError, IndexError, ValueError) as error:
                 raise self._refusal(f"an array is missing or has another shape ({error})") from None
         return jax.tree.map_with_path(read, shapes)
@@ -98,6 +137,7 @@ class Checkpoint:
             "version": VERSION,
             **self._call.to_store(host and host.first_values),  # type: ignore[arg-type]
             **self._machine,
+            "defaults": self.defaults,
             "plan": dataclasses.asdict(runner.compiled.plan),
             "chunks": {index: (chunk.stage, chunk.spent) for index, chunk in chunks.items()},
         }
@@ -109,9 +149,17 @@ class Checkpoint:
                 f"{index}/{_array_name(path)}": leaf
                 for path, leaf in jax.tree.leaves_with_path(unpacked(chunk.runs))
             }
-        self._path.parent.mkdir(parents=True, exist_ok=True)
-        with atomic_write(self._path) as file:
-            np.savez(file, header=np.array(json.dumps(header)), **arrays)
+        try:
+            with atomic_write(self._path) as file:
+                np.savez(file, header=np.array(json.dumps(header)), **arrays)
+        except OSError as error:
+            message = f"The checkpoint {self._path} could not be saved: {error.strerror or error}"
+            if not (runner.has_begun or (host and host.known())):
+                raise OSError(error.errno, message) from error
+            # What has been found so far is worth more than the file.
+            if not self._has_failed:
+                warn(f"{message}. It holds an earlier state, if any. The search's result is not affected.")
+            self._has_failed = True
         self._due = started + max(self._seconds, (time.monotonic() - started) / _SAVING_SHARE)
 
     def _read(self) -> None:
@@ -135,17 +183,8 @@ class Checkpoint:
             raise self._refusal(_DAMAGED)
         if stored["version"] > VERSION:
             raise self._refusal(f"it has format version {stored['version']}, which needs a newer jaxshade")
-        if difference := self._call.difference(
-            stored, self._best_points(stored), f"the checkpoint {self._path}"
-        ):
-            raise self._refusal(difference)
-        for name, now in self._machine.items():
-            if stored[name] != now:
-                warn(
-                    f"{self._path} was made with {name} {stored[name]}, and goes on with {now}, "
-                    "so the result may differ from that of an uninterrupted run."
-                )
         self._stored = stored
+        self.defaults = stored.get("defaults", migration.released_defaults(stored["call"]["dtype"]))
 
     def _best_points(self, stored: dict[str, Any]) -> Found:
         rows: list[tuple[np.ndarray, float, float]] = []

@@ -1,11 +1,14 @@
-"""The arrays of a checkpoint of version 1 or 2, under the names of version 3."""
+"""Work that earlier releases stored: the defaults that it was made with, and its arrays under today's names."""
 
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
+from jaxshade.core.bounds import Bounds, as_box
 from jaxshade.core.record import Status
 from jaxshade.hybrids.ils.search import EVOLUTION, POINT, POPULATION
+from jaxshade.pytree import float64_on
 from jaxshade.storage.identity.call import Resumable
 
 Arrays = dict[str, np.ndarray]
@@ -36,10 +39,47 @@ _SHADE_ILS = (
 )
 
 
-def to_version_3(old: Arrays, call: Resumable) -> Arrays:
-    """For one chunk. Names that version 3 has no use for stay in, and are not read."""
-    arrays = _in_new_layout(old, call)
-    return arrays | _renamed(arrays, [("search", "state")])
+def released_defaults(dtype: str) -> dict[str, Any]:
+    """Those of 0.1.0 and 0.2.0, which searched in JAX's precision."""
+    return {"dtype": dtype, "equality_tol": 1e-4}
+
+
+def as_made(options: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """A problem's `bounds`, `x0`, `equality_tol` and other options, as they were read under those defaults."""
+    options = dict(options)
+    if options.get("equality_tol") is None:
+        options["equality_tol"] = defaults.get("equality_tol")
+    if defaults.get("dtype") == "float32":
+        with float64_on():
+            box = as_box(options["bounds"], like=options.get("x0"))
+        sides = (box.layout.unflatten(side.astype(np.float32)) for side in (box.lower, box.upper))
+        options["bounds"] = Bounds(*sides)
+    return options
+
+
+def migrated(arrays: Arrays, version: int, call: Resumable) -> Arrays:
+    """For one chunk. Names that are of no more use stay in, and are not read."""
+    if version == 1:
+        arrays = _in_new_layout(arrays, call)
+        arrays |= _renamed(arrays, [("search", "state")])
+    if version < 4:
+        arrays = arrays | dict(_added_in_version_4(arrays))
+    return arrays
+
+
+def _added_in_version_4(old: Arrays) -> Iterator[tuple[str, np.ndarray]]:
+    for name, array in old.items():
+        folder, _, field = name.rpartition("/")
+        if name == "state/tally/sums":
+            # A mean was NaN if any of its values was. Those of such a point are dropped.
+            yield from (
+                (f"{folder}/{each}", np.where(np.isfinite(array), old[f"{folder}/{each}"], 0))
+                for each in ("sums", "squares")
+            )
+            yield f"{folder}/first", np.where(np.isfinite(array), old[f"{folder}/first"], array)
+            yield f"{folder}/finite", np.isfinite(array) * old[f"{folder}/made"][:, None].astype(array.dtype)
+        if field == "filled" and f"{folder}/values" in old:
+            yield f"{folder}/coarseness", np.ones_like(old[f"{folder}/values"][:, 1:])
 
 
 def _in_new_layout(old: Arrays, call: Resumable) -> Arrays:
@@ -56,7 +96,7 @@ def _in_new_layout(old: Arrays, call: Resumable) -> Arrays:
             f"{folder}/clock/budget": budget,
             f"{folder}/converged": converged,
             # Version 1 did not ask whether the values had varied.
-            f"{folder}/stop_rules/0": old.get("record/has_varied", np.ones_like(converged)),
+            f"{folder}/stop_rules/0": np.ones_like(converged),
         }
 
     if "search/last_eval" in old:

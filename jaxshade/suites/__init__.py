@@ -1,9 +1,10 @@
 """The CEC and BBOB benchmark suites, as the organizers' programs compute them."""
 
 from jaxshade.checks import check_number
+from jaxshade.pytree import float64_on_within
 from jaxshade.suites import bbob, cec, cec2011, lsgo
 from jaxshade.suites.data import DataDir
-from jaxshade.suites.problem import Problem, require_float64
+from jaxshade.suites.problem import Problem
 from jaxshade.suites.protocols import SUITES, Suite, get
 
 __all__ = ["NAMES", "Problem", "Suite", "get", "load"]
@@ -11,6 +12,7 @@ __all__ = ["NAMES", "Problem", "Suite", "get", "load"]
 NAMES = tuple(SUITES)
 
 
+@float64_on_within
 def load(
     suite: str, function: int, dim: int | None = None, *, data_dir: DataDir = None, instance: int = 1
 ) -> Problem:
@@ -28,7 +30,6 @@ def load(
     """
     protocol = get(suite)
     dim = protocol.resolve_dim(function, dim)
-    require_float64()
     check_number("instance", instance, 1, bbob.LAST_INSTANCE, whole=True)
     if protocol.name == "bbob":
         return bbob.build(int(function), dim, int(instance), protocol.budget(dim))

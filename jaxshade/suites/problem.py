@@ -14,15 +14,8 @@ from jax.typing import ArrayLike
 from jaxshade.core.bounds import Bounds
 from jaxshade.core.objective import PytreeObjective
 from jaxshade.problem.host import Host
-from jaxshade.pytree import is_traced, module, static
-
-
-def require_float64() -> None:
-    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
-        raise ValueError(
-            "The suites' problems need float64, which is off in JAX by default. Turn it on at the start of your "
-            'program with jax.config.update("jax_enable_x64", True), or set JAX_ENABLE_X64=1.'
-        )
+from jaxshade.pytree import float64_on, is_float64_on, is_traced, module, static
+from jaxshade.tracing.internals import is_transformed
 
 
 def as_label(name: str) -> np.ndarray:
@@ -91,10 +84,23 @@ class JaxProblem(Problem, PytreeObjective):
     __repr__ = Problem.__repr__
 
     def __call__(self, x: ArrayLike) -> Array:
-        return _evaluate_one(self._objective, self._one(_as_float64(x)))
+        return self._in_float64(_evaluate_one, self._one, x)
 
     def evaluate_batch(self, points: ArrayLike) -> Array:
-        return _evaluate_rows(self._objective, self._rows(_as_float64(points)))
+        return self._in_float64(_evaluate_rows, self._rows, points)
+
+    def _in_float64(
+        self, evaluate: Callable[..., Array], checked: Callable[[Array], Array], x: ArrayLike
+    ) -> Any:
+        if is_float64_on():
+            return evaluate(self._objective, checked(jnp.asarray(x, jnp.float64)))
+        if is_transformed():
+            raise ValueError(
+                "The suites' problems need float64, so under your own jit, vmap or grad, or with float32 bounds, turn "
+                'it on at the start of your program with jax.config.update("jax_enable_x64", True).'
+            )
+        with float64_on():
+            return np.asarray(self._in_float64(evaluate, checked, x))[()]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -119,11 +125,6 @@ class HostProblem(Problem, Host):
                 f"{self.name} is computed outside JAX, so jit, vmap and grad cannot be applied to it."
             )
         return np.asarray(x, np.float64)
-
-
-def _as_float64(x: ArrayLike) -> Array:
-    require_float64()
-    return jnp.asarray(x, jnp.float64)
 
 
 @jax.jit

@@ -1,10 +1,13 @@
-"""Finding constant indices that are out of range, which JAX would clamp without a word."""
+"""Finding indices that are out of range, which JAX would clamp without a word."""
 
+import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxshade.pytree import is_traced
 from jaxshade.tracing.program import Bind, Constant, Literal, Program, Step, read
@@ -12,7 +15,8 @@ from jaxshade.tracing.trace import Traced
 
 
 class Overrun(NamedTuple):
-    position: int
+    #: None for an index that is known only when the function runs.
+    position: int | None
     size: int
     #: Whether the array may depend on the function's input, and not on its data alone.
     of_input: bool
@@ -47,7 +51,7 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
 
 
 def overruns(traced: Traced) -> Iterator[Overrun]:
-    """Each plain indexing with a constant that is out of range. One with a `mode` says what it wants."""
+    """Each plain indexing that is out of range, or may be. One with a `mode` says what it wants."""
     constants = [*map(_if_index, traced.constants), None]
     inputs = traced.program.inputs
     # The data are the last constants, and the first inputs. A function here has one further input.
@@ -85,6 +89,9 @@ def _overruns(
             array = step.operands[0]
             assert not isinstance(array, Literal)
             size = (types[array][0] if isinstance(array, int) else shapes[array.array])[axis]
+            if indices is None:
+                yield Overrun(None, size, depends[0])
+                continue
             for index in indices[(indices < 0) | (indices >= size)][:1]:
                 # A negative index has already been counted from the end.
                 yield Overrun(int(index - size if index < 0 else index), size, depends[0])
@@ -93,20 +100,23 @@ def _overruns(
         types += step.types
 
 
-def _indices(step: Step, operands: Sequence[Any]) -> Iterator[tuple[int, np.ndarray]]:
-    """The known indices of single elements that a step takes, by axis."""
+def _indices(step: Step, operands: Sequence[Any]) -> Iterator[tuple[int, Any]]:
+    """The indices of single elements that a step takes, by axis, or None where they are not known."""
     if not isinstance(step.operation, Bind):
         return
     name, params = step.operation.primitive.name, step.operation.params
     found: list[tuple[int, Any]] = []
     if name == "dynamic_slice":
         found = list(enumerate(operands[1:]))
-    elif name == "gather" and params["mode"].name == "PROMISE_IN_BOUNDS" and operands[1] is not None:
+    elif name == "gather" and params["mode"].name == "PROMISE_IN_BOUNDS":
         axes = params["dimension_numbers"].start_index_map
-        found = [(axis, operands[1][..., column]) for column, axis in enumerate(axes)]
+        found = [
+            (axis, None if operands[1] is None else operands[1][..., column])
+            for column, axis in enumerate(axes)
+        ]
     for axis, indices in found:
-        if indices is not None and params["slice_sizes"][axis] == 1:
-            yield axis, np.ravel(indices)
+        if params["slice_sizes"][axis] == 1:
+            yield axis, None if indices is None else indices.ravel()
 
 
 def _results(step: Step, operands: Sequence[Any]) -> list[Any]:
@@ -122,3 +132,56 @@ def _results(step: Step, operands: Sequence[Any]) -> list[Any]:
             result = _ARITHMETIC[operation.primitive.name](*map(np.asarray, operands), **operation.params)
         return [np.asarray(result).astype(step.types[0][1])]
     return [None] * len(step.types)
+
+
+@jax.jit
+def relies_on_overruns(traced: Traced, points: Array) -> Array:
+    """For each point, whether the function's output changes if what it reads out of range is replaced."""
+    program, data = (
+        _marking(traced.program),
+        traced.constants[len(traced.constants) - len(traced.program.inputs) + 1 :],
+    )
+
+    def at(point: Array) -> Array:
+        def output(marks: Array) -> Array:
+            return program([*traced.constants, marks, traced.callback_numbers], *data, point)[0]
+
+        plain, marked = lax.map(output, jnp.array([False, True]))
+        return jnp.any((plain != marked) & ~jnp.isnan(plain))
+
+    return lax.map(at, lax.stop_gradient(points))
+
+
+def _marking(program: Program) -> Program:
+    def marking(step: Step) -> Step:
+        operation: Any = step.operation
+        if operation.bodies:
+            return step._replace(
+                operation=dataclasses.replace(operation, bodies=tuple(map(_marking, operation.bodies)))
+            )
+        axes = tuple(axis for axis, _ in _indices(step, [None] * len(step.operands)))
+        return step._replace(operation=_Marking(operation, axes)) if axes else step  # type: ignore[arg-type]
+
+    return dataclasses.replace(program, steps=tuple(map(marking, program.steps)))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Marking:
+    """An indexing that gives another value out of range, if the last constant but one says so."""
+
+    indexing: Bind
+    axes: tuple[int, ...]
+
+    def __call__(self, constants: Sequence[Any], array: Array, *indices: Array) -> list[Array]:
+        (found,) = self.indexing(constants, array, *indices)
+        if self.indexing.primitive.name == "gather":
+            params = self.indexing.params | {"mode": lax.GatherScatterMode.FILL_OR_DROP, "fill_value": True}
+            is_out = self.indexing.primitive.bind(jnp.zeros(array.shape, bool), *indices, **params)
+        else:
+            is_out = jnp.array(
+                [(indices[axis] < 0) | (indices[axis] >= array.shape[axis]) for axis in self.axes]
+            ).any()
+        if jnp.issubdtype(found.dtype, jax.dtypes.prng_key):
+            return [found]
+        mark = found * np.nan if jnp.issubdtype(found.dtype, jnp.inexact) else ~found
+        return [jnp.where(is_out & constants[-2], mark, found)]

@@ -12,6 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxshade.pytree import is_float64_on
+
 _known: "weakref.WeakValueDictionary[int, np.ndarray]" = weakref.WeakValueDictionary()
 
 
@@ -20,7 +22,7 @@ def original_of(constant: Any) -> np.ndarray | None:
     if not isinstance(constant, np.ndarray) or not weakref.getweakrefcount(constant):
         return None
     is_view = constant.base is not None and weakref.getweakrefcount(constant.base)
-    if is_view or jax.dtypes.canonicalize_dtype(float) == np.float64:
+    if is_view or is_float64_on():
         return None
     original = _among(list(_known.values()), constant)
     if original is None:

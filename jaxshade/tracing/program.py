@@ -16,8 +16,8 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxshade.fingerprint import digest
+from jaxshade.pytree import is_float64_on
 from jaxshade.tracing.callbacks import Callbacks, Routed
-from jaxshade.tracing.narrowed import original_of
 
 # Primitives that only wrap a function, by the parameter that holds it.
 _WRAPPERS = {
@@ -28,6 +28,7 @@ _WRAPPERS = {
     "remat2": "jaxpr",
 }
 _CALLBACKS = ("pure_callback", "io_callback", "debug_callback")
+_NARROW = (np.float32, np.float16, jnp.bfloat16, np.complex64)
 _MOST_UNROLLED = 1000
 # XLA makes much faster code of these if it can see the number.
 _SIMPLE_EXPONENTS = (-1, -0.5, 0.5, 1, 2, 3)
@@ -88,6 +89,17 @@ class Program:
         operations = (step.operation for step in self.all_steps())
         return any(isinstance(each, Bind) and each.primitive.name in _CALLBACKS for each in operations)
 
+    @property
+    def computes_in_float32(self) -> bool:
+        """Whether it rounds to fewer than 64 bits something that depends on its last input."""
+        depends = [False] * (len(self.inputs) - 1) + [True]
+        for step in self.steps:
+            is_reached = any(isinstance(operand, int) and depends[operand] for operand in step.operands)
+            if is_reached and any(dtype in _NARROW for _, dtype in step.types):
+                return True
+            depends += [is_reached] * len(step.types)
+        return False
+
     def all_steps(self) -> list[Step]:
         """The steps, with those inside loops and branches."""
         inner = [body for step in self.steps for body in step.operation.bodies]
@@ -133,6 +145,8 @@ class Bind:
     bodies = ()
 
     def __call__(self, constants: Sequence[Any], *operands: Any) -> list[Array]:
+        if isinstance(routed := self.params.get("callback"), Routed):
+            return routed.bind(self.primitive, self.params, *operands)
         found: Any = self.primitive.get_bind_params(self.params)
         functions, params = found if isinstance(found, tuple) else ((), found)  # a pair before JAX 0.10
         result = self.primitive.bind(*functions, *operands, **params)
@@ -205,14 +219,10 @@ class Splitter:
     Args:
         callbacks: Where to put the Python functions that it calls, whose numbers the program then expects after
             its constants. With None they stay in the program.
-
-    Attributes:
-        originals: Arrays of which the jaxpr holds narrowed copies.
     """
 
     def __init__(self, callbacks: Callbacks | None) -> None:
         self._callbacks = callbacks
-        self.originals: list[np.ndarray] = []
         self._arrays: list[Any] = []
         self._places: dict[int, tuple[Constant, Any]] = {}
         # Numbers of one dtype travel in one vector, since a trace can have thousands.
@@ -237,7 +247,7 @@ class Splitter:
         def look_up(atom: Any) -> Any:
             if not isinstance(atom, core.Literal):
                 return known[atom]
-            value = np.asarray(self._up_to_date(atom.val), _types([atom])[0][1])
+            value = np.asarray(atom.val, _types([atom])[0][1])
             return self._array(value) if value.ndim else value[()]
 
         for equation in jaxpr.eqns:
@@ -267,7 +277,10 @@ class Splitter:
         else:
             if name in _CALLBACKS and self._callbacks is not None:
                 operands = [Constant(-1, self._callbacks.add(params["callback"])), *operands]
-                params = params | {"callback": Routed()}
+                dtypes = (
+                    tuple(dtype for _, dtype in _types(side)) for side in (equation.invars, equation.outvars)
+                )
+                params = params | {"callback": Routed(is_float64_on(), *dtypes)}
             operation = Bind(equation.primitive, _key(params), params)
         placed = (
             Literal(operand.dtype, operand.tobytes())
@@ -281,15 +294,8 @@ class Splitter:
         if id(value) not in self._places:
             self._places[id(value)] = Constant(len(self._arrays)), value
             # A copy, since the user may write to the array while a program still reads it.
-            self._arrays.append(value if isinstance(value, jax.Array) else np.array(self._up_to_date(value)))
+            self._arrays.append(value if isinstance(value, jax.Array) else np.array(value))
         return self._places[id(value)][0]
-
-    def _up_to_date(self, constant: Any) -> Any:
-        if (original := original_of(constant)) is not None:
-            self.originals.append(original)
-            with np.errstate(over="ignore"):
-                np.copyto(np.asarray(constant), original, "unsafe")
-        return constant
 
     def _operand(self, operand: Any) -> Operand:
         if not isinstance(operand, np.generic):
@@ -358,3 +364,9 @@ def _key(value: Any) -> Any:
     if isinstance(value, tuple | list):
         return type(value), *map(_key, value)
     return value
+
+
+def draws_64_bits(program: Program) -> bool:
+    """Whether it draws random numbers that, from the same key, are others while float64 is off."""
+    operations = (step.operation for step in program.all_steps())
+    return any(isinstance(each, Bind) and each.params.get("bit_width") == 64 for each in operations)

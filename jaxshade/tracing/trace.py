@@ -14,9 +14,9 @@ from jax import Array
 
 from jaxshade.fingerprint import as_numpy
 from jaxshade.pytree import is_traced, is_under_jit, is_unsortable, module, static
-from jaxshade.tracing import fresh
 from jaxshade.tracing.callbacks import Callbacks
-from jaxshade.tracing.program import Program, Splitter, jaxprs_in
+from jaxshade.tracing.internals import Epoch, forget_copies, is_librarys
+from jaxshade.tracing.program import Program, Splitter, arrays_in, jaxprs_in
 
 _NOISY = (
     "{name} holds other numbers each time that JAX traces it, as if it drew from NumPy's generator or read a clock "
@@ -83,7 +83,10 @@ class Call:
             return self.through(lambda *inputs: fun(*inputs, *args))(*inputs)
 
         data = [leaves[place] for place in places]
-        jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(data, self.inputs)
+        chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+        # By default a GPU rounds the factors of a batched float32 product to 10 bits, and so only within the search.
+        with jax.default_matmul_precision(chosen or "highest"):
+            jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(data, self.inputs)
         # JAX takes in a tracer that has outlived its own trace, and objects only when that is used.
         jax.lax.stop_gradient(list(filter(is_traced, jaxpr.consts)))
         callbacks = Callbacks()
@@ -93,7 +96,7 @@ class Call:
         data = [_copy(leaf, dtype) for leaf, (_, dtype) in zip(data, program.inputs, strict=False)]
         constants, returns = (*splitter.constants, *data), jax.tree.structure(shapes)
         traced = Traced(constants, callbacks.numbers, callbacks, program, returns)
-        return Trace(traced, jaxpr, data, splitter.originals)
+        return Trace(traced, jaxpr, data, forget_copies(arrays_in(jaxpr)))
 
     def trace(self, name: str, *, check_noise: bool = True, cure: str = _FOR_AN_OBJECTIVE) -> "Trace":
         """The trace, once two in a row agree. `name` is what an error calls the function, and `cure` its advice."""
@@ -101,12 +104,25 @@ class Call:
             first = self.trace_once()
         except jax.errors.UnexpectedTracerError as error:
             raise RuntimeError(_KEPT_A_TRACER.format(name=name)) from error
-        if callable(getattr(self.fun, "lower", None)):
-            return first  # what the user has put under `jit` follows JAX's own rules
-        has_inner_functions = _has_inner_functions(first.jaxpr)
-        trace_again = self._trace_afresh if has_inner_functions else self.trace_once
-        if not (check_noise or has_inner_functions):
-            return first
+        except Exception:
+            # An array that JAX remembers in another precision may be the cause.
+            forget_copies()
+            try:
+                first = self._trace_in(Epoch.begin())
+            finally:
+                forget_copies()
+        loops, jits = _inner_functions(first.jaxpr)
+        if not (check_noise or loops or first.may_be_stale):
+            # The trace that was checked for noise has begun an epoch, and these follow it.
+            return self._trace_in(Epoch.latest) if jits else first
+
+        def trace_again() -> Trace:
+            if not (loops or jits):
+                return self.trace_once()
+            trace = self._trace_in(Epoch.begin())
+            Epoch.count_kept(len(trace.traced.program.all_steps()))
+            return trace
+
         try:
             second = trace_again()
         except jax.errors.UnexpectedTracerError:
@@ -116,11 +132,9 @@ class Call:
             raise ValueError(_NOISY.format(name=name, cure=cure))
         return second
 
-    def _trace_afresh(self) -> "Trace":
-        with fresh.forgetting():
-            trace = self.trace_once()
-        fresh.count_kept(len(trace.traced.program.all_steps()))
-        return trace
+    def _trace_in(self, epoch: Epoch) -> "Trace":
+        with epoch.entered():
+            return self.trace_once()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,13 +143,13 @@ class Trace:
 
     Attributes:
         data: The traced leaves of the call.
-        originals: Arrays that the function reads, as they were before JAX narrowed them.
+        may_be_stale: Whether it holds narrowed copies of NumPy arrays, which an earlier trace may have made.
     """
 
     traced: Traced
     jaxpr: Any
     data: list[Array]
-    originals: list[np.ndarray]
+    may_be_stale: bool
 
     def closed_over(self) -> list[Any]:
         """The numbers that the function holds or reads by itself, and on which its result depends."""
@@ -189,14 +203,17 @@ def _copy(leaf: Any, dtype: Any) -> Any:
         return np.array(leaf).astype(dtype, copy=False)
 
 
-def _has_inner_functions(jaxpr: Any) -> bool:
-    """Whether it has loops, branches or the like, whose traces JAX may have remembered."""
-    return any(
-        equation.primitive.name != "jit" or _has_inner_functions(inner)
-        for equation in jaxpr.eqns
-        if not equation.primitive.name.startswith("scatter")  # those hold only their own arithmetic
-        for inner in jaxprs_in(equation)
-    )
+def _inner_functions(jaxpr: Any) -> tuple[bool, bool]:
+    """Whether it has loops, branches or the like, and jitted functions of the user's. JAX remembers their traces."""
+    loops = jits = False
+    for equation in jaxpr.eqns:
+        # A scatter holds only its own arithmetic.
+        for inner in () if equation.primitive.name.startswith("scatter") else jaxprs_in(equation):
+            if equation.primitive.name != "jit":
+                return True, jits
+            within = _inner_functions(inner)
+            loops, jits = loops or within[0], jits or within[1] or not is_librarys(inner)
+    return loops, jits
 
 
 def _same_data(one: Trace, other: Trace) -> bool:

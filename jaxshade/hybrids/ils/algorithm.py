@@ -61,7 +61,7 @@ class ShadeIls(Algorithm):
             differences = Differences.in_box(box, even_rows(box.dim, most=size), step)
         searches = (
             CoordinateSearch(Mts.in_box(box, rules.mts_step, absolute=rules.absolute)),
-            GradientSearch(lbfgsb, differences, rules.gradient_cost),
+            GradientSearch(lbfgsb, differences, rules.gradient_cost, coarsens=False),
             Exploration(evolution),
         )
         return (IhdelsSearch if rules.iteration == "ihdels" else IteratedSearch)(rules, searches)

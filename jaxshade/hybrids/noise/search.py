@@ -116,7 +116,9 @@ class Noisy(Search):
             evals=state.evals + proposal.count,
             unbilled=state.unbilled + proposal.count,
             tally=state.tally.with_next(evaluation.fitness),
-            answer=select(jnp.isnan(state.answer.points[0]), first, state.answer),
+            answer=select(
+                jnp.isnan(state.answer.fitness.value) & (state.doubt == jnp.inf), first, state.answer
+            ),
         )
         steps = self._after_proposal, self._after_race, self._after_estimate
         # A step can leave nothing to evaluate: a phase may end without a proposal, and a tiny budget has no race.
@@ -206,7 +208,7 @@ class Noisy(Search):
         tally, left = state.tally, state.budget - state.evals
         means, errors = (
             tally.means(task.constrained),
-            tally.deviations() / jnp.sqrt(tally.made.astype(task.box.dtype)),
+            tally.deviations() / jnp.sqrt(tally.finite),
         )
         leader = means.best_row()
         lead = jnp.nan_to_num(_LEAD * jnp.hypot(errors, errors[leader]), posinf=0)
@@ -224,7 +226,7 @@ class Noisy(Search):
     def _after_estimate(self, task: Task, state: NoisyState) -> NoisyState:
         tally = state.tally
         estimate = first_row(Members(points=tally.points, fitness=tally.means(task.constrained)))
-        error = tally.deviations()[0] / jnp.sqrt(tally.made.astype(task.box.dtype))
+        error = tally.deviations()[0] / jnp.sqrt(tally.finite[0])
         state = replace(
             state,
             answer=select(tally.count > 0, estimate, state.answer),

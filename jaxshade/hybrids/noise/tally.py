@@ -18,7 +18,8 @@ class Tally:
     """The first `count` points are to be evaluated `repeats` times each, and have been `made` times.
 
     Attributes:
-        first: Each point's first value, from which the others are measured, so that an offset costs no digits.
+        finite: How many of each point's values were finite. Only those count, unless it has none.
+        first: Each point's first finite value, from which the others are measured, so that an offset costs no digits.
         sums, squares: Of those differences, the latter as the root of their sum, which cannot overflow.
     """
 
@@ -26,6 +27,7 @@ class Tally:
     count: Array
     repeats: Array
     made: Array
+    finite: Array
     first: Array
     sums: Array
     squares: Array
@@ -39,6 +41,7 @@ class Tally:
             count=count,
             repeats=repeats,
             made=jnp.int32(0),
+            finite=zeros,
             first=zeros,
             sums=zeros,
             squares=zeros,
@@ -65,28 +68,35 @@ class Tally:
             take(fitness, copy * self.count + row_numbers(len(self.points))[None]),
             copy < self._copies,
         )
-        first = jnp.where((self.made == 0) & jnp.isfinite(fitness.value), fitness.value, self.first)
-        offsets = jnp.where(is_made, found.value - first[None], 0)
+        counts = is_made & jnp.isfinite(found.value)
+        finite = self.finite + jnp.sum(counts, axis=0, dtype=self.finite.dtype)
+        opening = jnp.take_along_axis(found.value, jnp.argmax(counts, axis=0)[None], axis=0)[0]
+        first = jnp.where(self.finite == 0, opening, self.first)
+        offsets = jnp.where(counts, found.value - first[None], 0)
         terms = jnp.concatenate([jnp.abs(offsets), self.squares[None]])
         size = jnp.maximum(jnp.max(terms, axis=0), jnp.finfo(terms.dtype).tiny)
-        violations = 0 if found.violation is None else jnp.sum(found.violation, axis=0, where=is_made)
+        violations = self.violations
+        if found.violation is not None:
+            total = jnp.where(self.finite > 0, violations, 0) + jnp.sum(found.violation, axis=0, where=counts)
+            violations = jnp.where(finite > 0, total, found.violation[0])
         return replace(
             self,
             made=self.made + self._copies,
+            finite=finite,
             first=first,
             sums=self.sums + jnp.sum(offsets, axis=0),
             squares=size * jnp.linalg.norm(terms / size[None], axis=0),
-            violations=self.violations + violations,
+            violations=violations,
         )
 
     def means(self, constrained: bool) -> Fitness:
         """The worst fitness in the rows that are not live."""
-        made = self.made.astype(self.sums.dtype)
+        made = jnp.maximum(self.finite, 1)
         means = Fitness.of(self.first + self.sums / made, self.violations / made if constrained else None)
         return means.only(row_numbers(len(self.points)) < self.count)
 
     def deviations(self) -> Array:
-        """Of one evaluation of each point. They are NaN after a single one."""
-        made = self.made.astype(self.sums.dtype)
+        """Of one evaluation of each point. They are not finite until it has two values."""
+        made = self.finite
         share = jnp.where(self.squares > 0, self.sums / self.squares, 0)
-        return self.squares * jnp.sqrt(jnp.maximum(1 - share**2 / made, 0) / (made - 1))
+        return self.squares * jnp.sqrt(jnp.maximum(1 - share**2 / made, 0) / jnp.maximum(made - 1, 0))

@@ -30,11 +30,13 @@ class Resumable:
     def to_store(self, evaluated: Sequence[tuple[np.ndarray, float]] | None) -> dict[str, Any]:
         return {"call": self._arguments, "problem": self.identity.to_store(evaluated)}
 
-    def difference(self, stored: Mapping[str, Any], found: Found, source: str) -> str | None:
+    def difference(
+        self, stored: Mapping[str, Any], found: Found, source: str, allow_changes: bool
+    ) -> str | None:
         """Why this call cannot resume from a checkpoint's header, if it cannot."""
         problem, is_first_version = self.identity.problem, stored["version"] == 1
         arguments, polish = dict(self._arguments), self.polish
-        if stored["version"] < 3 and polish is not None and not polish[1]:
+        if is_first_version and polish is not None and not polish[1]:
             arguments["polish"] = polish = None  # without evaluations of its own, a polish was left out
         if is_first_version:
             arguments |= version1.arguments(problem, polish)
@@ -43,14 +45,13 @@ class Resumable:
             was = stored["call"].get(name)
             if name == "setting":
                 new_python = is_first_version and version1.code_differs(stored, problem)
-                differences = setting_differences(was, self.algorithm, now, source if new_python else None)
+                differences = setting_differences(
+                    was, self.algorithm, now, source if new_python else None, allow_changes
+                )
                 was, now = ({name: pair[side] for name, pair in differences.items()} for side in (0, 1))
             if was != now:
                 return f"it was made with another {name}: {was}, and this call has {now}"
-        if not is_first_version:
-            return self.identity.difference(stored["problem"], found, source)
-        doubts = version1.doubts(stored, problem, polish)
-        return self.identity.other_values(found, source, doubts) if doubts or not problem.on_host else None
+        return self.identity.difference(stored.get("problem"), found, allow_changes)
 
     @functools.cached_property
     def _arguments(self) -> dict[str, Any]:

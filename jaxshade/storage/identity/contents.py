@@ -1,19 +1,13 @@
-"""What any Python object holds, as a digest for each place within it."""
+"""The data that any Python object holds, as a digest for each place within it."""
 
 import contextlib
-import dataclasses
 import functools
 import hashlib
-import itertools
 import numbers
 import os
 import random
-import site
-import sys
-import sysconfig
 import types
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -21,119 +15,48 @@ import numpy as np
 
 from jaxshade.fingerprint import digest
 
-_DEEPEST, _MOST_PLACES, _MOST_FILES, _LARGEST_FILE = 40, 64, 1000, 1 << 28
+_DEEPEST, _MOST_PLACES = 40, 64
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
-_INSTALLED = (
-    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
-    site.getusersitepackages(),
-)
+_CODE = types.FunctionType | types.CodeType | types.ModuleType | type
 
 
-@dataclasses.dataclass
-class Contents:
-    """Digests by place, such as `args[0].table`.
+def digests(roots: Mapping[str, Any]) -> dict[str, str]:
+    """By place, such as `args[0].table`: arrays and tables anywhere, and numbers and text in plain containers.
 
-    Attributes:
-        data: What was passed in as data: arrays and tables anywhere, and numbers and text in plain containers.
-            If one of these differs, so does the problem.
-        hints: All else that may matter: other attributes, code, what that code reads, and what its text names.
-            If one of these differs, the problem may be the same, and only its values can tell.
-        unreadable: The places of objects that do not show what they hold.
+    If one of these differs, so does the problem. An object's other attributes may be only its bookkeeping.
     """
-
-    data: dict[str, str] = dataclasses.field(default_factory=dict)
-    hints: dict[str, str] = dataclasses.field(default_factory=dict)
-    unreadable: list[str] = dataclasses.field(default_factory=list)
-
-    @staticmethod
-    def of(data: Mapping[str, Any], code: Mapping[str, Any]) -> "Contents":
-        """Nothing within `code` counts as data."""
-        reader = _Reader(Contents())
-        for level, roots in ((_PLAIN, data), (_CODE, code)):
-            for place, value in roots.items():
-                reader.read(value, place, level, 0)
-        return reader.found
+    found: dict[str, str] = {}
+    # Holding each object keeps another from taking its address.
+    seen: dict[int, Any] = {}
+    for place, value in roots.items():
+        found |= _read(value, place, True, 0, seen)
+    return found
 
 
-# How a place was reached: through plain containers alone, through some object, or through code.
-_PLAIN, _OBJECT, _CODE = range(3)
-
-
-class _Reader:
-    def __init__(self, found: Contents) -> None:
-        self.found = found
-        # Holding each object keeps another from taking its address.
-        self._seen: dict[tuple[int, bool], Any] = {}
-
-    def read(self, value: Any, place: str, level: int, depth: int) -> None:
-        if (text := _as_text(value)) is not None:
-            (self.found.data if level == _PLAIN else self.found.hints)[place] = digest(text)
-            if isinstance(value, str | os.PathLike):
-                self._read_what_is_named(os.fspath(value))
-        elif (arrays := _as_arrays(value)) is not None:
-            (self.found.hints if level == _CODE else self.found.data)[place] = digest(*arrays)
-        elif depth > _DEEPEST:
-            self.found.unreadable.append(place)
-        elif level == _PLAIN or (id(value), level == _CODE) not in self._seen:
-            self._seen[id(value), level == _CODE] = value
-            self._read_within(value, place, level, depth + 1)
-
-    def _read_within(self, value: Any, place: str, level: int, depth: int) -> None:
-        if isinstance(value, types.FunctionType | types.CodeType | types.ModuleType | type):
-            inner, level = _code_within(value), _CODE
-        elif isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
-            inner = {f"[{key!r}]": item for key, item in value.items()}
-        elif isinstance(value, Mapping | list | tuple | set | frozenset):
-            self._read_collection(value, place, level, depth)
-            return
-        elif (attributes := _attributes(value)) is None:
-            self.found.unreadable.append(place)
-            return
-        else:
-            inner, level = {f".{name}": item for name, item in attributes.items()}, max(level, _OBJECT)
-        name = getattr(value, "__name__", None)
-        self.found.hints[place] = digest(
-            f"{name if isinstance(name, str) else type(value).__name__}{sorted(inner)}"
-        )
-        for step, item in inner.items():
-            self.read(item, place + step, level, depth)
-
-    def _read_collection(self, value: Any, place: str, level: int, depth: int) -> None:
-        """A short tuple has a place for each item. Anything else is one place, since it may be a log or a cache."""
+def _read(value: Any, place: str, is_plain: bool, depth: int, seen: dict[int, Any]) -> dict[str, str]:
+    if (text := _as_text(value)) is not None:
+        return {place: digest(text)} if is_plain else {}
+    if (arrays := _as_arrays(value)) is not None:
+        return {place: digest(*arrays)}
+    if depth > _DEEPEST or isinstance(value, _CODE) or (not is_plain and id(value) in seen):
+        return {}
+    seen[id(value)], found = value, {}
+    if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
+        inner = {f"[{key!r}]": item for key, item in value.items()}
+    elif isinstance(value, tuple) and len(value) <= _MOST_PLACES:
+        found = {place: digest(len(value))} if is_plain else {}
+        inner = {f"[{index}]": item for index, item in enumerate(value)}
+    elif isinstance(value, Mapping | list | tuple | set | frozenset):
+        # This is one place, since it may be a log or a cache.
         items = list(value.items() if isinstance(value, Mapping) else value)
-        if isinstance(value, tuple) and len(items) <= _MOST_PLACES:
-            (self.found.data if level == _PLAIN else self.found.hints)[place] = digest(len(items))
-            for index, item in enumerate(items):
-                self.read(item, f"{place}[{index}]", level, depth)
-            return
-        whole, digests = self.found, []
-        for item in items:
-            self.found = Contents()
-            self.read(item, "", level, depth)
-            digests.append((sorted(self.found.data.items()), sorted(self.found.hints.items())))
-            whole.unreadable += [place] * bool(self.found.unreadable and place not in whole.unreadable)
-        self.found = whole
-        digests = digests if isinstance(value, list | tuple) else sorted(digests)
-        whole.hints[place] = _hash(repr(digests).encode())
-        if level != _CODE:
-            whole.data[place] = _hash(repr([data for data, _ in digests if data]).encode())
-
-    def _read_what_is_named(self, name: str) -> None:
-        """A variable of the environment, a file, or the files in a folder."""
-        hints = self.found.hints
-        with contextlib.suppress(OSError, ValueError):
-            if name in os.environ:
-                hints[f"the variable {name}"] = _hash(os.fsencode(os.environ[name]))
-            if os.path.isfile(name):
-                is_small = os.path.getsize(name) <= _LARGEST_FILE
-                hints[f"the file {name}"] = _hash(Path(name).read_bytes()) if is_small else _stamp(name)
-            elif name.strip("./\\") and os.path.isdir(name):  # a lone dot or slash is likelier a separator
-                for path in filter(Path.is_file, itertools.islice(Path(name).iterdir(), _MOST_FILES)):
-                    hints[f"{path.name} in the folder {name}"] = _stamp(path)
-
-
-def _stamp(file: str | Path) -> str:
-    return _hash(f"{os.path.getsize(file)} {os.path.getmtime(file)}".encode())
+        each = [sorted(_read(item, "", is_plain, depth + 1, seen).items()) for item in items]
+        each = each if isinstance(value, list | tuple) else sorted(each)
+        return {place: _hash(repr([data for data in each if data]).encode())}
+    else:
+        inner, is_plain = {f".{name}": item for name, item in (_attributes(value) or {}).items()}, False
+    for step, item in inner.items():
+        found |= _read(item, place + step, is_plain, depth + 1, seen)
+    return found
 
 
 def _hash(content: bytes) -> str:
@@ -169,7 +92,7 @@ def _as_arrays(value: Any) -> list[Any] | None:
     if isinstance(value, jax.Array):
         return [value]
     # A tensor or a table of some other library.
-    if hasattr(type(value), "__array__") and _is_installed(type(value)):
+    if hasattr(type(value), "__array__"):
         with contextlib.suppress(Exception):
             return [_plain(np.asarray(value))]
     return None
@@ -185,8 +108,6 @@ def _attributes(value: Any) -> dict[str, Any] | None:
         return {"__self__": value.__self__, "__func__": value.__func__}
     if isinstance(value, functools.partial):
         return {"func": value.func, "args": value.args, "keywords": value.keywords}
-    if isinstance(value, property):
-        return {"fget": value.fget}
     if isinstance(value, np.ndarray):
         return {"flat": list(value.flat), "shape": value.shape}
     with contextlib.suppress(Exception):
@@ -212,56 +133,3 @@ def _attributes(value: Any) -> dict[str, Any] | None:
         }
         return rest | named
     return None
-
-
-def _is_installed(value: Any) -> bool:
-    """Whether a function, class or module comes with Python or a package, so that its name says enough."""
-    module = value if isinstance(value, types.ModuleType) else sys.modules.get(value.__module__ or "")
-    name, file = getattr(module, "__name__", "__main__"), getattr(module, "__file__", None)
-    if name == "__main__":
-        return False
-    return name.partition(".")[0] == "jaxshade" or (
-        file.startswith(_INSTALLED) if file else name in sys.stdlib_module_names
-    )
-
-
-def _code_within(value: Any) -> dict[str, Any]:
-    """What decides how code behaves, as far as Python shows it."""
-    if isinstance(value, types.CodeType):
-        return {".co_code": value.co_code, ".co_consts": value.co_consts, ".co_names": value.co_names}
-    if isinstance(value, types.ModuleType):
-        return {}  # the functions that use it name what they need of it
-    if isinstance(value, type):
-        classes = (base for base in reversed(value.__mro__) if not _is_installed(base))
-        members = {name: member for base in classes for name, member in vars(base).items()}
-        return {f".{name}": member for name, member in members.items() if _is_own_member(name, member)}
-    found: dict[str, Any] = {}
-    for name, cell in zip(value.__code__.co_freevars, value.__closure__ or (), strict=True):
-        with contextlib.suppress(ValueError):  # a cell that has no value yet
-            found[f" → {name}"] = cell.cell_contents
-    if _is_installed(value):
-        return found
-    names = set(_names(value.__code__))
-    found |= {f" → {name}": value.__globals__[name] for name in names & value.__globals__.keys()}
-    for step, module in list(found.items()):
-        if isinstance(module, types.ModuleType) and not _is_installed(module):
-            found |= {f"{step}.{name}": vars(module)[name] for name in names & vars(module).keys()}
-    own = {".__code__": value.__code__, ".__defaults__": (value.__defaults__, value.__kwdefaults__)}
-    return (
-        dict(sorted(found.items(), key=lambda item: item[0]))
-        | own
-        | {f".{k}": v for k, v in vars(value).items()}
-    )
-
-
-def _is_own_member(name: str, member: Any) -> bool:
-    if name.startswith(("__", "_abc_")):
-        return name == "__call__"
-    return not isinstance(member, types.MemberDescriptorType)
-
-
-def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _names(constant)

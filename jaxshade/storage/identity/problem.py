@@ -1,8 +1,7 @@
-"""Knowing a problem again by its data and its values.
+"""Knowing a problem again by its data, its trace and its values.
 
-Data that differ mean another problem. Beyond that the values decide, at points that are stored with them. A JAX
-objective is always evaluated there. A host objective may be costly, so it is only if something about it has changed
-or cannot be read.
+Data or a trace that differ mean another problem, unless the user allows the change. The values at stored points are
+always computed again, and must be what they were, or under noise be plausible.
 """
 
 import contextlib
@@ -15,17 +14,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxshade.checks import warn
 from jaxshade.core.objective import Objective
 from jaxshade.fingerprint import digest
 from jaxshade.problem.checked import CheckedProblem
-from jaxshade.problem.host import HOST_PROBES, Host
-from jaxshade.storage.identity.contents import Contents
+from jaxshade.problem.host import HOST_PROBES
+from jaxshade.problem.rounding import quantile, spread_points
+from jaxshade.storage.identity.contents import digests
 from jaxshade.tracing.program import Bind, Constant, Literal
 from jaxshade.tracing.trace import Call, Traced
 
-# So many points tell one objective from another.
-_JAX_PROBES = 16
+# So many points tell one objective from another. A host objective may take minutes for each.
+_JAX_PROBES, _FIRST_HOST_PROBES = 16, 3
+# The evaluations that tell noise from a change, and the fewest at one point.
+_NOISY_CALLS, _FEWEST_REPEATS = 48, 5
+# Counts the changes to how the library wraps a user's function for tracing.
+_WRAPPING = 1
+_ALLOW = " If the problem is still the same, pass allow_changes=True"
 
 
 class Found(NamedTuple):
@@ -42,110 +46,146 @@ class Found(NamedTuple):
 
 
 class Identity:
-    """Made before the objective first runs, so that what changes afterwards is known as its own log or cache.
+    """A problem's fingerprint.
 
     Args:
         data: Whatever else defines the problem, by name.
+        before: The `digests` of its arguments before the objective first ran. What has changed since is the objective's
+            own log or cache.
     """
 
-    def __init__(self, problem: CheckedProblem, data: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, problem: CheckedProblem, data: Mapping[str, Any] | None = None, *, before: Mapping[str, str]
+    ) -> None:
         self.problem = problem
-        constraints = problem.constraints.each if problem.constraints else ()
-        self._data = {"args": problem.args, **(data or {})}
-        self._data["constraints"] = tuple({"lb": c.lower, "ub": c.upper, "kept": c.kept} for c in constraints)
-        functions = {
-            "the objective": problem.fun,
-            **{f"constraint {i}": c.fun for i, c in enumerate(constraints)},
-        }
-        self._code = {name: _without_workers(function) for name, function in functions.items()}
-        self._contents = self._read()
-        self._probes: dict[str, Any] | None = None
+        constraints = problem.given_constraints.each if problem.given_constraints else ()
+        limits = tuple({"lb": c.lower, "ub": c.upper, "kept": c.kept} for c in constraints)
+        self._fixed, self._of_args = digests({**(data or {}), "constraints": limits}), dict(before)
+        self._probes: dict[str, list[Any]] = {"points": [], "values": []}
 
     def to_store(self, evaluated: Sequence[tuple[np.ndarray, float]] | None = None) -> dict[str, Any]:
         """As JSON. With `evaluated`, pairs of a point and its value, a host objective is not called."""
-        now = self._read()
-        for stable, current in ((self._contents.data, now.data), (self._contents.hints, now.hints)):
-            for place in [place for place in stable if stable[place] != current.get(place)]:
-                del stable[place]
-        if self._probes is None or not self._probes["points"]:
-            self._probes = self._probe(evaluated)
-        hints = self._contents.hints if self.problem.on_host else {}
-        return {"data": self._contents.data, "hints": hints, "trace": self._trace, **self._probes}
+        self._of_args = dict(self._of_args.items() & digests({"args": self.problem.args}).items())
+        points, values = self._probes["points"], self._probes["values"]
+        # A function that fails here fails in the search too, which is the place to say so.
+        with contextlib.suppress(Exception):
+            for point, value in (evaluated or ())[len(points) : HOST_PROBES]:
+                values.append([float(value), None, *self._sums(point)])
+                points.append(point.tolist())
+            if evaluated is None and not points:
+                count = HOST_PROBES if self.problem.on_host else _JAX_PROBES
+                spread = self._spread_points(_FIRST_HOST_PROBES if self._is_costly else count)
+                self._probes = {"values": self._evaluate(spread).tolist(), "points": spread.tolist()}
+        return {
+            "data": dict(sorted((self._of_args | self._fixed).items())),
+            "trace": self._trace,
+            **self._probes,
+        }
 
-    def difference(self, stored: Mapping[str, Any], found: Found, source: str) -> str | None:
-        """Why this is not the stored problem, if it is not. What cannot be decided is a warning about `source`."""
-        now = self._contents
-        if changed := [place for place, was in stored["data"].items() if now.data.get(place, was) != was]:
+    def difference(self, stored: Mapping[str, Any] | None, found: Found, allow_changes: bool) -> str | None:
+        """Why this is not the stored problem, if it is not. The first format stored nothing but what was found."""
+        if stored is not None:
+            self._probes = {name: list(stored[name]) for name in ("points", "values")}
+            if changed := [
+                place for place, was in stored["data"].items() if self._fixed.get(place, was) != was
+            ]:
+                return f"it was made with other data in {_listed(changed)}"
+        change = None if stored is None or allow_changes else self._known_change(stored)
+        return self._other_values(found) or (change and f"{change}.{_ALLOW}")
+
+    def _known_change(self, stored: Mapping[str, Any]) -> str | None:
+        if changed := [
+            place for place, was in stored["data"].items() if self._of_args.get(place, was) != was
+        ]:
             return f"it was made with other data in {_listed(changed)}"
-        self._probes = {name: stored[name] for name in ("points", "values")}
-        if self.problem.on_host:
-            doubts = [place for place, was in stored["hints"].items() if now.hints.get(place) != was]
-            doubts += [place for place in stored["data"] if place not in now.data]
-            doubts += now.unreadable if stored["hints"] else ["the objective"]
-            if not doubts:
-                return None
-            return self.other_values(found, source, doubts)
-        was, now_traced = stored["trace"], None
-        with self._allowing_errors():
-            now_traced = self._trace
-        if not (was or now_traced) and not stored["hints"]:
-            return self.other_values(found, source, [])  # a suite's problem, which is not traced
-        if was and now_traced and was["operations"] == now_traced["operations"]:
-            if was["numbers"] == now_traced["numbers"]:
-                return self.other_values(Found(*(array[:0] for array in found)), source, [])
-            if was["jax"] == now_traced["jax"]:
-                return "the objective or a constraint reads other numbers than it did"
-        return self.other_values(found, source, ["the code"])
+        was, now = stored["trace"], self._trace
+        # Another JAX may write the same function with other operations or numbers.
+        if not (was and now) or was["jax"] != now["jax"]:
+            return None
+        if was["operations"] != now["operations"]:
+            return (
+                "the code of the objective or a constraint has changed"
+                if was.get("wrapping") == _WRAPPING
+                else None
+            )
+        return (
+            None
+            if was["numbers"] == now["numbers"]
+            else "the objective or a constraint reads other numbers than it did"
+        )
 
-    def other_values(self, found: Found, source: str, doubts: Sequence[str]) -> str | None:
-        """How the values differ from the stored ones, if they do. If not, `doubts` are told as a warning."""
-        constraints = len(self.problem.constraints.each) if self.problem.constraints else 0
-        probes = self._probes
-        if probes is None:
-            # Points from all over the box tell how large rounding errors can be.
-            spread = [] if self.problem.on_host else list(self._spread_points())
-            probes = {"points": spread, "values": [[None] * (2 + constraints)] * len(spread)}
-        # The values that a noisy search has found are means, which no one evaluation repeats.
-        found = Found(*(array[: 0 if self.problem.noisy else self._probe_count] for array in found))
-        dim, dtype = self.problem.box.dim, self.problem.box.dtype
-        points = np.concatenate([np.reshape(probes["points"], (-1, dim)), found.points]).astype(dtype)
+    def _other_values(self, found: Found) -> str | None:
+        problem, box = self.problem, self.problem.box
+        width = 2 + (len(problem.given_constraints.each) if problem.given_constraints else 0)
         # A row has the value, the violation, and a sum of each constraint's function. None is unknown.
-        then = [*probes["values"], *([*pair, *[None] * constraints] for pair in zip(*found[1:], strict=True))]
+        probes, then = (
+            np.reshape(self._probes["points"], (-1, box.dim)).astype(box.dtype),
+            self._probes["values"],
+        )
+        if then and len(then[0]) != width:
+            return "it was made with another number of constraints"
+        count = _FIRST_HOST_PROBES if problem.on_host else _JAX_PROBES
+        # The values that a noisy search has found are means, which no one evaluation repeats.
+        best, *pairs = (array[: 0 if problem.noisy else count] for array in found)
+        best_rows = [[*pair, *[None] * (width - 2)] for pair in zip(*pairs, strict=True)]
+        points, rows = np.concatenate([probes[:count], best.astype(box.dtype)]), [*then[:count], *best_rows]
+        if not rows:
+            return None
         try:
-            now = self._evaluate(points) if then else np.zeros((0, 0))
+            if not problem.on_host:
+                return self._difference_in_jax(points, rows, len(best))
+            now = self._evaluate(points)
+            difference = _first_difference(rows, now, _rounding(now, box.dtype))
+            if not difference or (
+                not problem.noisy and np.array_equal(now, self._evaluate(points), equal_nan=True)
+            ):
+                return difference
+            return None if self._is_noise(*((probes, then) if then else (points, rows))) else difference
         except Exception as error:
             return f"the objective now fails where it did not ({type(error).__name__}: {error})"
-        difference = _first_difference(then, now, dtype)
-        if difference and not np.array_equal(now, self._evaluate(points), equal_nan=True):
-            warn(
-                f"jaxshade cannot tell whether {source} is of this problem, whose values are noisy"
-                f"{f', and in which {_listed(doubts)} may have changed' if doubts else ''}. The stored points keep "
-                "their values. For a new problem, give another path."
-            )
-            return None
-        if doubts and not difference:
-            warn(
-                f"jaxshade cannot tell whether {_listed(doubts)} is as it was when {source} was made. The values "
-                "agree at the stored points that were tried, so it goes on. For a new problem, give another path."
-            )
-        return difference
 
-    def _read(self) -> Contents:
-        # A trace shows all that a JAX function reads.
-        return Contents.of(self._data, self._code if self.problem.on_host else {})
+    def _difference_in_jax(self, points: np.ndarray, rows: list[Any], bests: int) -> str | None:
+        """A best point may lie on a jump, on whose other side another program's rounding puts it."""
+        box, function = self.problem.box, self.problem.objective.function
+        dtype = (
+            np.dtype(np.float32)
+            if isinstance(function, Traced) and function.program.computes_in_float32
+            else box.dtype
+        )
+        nudge = (
+            8
+            * np.finfo(dtype).eps
+            * np.abs(points)
+            * np.sign(np.random.RandomState(0).normal(size=points.shape))
+        )
+        nearby = np.clip([points, points + nudge, points - nudge], box.lower, box.upper).astype(box.dtype)
+        now = self._evaluate(np.concatenate([*nearby, self._spread_points(_JAX_PROBES)]))
+        rounding, tables = _rounding(now[-_JAX_PROBES:], dtype), np.split(now[:-_JAX_PROBES], 3)
+        for index, row in enumerate(rows):
+            differences = [_first_difference([row], table[index, None], rounding) for table in tables]
+            if differences[0] and (index < len(rows) - bests or all(differences)):
+                return differences[0]
+        return None
+
+    def _is_noise(self, points: np.ndarray, then: list[Any]) -> bool:
+        """Whether most stored values lie among fresh ones, or within the range of those beyond them.
+
+        One that is normal noise lies further out with a chance of 3%, and one that is Cauchy noise of 12%.
+        """
+        repeats = max(_NOISY_CALLS // len(points), _FEWEST_REPEATS)
+        fresh, stored = np.array([self._evaluate(points) for _ in range(repeats)]), np.array(then, float)
+        with np.errstate(invalid="ignore"):
+            low, high = np.fmin.reduce(fresh), np.fmax.reduce(fresh)
+            reach = high - low + _rounding(low, self.problem.box.dtype)[1]
+            is_far = (stored < low - reach) | (stored > high + reach)
+        return bool(np.any(high > low) and np.all(is_far.mean(axis=0) < 0.5))
 
     @property
-    def _probe_count(self) -> int:
-        return HOST_PROBES if self.problem.on_host else _JAX_PROBES
-
-    @staticmethod
-    def _allowing_errors() -> contextlib.AbstractContextManager[Any]:
-        """A function that fails here fails in the search too, which is the place to say so."""
-        return contextlib.suppress(Exception)
+    def _is_costly(self) -> bool:
+        return self.problem.on_host and not self.problem.noisy
 
     @functools.cached_property
-    def _trace(self) -> dict[str, str] | None:
-        """Digests of the traces. Another JAX may write the same function with other operations or numbers."""
+    def _trace(self) -> dict[str, Any] | None:
         objective = self.problem.objective
         traces = [each for each in (objective.function, objective.constraints) if isinstance(each, Traced)]
         if not traces:
@@ -156,28 +196,21 @@ class Identity:
             for operation, operands, _ in steps
             if isinstance(operation, Bind)
         ]
-        constants = [constant for trace in traces for constant in trace.constants]
+        # The constraints' spreads are computed, and so differ between machines by rounding.
+        spreads = [each.spread for each in self.problem.constraints.each] if self.problem.constraints else []
+        constants = [
+            np.zeros(constant.shape)
+            if any(np.array_equal(constant, spread) for spread in spreads)
+            else constant
+            for trace in traces
+            for constant in trace.constants
+        ]
         outline = json.dumps([wiring, [constant.shape for constant in constants]], default=_operand_text)
-        return {"operations": digest(outline), "numbers": digest(*constants), "jax": jax.__version__}
+        versions = {"jax": jax.__version__, "wrapping": _WRAPPING}
+        return {"operations": digest(outline), "numbers": digest(*constants), **versions}
 
-    def _probe(self, evaluated: Sequence[tuple[np.ndarray, float]] | None) -> dict[str, Any]:
-        points: Any = []
-        rows: list[list[float | None]] = []
-        with self._allowing_errors():
-            if evaluated is None:
-                points = self._spread_points()
-                rows = self._evaluate(points).tolist()
-            else:
-                points = np.array([point for point, _ in evaluated[:HOST_PROBES]])
-                rows = [[float(value), None, *self._sums(point)] for point, value in evaluated[:HOST_PROBES]]
-        return {"points": np.asarray(points).tolist() if rows else [], "values": rows}
-
-    def _spread_points(self) -> np.ndarray:
-        box, integers = self.problem.box, self.problem.integers
-        shares = np.random.RandomState(0).uniform(size=(self._probe_count, box.dim))
-        lower, upper = np.asarray(box.lower), np.asarray(box.upper)
-        points = np.clip((lower + shares * (upper - lower)).astype(box.dtype), lower, upper)
-        return points if integers is None else integers.round(points)
+    def _spread_points(self, count: int) -> np.ndarray:
+        return self.problem.rounded(spread_points(self.problem.box, count))
 
     def _sums(self, x: Any) -> list[Any]:
         """One number for each constraint's function, which changes even where the constraint holds."""
@@ -185,21 +218,18 @@ class Identity:
         if not self.problem.on_host:
             return [_weighted_sum(constraint.values(x)) for constraint in constraints]
         unflatten = self.problem.box.layout.unflatten
-        return [float(_weighted_sum(constraint.values(unflatten(x.copy())))) for constraint in constraints]
+        with self.problem.caller.entered():
+            return [float(_weighted_sum(each.values(unflatten(x.copy())))) for each in constraints]
 
     def _evaluate(self, points: np.ndarray) -> np.ndarray:
         problem = self.problem
-        if problem.integers is not None:
-            points = problem.integers.round(points)
+        points = problem.rounded(points)
         if not problem.on_host:
             sums = Call(lambda point: self._sums(problem.box.layout.unflatten(point)), (), (points[0],))
             return np.asarray(
                 _evaluate_in_jax(problem.objective, sums.trace("A constraint").traced, points), float
             )
-        table = np.zeros((len(points), 2))
-        with problem.evaluator() as evaluator:
-            for rows, found in evaluator.evaluate(points):
-                table[rows, 0], table[rows, 1] = found.values, found.violations
+        table = problem.evaluate_on_host(points)
         table[np.isnan(table).any(axis=1) & bool(problem.constraints), 1] = np.inf
         return np.column_stack(
             [table, np.reshape([self._sums(point) for point in points], (len(points), -1))]
@@ -224,21 +254,19 @@ def _weighted_sum(values: Any) -> Any:
     return (values * np.sqrt(np.arange(2.0, 2 + values.size))).sum()
 
 
-def _without_workers(function: Any) -> Any:
-    return function.fn if isinstance(function, Host) else function
+def _rounding(table: np.ndarray, dtype: np.dtype) -> tuple[float, np.ndarray]:
+    """A relative tolerance, and for each column an absolute one: near an optimum a value may be all rounding."""
+    eps, sizes = float(np.finfo(dtype).eps), np.abs(table)
+    return eps**0.6, 100 * eps * quantile(sizes, np.isfinite(sizes), 0.5, 0)
 
 
-def _first_difference(then: Sequence[Sequence[float | None]], now: np.ndarray, dtype: np.dtype) -> str | None:
-    """Rounding differs between machines and versions, and near an optimum a value may be nothing else."""
-    if then and len(then[0]) != now.shape[1]:
-        return "it was made with another number of constraints"
-    eps = float(np.finfo(dtype).eps)
+def _first_difference(then: Sequence[Any], now: np.ndarray, rounding: tuple[float, np.ndarray]) -> str | None:
     for column, values in enumerate(now.T):
-        sizes = np.abs(values[np.isfinite(values)])
-        rounding = 100 * eps * (np.median(sizes) if sizes.size else 0)
         for row, value in zip(then, values, strict=True):
             was = row[column]
-            if was is not None and not np.isclose(value, was, eps**0.6, rounding, equal_nan=True):
+            if was is not None and not np.isclose(
+                value, was, rounding[0], rounding[1][column], equal_nan=True
+            ):
                 what = ("the objective", "the violation", f"the function of constraint {column - 2}")[
                     min(column, 2)
                 ]
@@ -247,6 +275,5 @@ def _first_difference(then: Sequence[Sequence[float | None]], now: np.ndarray, d
 
 
 def _listed(places: Iterable[str]) -> str:
-    # What lies within a place that is named adds nothing, and nor do the parts of code.
-    found = list(dict.fromkeys(place.partition(".__code__")[0] for place in places))
+    found = list(places)
     return ", ".join(found[:3]) + (f" and {len(found) - 3} more" if len(found) > 3 else "")

@@ -23,7 +23,7 @@ from jaxshade.local.projected_optax import Optimizer, ProjectedOptax
 from jaxshade.parts.wiring import is_users
 from jaxshade.pytree import as_constant, float64_on
 from jaxshade.storage.identity import version1
-from jaxshade.storage.identity.contents import Contents
+from jaxshade.storage.identity.contents import digests
 from jaxshade.tracing.trace import Call
 
 # Off the round numbers, at which schedules take their steps and rounding would decide.
@@ -31,7 +31,8 @@ _TIMES = (np.arange(10_000) + 0.5**0.5) / 10_000
 _INITIAL_SIZES = (20, 100, 540)
 _DIMENSIONS = range(1, 1001)
 _OPTIMIZER_STEPS = 2000
-_BEHAVIOUR = "what its parts do"
+_BEHAVIOUR, _UNKNOWN = "what its parts do", "unknown"
+_BY_CODE = "an optimizer with the digest"
 
 
 def describe_settings(recipe: Any) -> dict[str, str]:
@@ -57,11 +58,8 @@ def _describe_behaviour(recipe: Recipe) -> str:
         return "trials with the weighted sums {:.6f} and {:.6f}".format(
             *behaviour_of(recipe.parts, recipe.selection)
         )
-    except (
-        Exception
-    ) as error:  # they may be written for one problem only; if they are wrong, the search will say so
-        warn(f"jaxshade cannot tell if the parts of {recipe.name} change, since they fail at D = 5: {error}")
-        return "unknown"
+    except Exception:  # they may be written for one problem only; if they are wrong, the search will say so
+        return _UNKNOWN
 
 
 def _behave_alike(was: str | None, now: str | None) -> bool:
@@ -71,7 +69,11 @@ def _behave_alike(was: str | None, now: str | None) -> bool:
 
 
 def setting_differences(
-    stored: Mapping[str, str], recipe: Any, now: Mapping[str, str], from_another_python: str | None = None
+    stored: Mapping[str, str],
+    recipe: Any,
+    now: Mapping[str, str],
+    from_another_python: str | None = None,
+    allow_changes: bool = False,
 ) -> dict[str, tuple[str | None, str | None]]:
     """By name, what a stored setting was and what it is, where they differ. `now` describes the recipe.
 
@@ -79,9 +81,19 @@ def setting_differences(
     the first format and may have been made by another Python, whose bytecode cannot be compared.
     """
     values = recipe.settings()
-    differences = {}
+    differences: dict[str, tuple[str | None, str | None]] = {}
     for name in sorted(stored.keys() | now.keys()):
         was, text = stored.get(name), now.get(name)
+        if name.endswith(_BEHAVIOUR) and _UNKNOWN in (was, text):
+            if not allow_changes:
+                differences[name] = (
+                    was,
+                    "not known either, since they fail at D = 5; pass allow_changes=True to go on",
+                )
+            continue
+        # Release 0.2.0 knew such an optimizer by its bytecode.
+        if was is not None and was.startswith(_BY_CODE) and (text or "").startswith("an optimizer"):
+            continue
         if was == text or (was is None and (name == "parts" or text in {*_defaults(recipe, name)})):
             continue
         if name.endswith(_BEHAVIOUR) and _behave_alike(was, text):
@@ -107,11 +119,17 @@ def describe_optimizer(optimizer: Any, box: Box) -> str:
 
 
 def _describe_optimizer_alone(optimizer: Any) -> str:
-    """Without a problem. One that works only on a certain pytree is known by its code and what that holds."""
+    """Without a problem. One that works only on a certain pytree is known by the numbers that it holds."""
     try:
         return describe_optimizer(optimizer, as_box([(0, 1)] * 2))
     except (TypeError, ValueError, KeyError, AttributeError):
-        return f"an optimizer with the digest {digest(repr(Contents.of({}, {'': optimizer}).hints))}"
+        return f"an optimizer with the numbers {digest(repr(digests({'': list(_held_by(optimizer))})))}"
+
+
+def _held_by(value: Any, depth: int = 20) -> Iterator[Any]:
+    for leaf in jax.tree.leaves(value):
+        cells = getattr(leaf, "__closure__", None) if depth else None
+        yield from _held_by([cell.cell_contents for cell in cells], depth - 1) if cells else [leaf]
 
 
 @jax.jit
@@ -174,8 +192,7 @@ def _summary(arrays: list[Any]) -> str:
 def _part_name(part: Any) -> str:
     if type(part).__module__.startswith("jaxshade."):
         return type(part).__name__
-    contents = Contents.of({"part": jax.tree.map(as_constant, part)}, {})
-    return f"{type(part).__name__}#{digest(repr(contents.data))}"
+    return f"{type(part).__name__}#{digest(repr(digests({'part': jax.tree.map(as_constant, part)})))}"
 
 
 def _defaults(recipe: Any, name: str) -> Iterator[str]:

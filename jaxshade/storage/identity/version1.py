@@ -1,7 +1,7 @@
 """How files of format version 1 knew a problem: by bytecode, `repr` and some of its data.
 
-That missed changes, and differs between Pythons. It is kept as it was, only to read those files. What it cannot
-vouch for is a doubt, which the values at the stored points then settle.
+That missed changes, and differs between Pythons. It is kept as it was, only to read those files. The values at the
+stored points decide what it cannot vouch for.
 """
 
 import contextlib
@@ -48,28 +48,6 @@ def code_differs(stored: Mapping[str, Any], problem: CheckedProblem) -> bool:
     name = getattr(fun, "name", None) or getattr(fun, "__name__", type(fun).__name__)
     code = f" (code {digest(describe(fun.__code__))})" if hasattr(fun, "__code__") else ""
     return stored["objective"] != f"{name}{code}"
-
-
-def doubts(stored: Mapping[str, Any], problem: CheckedProblem, polish: Any) -> list[str]:
-    """What has changed since a checkpoint was made, or might have without its showing."""
-    now = _data_read_by(problem.fun)
-    changed = [
-        name
-        for name, was in stored.get("reads", {}).items()
-        if name != "workers" and now.get(name, was) != was
-    ]
-    functions = jax.tree.leaves([c.fun for c in problem.constraints.each] if problem.constraints else [])
-    unseen = {
-        "the objective": code_differs(stored, problem),
-        "args": has_objects(problem.args),
-        "a constraint": any(map(callable, functions)),
-        "the optimizer": polish is not None and polish[0] is not True,
-    }
-    return [*sorted(changed), *(name for name, in_doubt in unseen.items() if in_doubt)]
-
-
-def has_objects(tree: Any) -> bool:
-    return not all(isinstance(leaf, _PLAIN) for leaf in jax.tree.leaves(tree))
 
 
 def definition(fun: Any, box: Box, optimum: float | None, options: Mapping[str, Any]) -> str:
@@ -156,38 +134,6 @@ def surroundings(function: types.FunctionType) -> dict[str, Any]:
         with contextlib.suppress(ValueError):  # a cell that has no value yet
             found[name] = cell.cell_contents
     return {name: found[name] for name in sorted(found.keys() - assigned)}
-
-
-def _data_read_by(function: Any, depth: int = 4) -> dict[str, str]:
-    """By name, a digest of each variable of numbers that a user's callable reads, through its helpers too."""
-    if isinstance(function, functools.partial):
-        positional = {f"argument {place + 1}": value for place, value in enumerate(function.args)}
-        variables = {"": function.func, **positional, **function.keywords}
-    elif isinstance(function, types.MethodType):
-        variables = {"": function.__func__, **getattr(function.__self__, "__dict__", {})}
-    elif isinstance(function, types.FunctionType) and not _is_from_library(function):
-        variables = surroundings(function)
-    else:  # an object that is called, or a wrapper such as `jit` or `host`
-        variables = {} if isinstance(function, type) else getattr(function, "__dict__", {})
-    found: dict[str, str] = {}
-    for name, value in variables.items():
-        if callable(value):
-            found = (_data_read_by(value, depth - 1) if depth else {}) | found
-        elif arrays := _numbers_in(value):
-            found[name] = digest(*arrays)
-    return found
-
-
-def _numbers_in(value: Any, depth: int = 4) -> list[np.ndarray]:
-    if isinstance(value, dict | list | tuple):
-        items = value.values() if isinstance(value, dict) else value
-        return [array for item in list(items) if depth for array in _numbers_in(item, depth - 1)]
-    if isinstance(value, numbers.Number) or hasattr(value, "__array__"):
-        with contextlib.suppress(
-            TypeError, ValueError, RuntimeError
-        ):  # as for a key, or another device's tensor
-            return [array] if (array := np.asarray(value)).dtype.kind in "iufc" else []
-    return []
 
 
 @functools.lru_cache(maxsize=1024)

@@ -17,6 +17,7 @@ from jaxshade.execution.plan import Plan, complete, kind_of
 from jaxshade.execution.stages import Setup
 from jaxshade.problem.checked import CheckedProblem
 from jaxshade.problem.footprint import Footprint
+from jaxshade.pytree import float64_on_within
 from jaxshade.study.running.grid import CellSpec
 from jaxshade.suites.problem import JaxProblem
 from jaxshade.suites.side_by_side import SideBySide
@@ -71,6 +72,7 @@ def batches_of(group: Sequence[CellSpec], asked: Plan, stored: Plan) -> list[Bat
         return []
 
 
+@float64_on_within
 def _that_fit(specs: list[CellSpec], plan: Plan) -> list[Batch]:
     """As few batches as the device's memory allows, of about equal size."""
     first, runs = specs[0].problem, specs[0].problem.runs

@@ -1,30 +1,38 @@
 """Keeping a study's folder from mixing the results of different algorithms, settings or problems."""
 
+import contextlib
+import dataclasses
+import functools
 import platform
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxshade.problem.checked import CheckedProblem
+from jaxshade.problem.precision import searching
 from jaxshade.storage.identity import version1
+from jaxshade.storage.identity.contents import digests
 from jaxshade.storage.identity.problem import Found, Identity
 from jaxshade.storage.identity.settings import describe_optimizer, setting_differences
+from jaxshade.storage.migration import as_made, released_defaults
 from jaxshade.study.results import Cell, Key
 from jaxshade.study.running.grid import AlgorithmSpec, CellSpec, ProblemSpec
 from jaxshade.study.running.store import Store
 
-_OF_THE_PROBLEM = ("args", "constraints", "equality_tol", "has_aux", "integrality", "noisy", "x0")
+_OF_THE_PROBLEM = ("args", "bounds", "constraints", "equality_tol", "has_aux", "integrality", "noisy", "x0")
 _CHANGED = "its objective, bounds, data or options have changed"
 
 
 class ConflictCheck:
     """Compares the cells to be run with a manifest, before any work and again whenever a cell is saved."""
 
-    def __init__(self, store: Store, specs: Sequence[CellSpec]) -> None:
-        self._store, self._source = store, f"the study in {store.folder}"
+    def __init__(self, store: Store, specs: Sequence[CellSpec], allow_changes: bool) -> None:
+        self._store, self._allow_changes = store, allow_changes
         own = dict.fromkeys(spec.problem for spec in specs if spec.problem.is_own)
-        self._identities = {problem: _identity(problem) for problem in own}
+        # Taken before an objective first runs, so that its own logs and counters can be told from its data.
+        self._before = {problem: digests({"args": problem.options["args"]}) for problem in own}
+        self._identities: dict[ProblemSpec, Identity] = {}
         # The entry of the manifest that each algorithm and problem has been found to fit, since that may take time.
         self._accepted: dict[AlgorithmSpec | ProblemSpec, Any] = {}
 
@@ -35,8 +43,10 @@ class ConflictCheck:
             "algorithms": {algorithm.label: {"name": algorithm.name, "settings": algorithm.settings}},
             "settings": spec.shared_settings(),
         }
-        if identity := self._identities.get(problem):
-            entries["problems"] = {problem.title: identity.to_store()}
+        self._accepted.setdefault(algorithm, entries["algorithms"][algorithm.label])
+        if problem.is_own:
+            with self._identity(problem) as identity:
+                entries["problems"] = {problem.title: identity.to_store() | {"defaults": problem.defaults}}
             self._accepted.setdefault(problem, entries["problems"][problem.title])
         return entries
 
@@ -65,8 +75,10 @@ class ConflictCheck:
             old, new = ({name: side[name] for name in shared} for side in (old, new))
         has_bytecode = any("#" in text for text in old.values())
         cells = (cell for cell in self._store.readable_cells() if cell.key.algorithm == algorithm.label)
-        source = self._source if has_bytecode and _another_python_made(cells) else None
-        if differences := setting_differences(old, algorithm.recipe, new, source):
+        source = (
+            f"the study in {self._store.folder}" if has_bytecode and _another_python_made(cells) else None
+        )
+        if differences := setting_differences(old, algorithm.recipe, new, source, self._allow_changes):
             listed = [f"{name} is {was} there and {now} now" for name, (was, now) in differences.items()]
             raise ValueError(
                 f"The study in {self._store.folder} has other settings for {algorithm.label!r}: "
@@ -74,20 +86,43 @@ class ConflictCheck:
             )
 
     def _problem_difference(self, stored: Any, problem: ProblemSpec, labels: Iterable[str]) -> str | None:
-        if (identity := self._identities[problem]) is None:
-            return _CHANGED
-        keys = (Key(problem.suite, label, problem.function, problem.dim) for label in labels)
-        cells = [cell for key in keys if (cell := self._store.find(key))]
-        found, source = _best_points(cells, problem.dim), f"{problem.title} of {self._source}"
-        if not isinstance(stored, str):
-            return identity.difference(stored, found, source)
-        checked = identity.problem
-        doubts = ["args"] if version1.has_objects(checked.args) else []
-        if stored != version1.definition(problem.fun, checked.given_box, problem.optimum, problem.options):
-            if not _another_python_made(cells):
-                return _CHANGED
-            doubts = ["the problem"]
-        return identity.other_values(found, source, doubts) if doubts or not checked.on_host else None
+        cells = _cells_of(problem, self._store, labels)
+        with contextlib.ExitStack() as stack:
+            try:
+                identity = stack.enter_context(self._identity(problem))
+            except (TypeError, ValueError, AttributeError):
+                return _CHANGED  # `minimize` would refuse it now
+            if isinstance(stored, str):
+                now = version1.definition(
+                    problem.fun, identity.problem.given_box, problem.optimum, problem.options
+                )
+                if stored != now and not (self._allow_changes or _another_python_made(cells)):
+                    return _CHANGED
+            entry = None if isinstance(stored, str) else stored
+            return identity.difference(entry, _best_points(cells, problem.dim), self._allow_changes)
+
+    @contextlib.contextmanager
+    def _identity(self, problem: ProblemSpec) -> Iterator[Identity]:
+        """It must be used in the precision of its search."""
+        options = as_made({"bounds": problem.bounds, **problem.options}, problem.defaults)
+        given = {name: options[name] for name in _OF_THE_PROBLEM if name in options}
+        with searching(functools.partial(CheckedProblem.of, problem.fun, **given)) as checked:
+            if problem not in self._identities:
+                options = {
+                    name: value
+                    for name, value in problem.options.items()
+                    if name not in ("args", "constraints")
+                }
+                if not isinstance(options.get("polish"), bool | None):
+                    options["polish"] = describe_optimizer(options["polish"], checked.box)
+                data = {
+                    "bounds": (checked.given_box.lower, checked.given_box.upper),
+                    "optimum_value": problem.optimum,
+                    "options": options,
+                    "the names of the options": sorted(options),
+                }
+                self._identities[problem] = Identity(checked, data, before=self._before[problem])
+            yield self._identities[problem]
 
     def _refusal(self, name: str, change: str) -> ValueError:
         return ValueError(
@@ -95,20 +130,18 @@ class ConflictCheck:
         )
 
 
-def _identity(problem: ProblemSpec) -> Identity | None:
-    """None for a problem that `minimize` will refuse, which is its cell's failure and not the study's."""
-    options = dict(problem.options)
-    try:
-        given = {name: options[name] for name in _OF_THE_PROBLEM if name in options}
-        checked = CheckedProblem.of(problem.fun, problem.bounds, **given)
-        if not isinstance(options.get("polish"), bool | None):
-            options["polish"] = describe_optimizer(options["polish"], checked.box)
-    except (TypeError, ValueError, AttributeError):
-        return None
-    del options["args"]
-    options.pop("constraints", None)
-    data = {"bounds": (checked.given_box.lower, checked.given_box.upper), "optimum_value": problem.optimum}
-    return Identity(checked, data | {"options": options, "the names of the options": sorted(options)})
+def with_stored_defaults(problem: ProblemSpec, store: Store, manifest: Mapping[str, Any]) -> ProblemSpec:
+    """All cells of a problem are made in one precision and with one tolerance."""
+    defaults = manifest["problems"].get(problem.title, {}).get("defaults")
+    if problem.is_own and defaults is None and (cells := _cells_of(problem, store, manifest["algorithms"])):
+        assert cells[0].record is not None
+        defaults = released_defaults(cells[0].record["dtype"])
+    return dataclasses.replace(problem, defaults=defaults) if defaults else problem
+
+
+def _cells_of(problem: ProblemSpec, store: Store, labels: Iterable[str]) -> list[Cell]:
+    keys = (Key(problem.suite, label, problem.function, problem.dim) for label in labels)
+    return [cell for key in keys if (cell := store.find(key))]
 
 
 def _best_points(cells: Sequence[Cell], dim: int) -> Found:

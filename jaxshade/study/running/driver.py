@@ -19,7 +19,7 @@ from jaxshade.storage.identity.settings import setting_differences
 from jaxshade.study.results import Cell, Key, PathLike, Results
 from jaxshade.study.running import cluster, grid
 from jaxshade.study.running.batches import Batch, batches_of
-from jaxshade.study.running.conflicts import ConflictCheck
+from jaxshade.study.running.conflicts import ConflictCheck, with_stored_defaults
 from jaxshade.study.running.grid import CellSpec
 from jaxshade.study.running.progress import StudyBar
 from jaxshade.study.running.store import FinishedCell, Store
@@ -50,6 +50,7 @@ def run(
     data_dir: DataDir = None,
     client: "Client | str | None" = None,
     progress: bool = False,
+    allow_changes: bool = False,
 ) -> Results:
     """Run every algorithm on every problem.
 
@@ -62,6 +63,7 @@ def run(
         out: a folder that keeps each finished cell. Cells that it already has are not run again, and
             settings that conflict with it are an error.
         client: a Dask `Client` or a scheduler's address, to run the cells on its workers.
+        allow_changes: as in `minimize`, for your own problems.
 
     Returns:
         The cells that were asked for. One that raised is logged and listed in `failures`; the rest still run.
@@ -77,7 +79,7 @@ def run(
     for block in dict.fromkeys((problem.suite, problem.dim) for problem in problem_specs):
         members = [problem for problem in problem_specs if (problem.suite, problem.dim) == block]
         specs += [CellSpec(algorithm, problem, seed) for algorithm in algorithm_specs for problem in members]
-    return Study(specs, out, plan).run(client, progress)
+    return Study(specs, out, plan, allow_changes).run(client, progress)
 
 
 def _program(objective: Any) -> Any:
@@ -97,7 +99,13 @@ def _check_results_fit(problem: grid.ProblemSpec) -> None:
 class Study:
     """The cells that are asked for, checked against a study's folder. Nothing is written before `run`."""
 
-    def __init__(self, specs: Sequence[CellSpec], out: PathLike | None, plan: str | Plan | None = None):
+    def __init__(
+        self,
+        specs: Sequence[CellSpec],
+        out: PathLike | None,
+        plan: str | Plan | None = None,
+        allow_changes: bool = False,
+    ):
         self._plan = as_plan(plan)
         self._store = None if out is None else Store(out)
         self._stored_plans: dict[str, dict[str, Any]] = {}
@@ -110,7 +118,12 @@ class Study:
             manifest = self._store.manifest()
             self._stored_plans = manifest["plans"]
             self.specs = _under_stored_labels(self.specs, manifest["algorithms"])
-            self._conflicts = ConflictCheck(self._store, self.specs)
+            problems = dict.fromkeys(spec.problem for spec in specs)
+            as_stored = {
+                problem: with_stored_defaults(problem, self._store, manifest) for problem in problems
+            }
+            self.specs = [dataclasses.replace(spec, problem=as_stored[spec.problem]) for spec in self.specs]
+            self._conflicts = ConflictCheck(self._store, self.specs, allow_changes)
             for spec in self.specs:
                 self._conflicts.refuse_conflicts(manifest, spec)
                 self._refuse_another_plan(spec)
@@ -214,7 +227,12 @@ class Study:
         else:
             check = functools.partial(self._conflicts.refuse_conflicts, spec=spec)
             entries = self._conflicts.manifest_entries(spec)
-            self._done[spec.key] = self._store.save(finished, entries, spec.group, check)
+            try:
+                self._done[spec.key] = self._store.save(finished, entries, spec.group, check)
+            except OSError as error:
+                # It is still among the results.
+                self._done[spec.key] = finished.cell("study")
+                self._keep(spec, error)
 
 
 def _outcomes(

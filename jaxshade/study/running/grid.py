@@ -15,6 +15,7 @@ from jaxshade.checks import check_number
 from jaxshade.core.algorithm import Algorithm
 from jaxshade.core.bounds import Bounds, as_box
 from jaxshade.problem.arguments import as_budget, as_count
+from jaxshade.pytree import float64_on_within
 from jaxshade.storage.identity.settings import describe_settings
 from jaxshade.study import suite_rules
 from jaxshade.study.results import Function, Key, ProblemKey, block_title, listed
@@ -129,6 +130,8 @@ class ProblemSpec:
     runs: int
     options: Mapping[str, Any]
     instance: str | None
+    #: Those of the release that made its stored cells, where they differ from today's.
+    defaults: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def is_own(self) -> bool:
@@ -184,6 +187,7 @@ def suite_spec(problem: suites.Problem, runs: int | None, max_evals: int | None)
     return ProblemSpec(name, int(function), dim, problem, bounds, optimum, budget, runs, {}, instance)
 
 
+@float64_on_within
 def _own_spec(problem: Problem, runs: int | None, max_evals: int | None) -> ProblemSpec:
     fun, bounds, runs = problem.fun, problem.bounds, runs or _DEFAULT_RUNS
     dim = as_box(bounds, like=problem.options.get("x0")).dim

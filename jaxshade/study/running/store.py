@@ -11,13 +11,12 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import filelock
 import numpy as np
 
-from jaxshade.files import atomic_write, patiently
+from jaxshade.files import atomic_write, locked, patiently
 from jaxshade.study.results import Cell, Key, PathLike, Results, samples_at
 
-_FORMAT, VERSION = "jaxshade study", 2
+_FORMAT, VERSION = "jaxshade study", 3
 MANIFEST = "study.json"
 _PARTS = ("algorithms", "settings", "problems", "plans")
 _ARRAYS = ("evaluations", "errors", "nfev", "x")
@@ -82,8 +81,7 @@ class Store:
                 f"{path} has format version {version}, and this jaxshade reads up to version {VERSION}. "
                 "Upgrade jaxshade."
             )
-        if version == 1:
-            manifest |= {"version": VERSION, "problems": {}}
+        manifest |= {"version": VERSION} | ({"problems": {}} if version == 1 else {})
         if missing := [part for part in _PARTS if not isinstance(manifest.get(part), dict)]:
             raise ValueError(f"{path} is damaged: version {version} needs {missing[0]!r}.")
         return manifest
@@ -94,9 +92,8 @@ class Store:
         readable = "_".join(re.sub("[^a-z0-9]+", "-", str(part).lower())[:30] for part in key).strip("-")
         return self.folder / "cells" / f"{readable}_{digest}.npz"
 
-    def _lock(self, name: str) -> filelock.BaseFileLock:
-        (self.folder / "locks").mkdir(parents=True, exist_ok=True)
-        return filelock.FileLock(self.folder / "locks" / f"{name}.lock")
+    def _lock(self, name: str, wait: bool = True) -> contextlib.AbstractContextManager[bool]:
+        return locked(self.folder / "locks" / f"{name}.lock", wait)
 
     def prepare(self) -> None:
         """Find out before any work that the folder can be written, and clear what a killed writer left."""
@@ -105,16 +102,9 @@ class Store:
             for draft in self.folder.glob("cells/.*.tmp"):
                 draft.unlink()
 
-    @contextlib.contextmanager
-    def claim(self, key: Key, wait: bool) -> Iterator[bool]:
-        """Hold a cell against other processes, and say whether that worked. A claim ends with its process."""
-        lock = self._lock(self._path(key).stem)
-        with contextlib.suppress(filelock.Timeout):
-            lock.acquire(blocking=wait)
-        try:
-            yield lock.is_locked
-        finally:
-            lock.release()
+    def claim(self, key: Key, wait: bool) -> contextlib.AbstractContextManager[bool]:
+        """Hold a cell against other processes, and say whether that worked."""
+        return self._lock(self._path(key).stem, wait)
 
     def save(
         self,

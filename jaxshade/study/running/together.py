@@ -13,6 +13,8 @@ from jaxshade.core.loop import Run
 from jaxshade.execution.runner import Runner
 from jaxshade.execution.stages import CompiledStages
 from jaxshade.execution.turns import Asked
+from jaxshade.problem.precision import Caller
+from jaxshade.pytree import float64_on_within
 from jaxshade.study.running.batches import Batch
 from jaxshade.study.running.grid import CellSpec
 from jaxshade.study.running.store import FinishedCell
@@ -30,6 +32,7 @@ class _NumberedStages(CompiledStages):
         return super().enter(stage, self._numbers[indices], runs)
 
 
+@float64_on_within
 def run_together(
     batch: Batch, missing: Sequence[CellSpec], progress: Callable[[float], object] | bool = False
 ) -> list[FinishedCell]:
@@ -43,10 +46,10 @@ def run_together(
 
     start = time.perf_counter()
     runner = Runner(_NumberedStages(batch, numbers))
-    records, ended = run_watched(runner, progress, name, None, runner.budget, None)
+    records, ended, _ = run_watched(runner, progress, name, None, runner.budget, None)
     seconds = (time.perf_counter() - start) / len(missing)
 
-    result_of, finished = ResultMaker(batch.cell_setup, name, runs, plan), []
+    result_of, finished = ResultMaker(batch.cell_setup, name, Caller.now(), runs, plan), []
     for spec, own in zip(missing, places, strict=True):
         cell = finished_cell(spec, result_of(jax.tree.map(operator.itemgetter(own), records), ended), seconds)
         cell.record["batch"] = [member.key.function for member in batch.specs]

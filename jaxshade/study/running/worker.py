@@ -16,6 +16,7 @@ from jaxshade.api.minimize import minimize
 from jaxshade.api.result import Result
 from jaxshade.execution.plan import Plan, stored_fields
 from jaxshade.problem.host import Host
+from jaxshade.storage.migration import as_made
 from jaxshade.study.running.grid import CellSpec
 from jaxshade.study.running.store import FinishedCell
 
@@ -77,15 +78,14 @@ def run_cell(planned: PlannedCell, progress: Callable[[float], object] | bool = 
             plan = dataclasses.replace(plan, repeats=planned.repeats)
     if isinstance(fun, Host):
         fun = dataclasses.replace(fun, fn=_Unstoppable(fun.fn))
-    options = dict(problem.options)
+    options = as_made({"bounds": problem.bounds, **problem.options}, problem.defaults)
     if problem.target is not None:
         options["target"] = problem.target
 
     start = time.perf_counter()
     result = minimize(
         fun,
-        problem.bounds,
-        spec.algorithm.recipe,
+        algorithm=spec.algorithm.recipe,
         max_evals=problem.budget,
         runs=problem.runs,
         seed=spec.seed,
