@@ -157,8 +157,8 @@ def _scales(box: Box, x0: Any) -> tuple[Any, Any]:
         width = box.width
     least_size = xp.where(xp.isfinite(width), xp.maximum(eps ** (1 / 3) * width, 1), 1)
     length = xp.max(xp.minimum(xp.maximum(xp.abs(x0), least_size), width))
-    # A start far below 1 shows a unit in which the usual step of a difference would be huge.
-    least_size = xp.where(x0 == 0, least_size, xp.minimum(least_size, 1e3 * xp.abs(x0)))
+    # A start far from 1 shows the coordinate's unit.
+    least_size = xp.where(x0 == 0, least_size, xp.clip(least_size, 0.1 * xp.abs(x0), 10 * xp.abs(x0)))
     return least_size, xp.where(length > 0, length, 1)
 
 

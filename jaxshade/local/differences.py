@@ -55,13 +55,16 @@ class Differences:
         """
         eps = float(jnp.finfo(x.dtype).eps)
         is_lost = (jnp.abs(values[1:] - values[0]) <= eps * jnp.abs(values[0])) & (self.upper > self.lower)
-        grows = is_lost & (coarseness * math.sqrt(eps) < _COARSEST)
-        return jnp.where(grows, _COARSENING * coarseness, coarseness)
+        return jnp.where(is_lost & ~is_coarsest(coarseness), _COARSENING * coarseness, coarseness)
 
     def gradient(self, x: Array, values: Array, coarseness: ArrayLike = 1) -> Array:
         steps = self.neighbours(x, coarseness) - x
         rises = jnp.where(jnp.isnan(values[1:]), jnp.inf, values[1:] - values[0])
         return jnp.where(steps == 0, 0, rises / steps)
+
+
+def is_coarsest(coarseness: Array) -> Array:
+    return coarseness * math.sqrt(jnp.finfo(coarseness.dtype).eps) >= _COARSEST
 
 
 def even_rows(dim: int, most: int | None = None) -> int:

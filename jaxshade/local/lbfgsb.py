@@ -125,7 +125,7 @@ class Lbfgsb:
             lost_in_rounding |= relative < _NEGLIGIBLE * (state.first_value - level)
             is_unsettled = relative > tolerance * self._value_size(state, level)
             rescales = is_unsettled & (given_up | (accepted & ~first & (flat | stalled))) & ~state.sizes.any()
-            flat, stalled, given_up = flat & ~is_unsettled, stalled & ~rescales, given_up & ~rescales
+            flat, stalled, given_up = flat & ~is_unsettled, stalled & ~is_unsettled, given_up & ~rescales
             state = replace(state, sizes=jnp.where(rescales, self._sizes(x), state.sizes))
         status = jnp.int32(LocalStatus.RUNNING)
         for reached, reason in [

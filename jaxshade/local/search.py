@@ -214,7 +214,11 @@ class GradientSearch(GradientUser):
         def with_gradient() -> Any:
             return self.method.tell(state.method, values[0], differences.gradient(point, values, old))
 
-        coarseness = jnp.where(is_complete & self.coarsens, differences.coarser(point, values, old), old)
+        # A trial that has overshot may have a huge value, whose rounding says nothing of the others'.
+        is_best = values[0] <= merit(state.best.fitness, state.start_fitness)
+        coarseness = jnp.where(
+            is_complete & is_best & self.coarsens, differences.coarser(point, values, old), old
+        )
         method = lax.cond(is_complete & jnp.all(coarseness == old), with_gradient, lambda: state.method)
         return replace(
             state,
