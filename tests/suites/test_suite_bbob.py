@@ -19,7 +19,19 @@ def check(problem, function, instance):
     found = np.asarray(problem.evaluate_batch(points))
     assert problem.optimum_value == optimum.y
     expected = np.array([theirs(x) for x in points])
-    np.testing.assert_allclose(found - optimum.y, expected - optimum.y, 1e-9, 1e-10, err_msg=problem.name)
+    # Only on the lowest step of F7 does ioh depart from COCO.
+    kept = (expected > optimum.y) | (function != 7)
+    errors = found[kept] - optimum.y, expected[kept] - optimum.y
+    np.testing.assert_allclose(*errors, 1e-9, 1e-10, err_msg=problem.name)
+
+
+def test_the_lowest_step_of_f7_slopes_along_a_unit_vector():
+    """There the error is 0.1 × 1e-4 |ẑ₁|, and ẑ₁ is the offset from the optimum along a row of a rotation."""
+    problem, optimum = suites.load("bbob", 7, 5), pytest.importorskip("ioh").get_problem(7, 1, 5).optimum
+    offsets = np.vstack([np.eye(5), -np.eye(5)]) / 100
+    errors = (problem.evaluate_batch(optimum.x + offsets) - optimum.y).reshape(2, 5)
+    np.testing.assert_allclose(np.linalg.norm(errors, axis=1), 1e-7, rtol=1e-5)
+    assert errors.min() > 0
 
 
 @pytest.mark.accuracy

@@ -1,4 +1,4 @@
-"""The 24 noiseless functions of BBOB (Hansen, Finck, Ros and Auger, 2009), as IOHexperimenter computes them."""
+"""The 24 noiseless functions of BBOB (Hansen, Finck, Ros and Auger, 2009), as COCO computes them."""
 
 from dataclasses import replace
 

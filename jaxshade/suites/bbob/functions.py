@@ -80,9 +80,9 @@ def _sector(z: Array, *_: object) -> Array:
     return exp(0.9 * log(oscillated(total(jnp.where(z > 0, 100 * z, z) ** 2))))
 
 
-def _steps(z: Array, *_: object) -> Array:
-    """The definition gives the lowest step a slope of 1e-5 in one direction. In IOHexperimenter it is flat."""
-    return 0.1 * total(z**2)
+def _steps(z: Array, y: Array, *_: object) -> Array:
+    """The lowest step slopes in one direction, as in COCO. IOHexperimenter leaves it flat."""
+    return 0.1 * jnp.maximum(1e-4 * jnp.abs(y[0]), total(z**2))
 
 
 def _rosenbrock(z: Array, *_: object) -> Array:
