@@ -138,6 +138,8 @@ class Cell:
         nfev: the evaluations that each run spent, where known.
         x: each run's best point, where known.
         original_label: its algorithm's name in the source, which `load` changes in the key if it is taken.
+        history: for a study's cell, `curves` at all the milestones that it recorded. They give its running times,
+            while `samples` keeps to the suite's checkpoints.
     """
 
     key: Key
@@ -147,6 +149,12 @@ class Cell:
     nfev: np.ndarray | None = None
     x: np.ndarray | None = None
     original_label: str | None = None
+    history: tuple[np.ndarray, np.ndarray] | None = None
+
+    def __post_init__(self) -> None:
+        if self.history is None and self.record and "checkpoints" in self.record:
+            object.__setattr__(self, "history", self.curves)
+            object.__setattr__(self, "samples", {at: self.samples[at] for at in self.record["checkpoints"]})
 
     @property
     def budget(self) -> int | None:

@@ -6,6 +6,8 @@ from jaxshade.names import squeezed
 _LSGO = "cec2013lsgo"
 # The large-scale competition ranks at these three, although more counts are recorded.
 _LSGO_RANKED_AT = (120_000, 600_000, 3_000_000)
+#: A study knows when a run reached a target to within this factor.
+RESOLUTION = 1.05
 
 
 def canonical_name(suite: str) -> str:
@@ -81,3 +83,11 @@ def milestones(suite: str, dim: int, budget: int | None = None) -> tuple[int, ..
     budget = budget or own[-1]
     counts = {max(1, count * budget // own[-1]) for count in own}
     return tuple(sorted(counts | {count for count in ranked_milestones(suite) if count < budget}))
+
+
+def dense_milestones(checkpoints: tuple[int, ...]) -> tuple[int, ...]:
+    """These and more, so that every count up to the budget has one within `RESOLUTION` above it."""
+    counts = [1]
+    while (following := int((counts[-1] + 1) * RESOLUTION)) < checkpoints[-1]:
+        counts.append(following)
+    return tuple(sorted({*counts, *checkpoints}))

@@ -4,8 +4,9 @@ import itertools
 
 import numpy as np
 import pytest
-from made_up import cell, with_milestones
+from made_up import BOX, cell, with_milestones
 
+import jaxshade as js
 from jaxshade import study
 from jaxshade.study.results import Cell, Key, samples_at
 from jaxshade.study.statistics.targets import Field
@@ -27,6 +28,34 @@ def runs(algorithm, function, errors, suite="cec2017", at=(10, 100, 1000), nfev=
 def test_the_expected_running_time_counts_what_failed_runs_spent(target, expected):
     results = study.Results([runs("a", 1, ERRORS, nfev=np.array([150, 1000, 1000]))])
     assert study.expected_running_time(results, target) == {"a": {1: expected}}
+
+
+def test_a_studys_running_times_are_within_5_percent_of_the_exact_count():
+    values = []
+
+    def logged(x):
+        values.append(x @ x)
+        return values[-1]
+
+    results = study.run(
+        "jso", study.Problem("f", js.host(logged), BOX, optimum_value=0), runs=1, max_evals=900
+    )
+    best = np.minimum.accumulate(values)
+    assert len(results.cell("jso", "f").samples) == 14
+    for target in np.unique(best):
+        exact = 1 + np.argmax(best <= target)
+        assert exact <= study.expected_running_time(results, target)["jso"]["f"] <= 1.05 * exact
+
+
+def test_a_running_time_that_is_known_coarsely_is_marked_and_does_not_lose_for_that(tmp_path):
+    def solved_between(name, *at):
+        return runs(name, 1, [[500], [0], [0]], at=(*at, 1000))
+
+    cells = solved_between("fine", 60, 62), solved_between("coarse", 10, 100), solved_between("slow", 70, 72)
+    study.report(study.Results(cells), out=tmp_path)
+    row = "| F1 | **62 (1/1)** | **≤100 (1/1)** | 72 (1/1) |"
+    assert row in (tmp_path / "tables.md").read_text("utf-8")
+    assert r"$\le$100" in (tmp_path / "tables/cec2017-d10-ert-1e0.tex").read_text()
 
 
 def test_the_share_of_targets_over_all_functions_and_by_class():

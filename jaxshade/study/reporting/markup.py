@@ -31,6 +31,7 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     "≈": r"$\approx$",
+    "≤": r"$\le$",
     "−": "$-$",
     "±": r"$\pm$",
     "–": "--",

@@ -8,6 +8,7 @@ from jaxshade.study.reporting.tables import fixed, left_out, span
 from jaxshade.study.results import function_name
 from jaxshade.study.statistics.targets import Field, running_times
 from jaxshade.study.statistics.u_score import u_score
+from jaxshade.study.suite_rules import RESOLUTION
 
 _MOST_TARGETS = 7
 
@@ -29,19 +30,21 @@ def running_time_tables(field: Field) -> list[Table]:
     for function, floor in field.floors.items():
         cells = [field.cell(algorithm, function) for algorithm in field.algorithms]
         found = np.array([running_times(cell, floor + targets) for cell in cells])
-        for table, (times, successes) in zip(rows, found.T, strict=True):
+        for table, (lower, upper, successes) in zip(rows, found.T, strict=True):
+            # A rival that is known more coarsely must not lose for that.
+            may_be_least = np.isfinite(upper) & (lower <= upper.min())
+            marks = np.where(upper > RESOLUTION * lower, "≤", "")
             entries = (
-                Formatted(
-                    f"{time:,.0f} ({count:.0f}/{cell.final.runs})" if count else "∞",
-                    float(time),
-                    time == times.min() < np.inf,
+                Formatted(f"{mark}{time:,.0f} ({count:.0f}/{cell.final.runs})" if count else "∞", time, bold)
+                for cell, mark, time, count, bold in zip(
+                    cells, marks, upper.tolist(), successes, may_be_least.tolist(), strict=True
                 )
-                for cell, time, count in zip(cells, times, successes, strict=True)
             )
             table.append([function_name(function), *entries])
     notes = [
         "The evaluations that all runs spend until they reach the target or end, divided by the number that reach it, "
-        "which is in brackets. A run reaches it at the first checkpoint that shows so. The least is bold.",
+        "which is in brackets. Each figure is at most 5% above the exact one, or is marked ≤ where the checkpoints "
+        "are too far apart to tell. Each that may be the least is bold.",
         *field_notes(field),
     ]
     title, header = field.block.title, ["function", *field.algorithms]

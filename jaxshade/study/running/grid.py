@@ -144,8 +144,12 @@ class ProblemSpec:
         return None if cutoff is None else (self.optimum or 0.0) + _TARGET_SHARE * cutoff
 
     @property
-    def milestones(self) -> tuple[int, ...]:
+    def checkpoints(self) -> tuple[int, ...]:
         return suite_rules.milestones(self.suite, self.dim, self.budget)
+
+    @property
+    def milestones(self) -> tuple[int, ...]:
+        return suite_rules.dense_milestones(self.checkpoints)
 
     @property
     def title(self) -> str:

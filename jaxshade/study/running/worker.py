@@ -109,6 +109,7 @@ def finished_cell(spec: CellSpec, result: Result, seconds: float) -> FinishedCel
         "algorithm_settings": spec.algorithm.settings,
         "seed": spec.seed,
         "optimum_value": problem.optimum,
+        "checkpoints": list(problem.checkpoints),
         "dtype": str(result.fun.dtype),
         "plan": {**dataclasses.asdict(result.plan), "threads": None},
         "seconds": round(seconds, 3),

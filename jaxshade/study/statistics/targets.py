@@ -15,17 +15,21 @@ from jaxshade.study.statistics.ranking import common_ground
 _HARDEST, _EASIEST, _PER_DECADE = -8, 2, 5
 
 
-def _first_hits(cell: Cell, targets: ArrayLike) -> np.ndarray:
-    """By target and run, the first count at which it is known to have been reached, or infinity.
+def _first_hits(cell: Cell, targets: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """By target and run, the least and the greatest count at which it may first have been reached, or infinity.
 
-    That is a milestone, or the run's end if that came sooner.
+    It was reached after one milestone, and by the next or by the run's end.
     """
-    counts, errors = cell.curves
+    counts, errors = cell.history or cell.curves
+    levels, spent = np.asarray(targets, float), _spent(cell)
     # A best error never rises, but some entrants give their population's.
     best = np.minimum.accumulate(errors)
-    rows = np.array([np.searchsorted(-run, -np.asarray(targets, float)) for run in best.T]).T
-    hits = np.append(counts, np.inf)[rows]
-    return np.where(np.isfinite(hits), np.minimum(hits, _spent(cell)), np.inf)
+    rows = np.array([np.searchsorted(-run, -levels) for run in best.T]).T
+    earliest, latest = np.append(1, counts + 1)[rows], np.append(counts, np.inf)[rows]
+    # Reaching the cut-off is what ends a run.
+    is_the_end = (levels[:, None] <= (suite_rules.cutoff(cell.key.suite) or -np.inf)) & (spent < latest)
+    latest = np.where(np.isfinite(latest), np.minimum(latest, spent), np.inf)
+    return np.where(is_the_end | np.isinf(latest), latest, np.minimum(earliest, latest)), latest
 
 
 def _spent(cell: Cell) -> np.ndarray:
@@ -33,12 +37,13 @@ def _spent(cell: Cell) -> np.ndarray:
     return budget if cell.nfev is None else np.where(cell.nfev > 0, np.minimum(cell.nfev, budget), budget)
 
 
-def running_times(cell: Cell, targets: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """For each target, the expected running time and the number of runs that reach it."""
+def running_times(cell: Cell, targets: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each target, a lower and an upper bound on the expected running time, and how many runs reach it."""
     hits = _first_hits(cell, targets)
-    successes = np.isfinite(hits).sum(axis=1)
+    successes = np.isfinite(hits[1]).sum(axis=1)
     with np.errstate(divide="ignore"):
-        return np.minimum(hits, _spent(cell)).sum(axis=1) / successes, successes
+        lower, upper = np.minimum(hits, _spent(cell)).sum(axis=2) / successes
+    return lower, upper, successes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,7 +96,7 @@ class Field:
         """Evaluation counts, and the share of targets that a run has reached by then. Each function weighs the same."""
         cells = [self.cell(algorithm, function) for function in functions]
         counts = np.unique(np.concatenate([cell.curves[0] for cell in cells]))
-        hits = (np.sort(_first_hits(c, self.floors[c.key.function] + targets), axis=None) for c in cells)
+        hits = (np.sort(_first_hits(c, self.floors[c.key.function] + targets)[1], axis=None) for c in cells)
         return counts, np.mean([np.searchsorted(own, counts, "right") / own.size for own in hits], axis=0)
 
 
@@ -116,6 +121,8 @@ def expected_running_time(
 
     That is what all runs spend until they reach it or end, divided by the number that reach it, or infinity if none
     does. A run is taken to reach it at the first milestone that shows this, or at its end if that came sooner.
+    For a study's cells the result is at most 5% above the exact count. Files have only the suite's checkpoints, as do
+    the cells of jaxshade 0.2 and earlier, so for those it is a looser upper bound.
 
     >>> study.expected_running_time(results, 1e6)["A"][5]
     1000.0
@@ -127,5 +134,5 @@ def expected_running_time(
     for cell in block.results:
         if cell.has_curves:
             own = times.setdefault(cell.key.algorithm, {})
-            own[cell.key.function] = float(running_times(cell, [target])[0][0])
+            own[cell.key.function] = float(running_times(cell, [target])[1][0])
     return times
