@@ -35,7 +35,7 @@ def _read(path: Path, suite: str | None, skipped: list[str]) -> Iterator[list[Ce
 def _read_folder(path: Path, suite: str | None, skipped: list[str]) -> list[list[Cell]]:
     """One bad entry stops nothing: why it was left out is added to `skipped`."""
     folder, parts = Folder(path, suite), []
-    own: dict[Key, Cell] = {}
+    own: dict[Key, Cell | None] = {}
     for entry in sorted(entry for entry in path.iterdir() if not entry.name.startswith(_HIDDEN)):
         try:
             if entry.is_dir():
@@ -44,13 +44,16 @@ def _read_folder(path: Path, suite: str | None, skipped: list[str]) -> list[list
                 first, *_ = cells = read_file(entry, folder, suite)
                 if first.source == str(entry):
                     parts.append(cells)
-                elif (whole := _joined(own.get(first.key, first), first)) is not None:
-                    own[first.key] = whole
-                else:
-                    raise ValueError(f"{entry}: another file has other results of {first.key}.")
+                    continue
+                known = own.get(first.key, first)
+                own[first.key] = known and _joined(known, first)
+                if own[first.key] is None:
+                    raise ValueError(
+                        f"{entry}: another file has other results of {first.key}, so neither is read."
+                    )
         except (ValueError, OSError) as error:
             skipped.append(str(error))
-    return [list(own.values()), *parts]
+    return [list(filter(None, own.values())), *parts]
 
 
 def _joined(first: Cell, second: Cell) -> Cell | None:

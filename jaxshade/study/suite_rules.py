@@ -15,10 +15,10 @@ def canonical_name(suite: str) -> str:
     return squeezed(suite) if squeezed(suite) in suites.NAMES else suite
 
 
-def named_in(text: str) -> str | None:
-    """The suite that a folder's name mentions."""
+def named_in(text: str) -> list[str]:
+    """The suites that a folder's name mentions."""
     found = [name for name in suites.NAMES if name in squeezed(text)]
-    return next((name for name in reversed(found) if name.startswith(found[0])), None)
+    return [name for name in found if not any(name in other for other in found if other != name)]
 
 
 def find(suite: str) -> suites.Suite | None:

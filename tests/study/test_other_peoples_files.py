@@ -29,6 +29,13 @@ def write_runs(path, algorithm, errors, form="{!r}", first=1):
     return path
 
 
+def load_columns(folder, table):
+    header, *rows = table.split("\n")
+    lines = [f"Method,Func,Dimension,{header}", *(f"a,1,10,{row}" for row in rows)]
+    (folder / "a.csv").write_text("\n".join(lines))
+    return study.load(folder / "a.csv", suite="cec2017")
+
+
 def in_local_optima():
     """Runs that end just above a round number, in one of two optima, and anywhere."""
     rng = np.random.default_rng(0)
@@ -218,13 +225,66 @@ def test_29_dense_files_have_skipped_f2(tmp_path, caplog):
     assert "read as F3 to F30" in caplog.text
 
 
-@pytest.mark.parametrize(("cut", "warns"), [(1, False), (2, True), (9, True)])
-def test_a_file_that_ends_inside_a_number(tmp_path, caplog, cut, warns):
+@pytest.mark.parametrize(("rows", "last"), [(1000, 28), (14, 29)])
+def test_files_that_may_have_skipped_f2_are_not_guessed_at(tmp_path, rows, last):
+    for number in range(1, last + 1):
+        (tmp_path / f"a_F{number}_D30.txt").write_text(f"{number}\n" * rows)
+    with pytest.raises(ValueError, match="may skip the withdrawn F2"):
+        study.load(tmp_path, suite="cec2017")
+    (tmp_path / "a_F2_D30.txt").unlink()
+    assert study.load(tmp_path, suite="cec2017").cell("a", 5).final.mean == 5
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize(
+    ("stated", "expected"),
+    [
+        ([13, 14, 16], 50_237 + 79_621),
+        ([40_000, 60_000, 200_000], 100_000),
+        ([40_000, 60_000, 16], 100_000),
+        ([0, 0, 0], 50_237 + 79_621),
+        ([200_000] * 3, 50_237 + 79_621),
+    ],
+)
+def test_checkpoints_overrule_a_last_row_that_cannot_be_evaluations(tmp_path, stated, expected, transposed):
+    errors = falling(16, 3)
+    errors[12:, 0] = errors[13:, 1] = 1e-8
+    matrix = np.vstack([errors, stated])
+    np.savetxt(tmp_path / "a_1_10.txt", matrix.T if transposed else matrix)
+    results = study.load(tmp_path, suite="cec2022")
+    assert study.expected_running_time(results, 1e-8)["a"][1] == (expected + 200_000) / 2
+
+
+def test_errors_that_often_rise_are_no_checkpoints(tmp_path):
+    np.savetxt(tmp_path / "a_5_10.txt", np.random.default_rng(0).random((14, 51)))
+    with pytest.raises(ValueError, match="often rise"):
+        study.load(tmp_path, suite="cec2017")
+
+
+def test_a_folder_that_mentions_two_suites_names_neither(tmp_path):
+    (folder := tmp_path / "cec2017-after-cec2014").mkdir()
+    np.savetxt(folder / "a_5_10.txt", falling())
+    with pytest.raises(ValueError, match="--suite"):
+        study.load(folder)
+
+
+def test_neither_of_two_files_that_contradict_each_other_is_read(tmp_path, caplog):
+    for seed, name in enumerate(["a_5_10.txt", "a_5_10.dat", "a_6_10.txt"]):
+        np.savetxt(tmp_path / name, falling(seed=seed))
+    assert [found.key.function for found in study.load(tmp_path, suite="cec2017")] == [6]
+    assert "neither is read" in caplog.text
+
+
+@pytest.mark.parametrize("cut", [2, 9])
+def test_a_file_that_ends_inside_a_number_is_refused(tmp_path, cut):
     np.savetxt(matrix := tmp_path / "a_5_10.txt", falling(), "%.8e")
     for path in (matrix, write_runs(tmp_path / "b.csv", "b", falling(1), "{:.8e}")):
-        path.write_bytes(path.read_bytes()[:-cut])
-        study.load(path, suite="cec2017")
-        assert (f"{path.name} may be cut off" in caplog.text) == warns
+        whole = path.read_bytes()
+        path.write_bytes(whole[:-1])
+        assert study.load(path, suite="cec2017")
+        path.write_bytes(whole[:-cut])
+        with pytest.raises(ValueError, match=f"{path.name} may be cut off"):
+            study.load(path, suite="cec2017")
 
 
 def test_a_file_beyond_the_limit_is_refused_unread(tmp_path):
@@ -239,15 +299,27 @@ def test_a_file_beyond_the_limit_is_refused_unread(tmp_path):
     [
         ("nfev,error\n10,4\n10,3\n20,2\n20,1", {10: [4, 3], 20: [2, 1]}, None),
         ("Run,NFEV,error\n1,17,4\n2,20,3", {None: [4, 3]}, "NFEV"),
+        ("seed,error\n7,4\n8,3", {None: [4, 3]}, "seed"),
         ("nfev,error\n17,3\n20,4", {None: [3, 4]}, "nfev"),
         ("evaluations,nfev,error\n20,17,3\n20,20,4", {20: [3, 4]}, "nfev"),
         ("Mean,Std Dev,runs,Zeit\n2,0.5,9,1", {None: Sample(2.0, 0.5, runs=9, rounding=0.5)}, "Zeit"),
     ],
 )
 def test_other_column_names_are_understood_or_named(tmp_path, caplog, table, expected, ignored):
-    header, *rows = table.split("\n")
-    lines = [f"Method,Func,Dimension,{header}", *(f"a,1,10,{row}" for row in rows)]
-    (tmp_path / "a.csv").write_text("\n".join(lines))
-    found = contents(study.load(tmp_path / "a.csv", suite="cec2017"))
+    found = contents(load_columns(tmp_path, table))
     assert {at: sample for (_, at), sample in found.items()} == expected
     assert (f"ignored: {ignored!r}" in caplog.text) if ignored else not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ("nfev,error\n1700,0\n2000,0", "or what several runs spent"),
+        ("run,checkpoint,error\n1,1,4\n1,2,0", "checkpoints' numbers"),
+        ("popsize,error\n10,4\n10,3\n50,2\n50,1", "differ in 'popsize'"),
+        ("Generation,error\n1,4\n2,3", "differ in 'Generation'"),
+    ],
+)
+def test_columns_that_would_give_false_runs_or_counts_are_refused(tmp_path, table, message):
+    with pytest.raises(ValueError, match=message):
+        load_columns(tmp_path, table)

@@ -1,5 +1,6 @@
 """The competitions' result files: `{algorithm}_{function}_{dim}.txt`, milestones by runs."""
 
+import dataclasses
 import itertools
 import logging
 import re
@@ -84,16 +85,20 @@ class Folder:
             if dense is not None:
                 milestones = tuple(_DENSE_STEP * dim * row for row in range(1, _DENSE_ROWS + 1))
             runs = _usual_runs(matrix, suite, len(milestones)) if dense is None else dense
+            if runs.rises > _OFTEN:
+                raise ValueError(
+                    "its errors often rise, so it does not hold each run's best error so far at the checkpoints. "
+                    "Give the final errors as CSV."
+                )
             errors, nfev = _errors_and_counts(runs, milestones)
             numbers = _run_numbers(text, errors.shape[1]) or runs.numbers
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
-        if runs.rises > _OFTEN:
-            logger.warning("%s: its errors often rise, so its rows may not be checkpoints.", path)
         whole = re.match(rf"{_WHOLE_NAME}(\S+)", text) if CUT in name.algorithm else None
         key = Key(suite, urllib.parse.unquote(whole[1] if whole else name.algorithm), name.function, dim)
         samples = samples_at(milestones, errors, suite, numbers=numbers, precision=precision)
-        return Cell(key, samples, str(self._path), nfev=nfev)
+        cell = Cell(key, samples, str(self._path))
+        return cell if nfev is None else dataclasses.replace(cell, nfev=_spent(nfev, *cell.curves))
 
     def _say(self, text: str) -> None:
         if text not in self._said:
@@ -103,7 +108,8 @@ class Folder:
     def _suite(self, path: Path) -> str:
         """That of a folder that is named for it alone, as an export's is; else the given one; else any mentioned."""
         folders = self._path.absolute().parts[::-1]
-        named = next(filter(None, map(suite_rules.named_in, folders)), None)
+        mentioned: list[str] = next(filter(None, map(suite_rules.named_in, folders)), [])
+        named = mentioned[0] if len(mentioned) == 1 else None
         is_its_own = named and folders and suite_rules.canonical_name(folders[0]) == named
         suite = named if is_its_own else self._given or named
         if suite is None or suite_rules.find(suite) is None:
@@ -141,11 +147,18 @@ class Folder:
                 name = name.swapped
             if orders == {True}:
                 siblings = [other.swapped for other in siblings]
-        if is_dense and {other.function for other in siblings} == set(range(1, _DENSE_FUNCTIONS + 1)):
+        numbers = {other.function for other in siblings}
+        are_all_but_one = numbers == set(range(1, _DENSE_FUNCTIONS + 1))
+        if is_dense and are_all_but_one:
             self._say(
                 f"{name.algorithm}'s files 2 to 29 are read as F3 to F30, since the competition omits F2."
             )
             return name._replace(function=name.function + (name.function > 1))
+        if suite == _DENSE_SUITE and (are_all_but_one or (is_dense and numbers & {2, 30} == {2})):
+            raise ValueError(
+                f"{path}: {name.algorithm} has a file 2 but no file 30, so its numbers may skip the withdrawn F2. "
+                "If they do, number the files 1 and 3 to 30. If not, remove file 2."
+            )
         return name
 
 
@@ -193,6 +206,18 @@ def _errors_and_counts(runs: Runs, milestones: tuple[int, ...]) -> tuple[np.ndar
     for label in runs.labels.T:
         _check_label(label, np.array(milestones))
     return errors, nfev
+
+
+def _spent(stated: np.ndarray, milestones: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """The evaluations that a file states, unless the checkpoints show that some run was not yet solved by then.
+
+    Then the checkpoints decide, since some entrants give a checkpoint's number. An unsolved run spends the budget.
+    """
+    is_solved = np.any(errors <= 0, axis=0)
+    row = np.argmax(errors <= 0, axis=0)
+    is_too_soon = is_solved & (stated <= np.append(0, milestones)[row])
+    counts = milestones[row] if is_too_soon.any() else np.minimum(stated, milestones[row])
+    return np.where(is_solved, counts, milestones[-1])
 
 
 def _check_label(label: np.ndarray, milestones: np.ndarray) -> None:

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import csv
+import dataclasses
 import functools
 import io
 import itertools
@@ -19,7 +20,7 @@ import numpy as np
 from jaxshade.files import atomic_write
 from jaxshade.study import suite_rules
 from jaxshade.study.formats.sheet import DEFAULT_MARK, RUN_COLUMNS, Sheet
-from jaxshade.study.formats.text import Numbers, Shown, protect, read_name, warn_if_cut
+from jaxshade.study.formats.text import Numbers, Shown, protect, read_name, refuse_if_cut
 from jaxshade.study.precision import ENOUGH_NUMBERS, Precision
 from jaxshade.study.results import (
     STATISTICS,
@@ -33,6 +34,8 @@ from jaxshade.study.results import (
 )
 
 _NO_VALUE = {"", "-", "–", "—", "na", "n/a", "#n/a", "null", "none"}
+_STEPS = re.compile("(gen|generation|iter|iteration|step|epoch|budget)s?", re.IGNORECASE)
+_MOST_CHECKPOINTS = 100
 
 # What a file says of one cell: at each evaluation count, its statistics or each run's error.
 _Entries = dict[int | None, Sample | dict[int, float]]
@@ -195,27 +198,51 @@ def read_sheet(sheet: Sheet, suite: str | None = None) -> list[Cell]:
     except ValueError as error:
         cells, problem = [], error
     # A column such as nfev may hold what each run spent, and not the checkpoints.
-    may_be_spent = sheet.heading("evaluations").casefold() not in (
-        "",
-        "evaluations",
-        "evals",
-        "fes",
-        "checkpoint",
-    )
+    heading = sheet.heading("evaluations")
+    may_be_spent = heading.casefold() not in ("", "evaluations", "evals", "fes", "checkpoint")
     if may_be_spent and (problem or any(map(_has_rising_errors, cells))):
         with contextlib.suppress(ValueError):
             cells, problem = _read_cells(sheet.without("evaluations"), suite), None
             sheet = sheet.without("evaluations")
     if problem:
         raise problem
+    if "run" not in sheet.columns and "error" in sheet.columns:
+        if may_be_spent and any(cell.has_curves and cell.final.runs == 1 for cell in cells):
+            raise ValueError(
+                f"{sheet.path}: {heading!r} may hold the checkpoints of one run, or what several runs spent. "
+                "Add the column 'run'."
+            )
+        _refuse_mixed_rows(sheet)
+    if heading.casefold() == "checkpoint" and all((cell.budget or 0) <= _MOST_CHECKPOINTS for cell in cells):
+        raise ValueError(
+            f"{sheet.path}: {heading!r} seems to hold checkpoints' numbers or percentages. Give the evaluation counts, "
+            "under the heading 'evaluations'."
+        )
+    *earlier, last = (
+        line.rstrip("\n").rpartition(sheet.delimiter)[2] for line in sheet.lines[sheet.header_line :][-51:]
+    )
+    if sheet.columns[-1]:
+        refuse_if_cut(sheet.path, sheet.lines[-1], earlier, last)
     if sheet.ignored:
         logger.warning("%s: these columns are ignored: %s.", sheet.path, ", ".join(map(repr, sheet.ignored)))
-    *earlier, last = (
-        line.rstrip("\n").rpartition(sheet.delimiter)[2] for line in sheet.lines[sheet.header_line :][-6:]
-    )
-    if len(earlier) > 2 and sheet.columns[-1]:
-        warn_if_cut(sheet.path, sheet.lines[-1], min(earlier, key=len), last)
     return cells
+
+
+def _refuse_mixed_rows(sheet: Sheet) -> None:
+    """Rows without a run's number count as runs, so no other column may divide them into settings or steps."""
+    for heading in sheet.ignored:
+        columns = ["other" if h == heading else c for h, c in zip(sheet.headings, sheet.columns, strict=True)]
+        groups: dict[tuple, collections.Counter] = collections.defaultdict(collections.Counter)
+        for _, row in dataclasses.replace(sheet, columns=columns).rows():
+            groups[tuple(map(row.get, (*Key._fields, "evaluations")))][row.get("other")] += 1
+        # A setting has equally many rows for each of its values. A seed or a time does not repeat so.
+        sizes = [set(group.values()) for group in groups.values() if len(group) > 1]
+        is_setting = all(len(own) == 1 and own != {1} for own in sizes)
+        if sizes and (is_setting or _STEPS.fullmatch(heading)):
+            raise ValueError(
+                f"{sheet.path}: rows that differ in {heading!r} would count as runs of one algorithm. If they are, "
+                "add the column 'run'. If not, give them other algorithm names, or keep only the final errors."
+            )
 
 
 def _read_cells(sheet: Sheet, suite: str | None) -> list[Cell]:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxshade.study.formats.text import Numbers, Shown, warn_if_cut
+from jaxshade.study.formats.text import Numbers, Shown, refuse_if_cut
 from jaxshade.study.precision import Precision
 
 _NUMBER = re.compile(r"[-+−.,]*\d|[-+]?(inf|infinity|nan)$", re.IGNORECASE)
@@ -81,8 +81,9 @@ def read_matrix(path: Path, text: str) -> tuple[np.ndarray, Precision]:
             rows.append(corner + [numbers.read(field, "an error") for field in fields])
         except ValueError as error:
             raise ValueError(f"{path}, line {number}: {error}.") from None
-    last_line = lines[-1][1]
-    warn_if_cut(path, text, max(last_line[-2::-1][:50], key=len, default=""), last_line[-1])
+    # The last row or the last column may hold counts, which are short.
+    if not all(row[-1].is_integer() for row in rows[:-1]):
+        refuse_if_cut(path, text, lines[-1][1][-51:-1], lines[-1][1][-1])
     shown = Shown(numbers)
     # Labels stand at the left, and the final errors at the bottom or the right.
     shown.update(field for _, fields in lines[::-1] for field in fields[len(fields) // 3 :][::-1])

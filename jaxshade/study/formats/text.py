@@ -2,11 +2,10 @@
 
 import codecs
 import dataclasses
-import logging
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from pathlib import Path
 
@@ -25,9 +24,8 @@ _MARKS = (
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _SPACED = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
+_FRACTION = re.compile(r"\d[.,]\d*[1-9]|\d[eE][-+]")
 _OTHER_MARK = {".": ",", ",": "."}
-
-logger = logging.getLogger("jaxshade.study")
 
 
 def read_text(path: Path) -> str:
@@ -62,10 +60,21 @@ def decoded(path: Path, data: bytes | bytearray) -> str:
     return text.replace("\ufeff", "").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def warn_if_cut(path: Path, text: str, usual: str, last: str) -> None:
-    """If the text ends in `last`, which is shorter than a number of that file should be."""
-    if last and text.endswith(last) and len(last.lstrip("-")) < len(usual.lstrip("-")):
-        logger.warning("%s may be cut off: it ends in the short number %r, with no line break.", path, last)
+def refuse_if_cut(path: Path, text: str, earlier: Sequence[str], last: str) -> None:
+    """If the text ends in `last`, and that is shorter than the numbers before it can explain."""
+    lengths = [len(number.lstrip("-")) for number in earlier if _FRACTION.search(number)]
+    # A few numbers tell only if they have one long format.
+    are_telling = len(lengths) >= 10 or (len(lengths) > 1 and min(lengths) == max(lengths) > 7)
+    if (
+        are_telling
+        and last
+        and text.endswith(last)
+        and last not in earlier
+        and len(last.lstrip("-")) < min(lengths)
+    ):
+        raise ValueError(
+            f"{path} may be cut off: it ends in the short number {last!r}. If it is whole, end it with a line break."
+        )
 
 
 def protect(text: str) -> str:
