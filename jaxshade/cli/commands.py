@@ -6,6 +6,7 @@ import sys
 import textwrap
 from argparse import Namespace
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ from jaxshade.study.published.experiment import Experiment
 from jaxshade.study.reporting import tables
 from jaxshade.study.reporting.complexity import complexity_table
 from jaxshade.study.reporting.markup import Table
+from jaxshade.study.reporting.report import check_folder
 from jaxshade.study.reporting.reproduction import Reproduction
 from jaxshade.study.running import grid
 from jaxshade.suites.fetch import fetch as fetch_data
@@ -100,6 +102,7 @@ def reproduce(arguments: Namespace) -> int:
         return 0
     if arguments.report:
         require("matplotlib", "report")
+        check_folder(Path(arguments.report))
     results = experiment.run(arguments.scheduler, progress=not arguments.quiet)
     reproduction = Reproduction(experiment.paper, results, references)
     _print_summaries(results, reproduction.verdicts)

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import os
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -140,6 +141,7 @@ class Cell:
         original_label: its algorithm's name in the source, which `load` changes in the key if it is taken.
         history: for a study's cell, `curves` at all the milestones that it recorded. They give its running times,
             while `samples` keeps to the suite's checkpoints.
+        files: those that it was read from, which no export may replace.
     """
 
     key: Key
@@ -150,6 +152,7 @@ class Cell:
     x: np.ndarray | None = None
     original_label: str | None = None
     history: tuple[np.ndarray, np.ndarray] | None = None
+    files: frozenset[Path] = frozenset()
 
     def __post_init__(self) -> None:
         if self.history is None and self.record and "checkpoints" in self.record:

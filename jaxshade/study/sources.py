@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from jaxshade.study import identity
-from jaxshade.study.formats.competition import Folder, write_competition
-from jaxshade.study.formats.csv_files import write_csv
+from jaxshade.study.formats import outputs
+from jaxshade.study.formats.competition import Folder, competition_files
+from jaxshade.study.formats.csv_files import results_csv
 from jaxshade.study.formats.detection import may_hold_results, read_file
 from jaxshade.study.results import Cell, Key, PathLike, Results, Sample
 from jaxshade.study.running.store import MANIFEST, Store
@@ -28,7 +29,7 @@ def _read(path: Path, suite: str | None, skipped: list[str]) -> Iterator[list[Ce
         yield read_file(path, Folder(path.parent, suite), suite)
     elif (path / MANIFEST).exists():
         yield list(Store(path).results())
-    elif not (path / "tables.tex").exists():  # an earlier report is no source
+    else:
         yield from _read_folder(path, suite, skipped)
 
 
@@ -36,7 +37,11 @@ def _read_folder(path: Path, suite: str | None, skipped: list[str]) -> list[list
     """One bad entry stops nothing: why it was left out is added to `skipped`."""
     folder, parts = Folder(path, suite), []
     own: dict[Key, Cell | None] = {}
-    for entry in sorted(entry for entry in path.iterdir() if not entry.name.startswith(_HIDDEN)):
+    # An earlier report is no source.
+    report = {path / file.relative_to(path).parts[0] for file in outputs.report_files(path)}
+    for entry in sorted(
+        entry for entry in set(path.iterdir()) - report if not entry.name.startswith(_HIDDEN)
+    ):
         try:
             if entry.is_dir():
                 parts += [] if entry.is_symlink() else list(_read(entry, suite, skipped))
@@ -60,6 +65,7 @@ def _joined(first: Cell, second: Cell) -> Cell | None:
     """Two sources' cells of one key as one: they are the same, or hold runs that do not contradict each other."""
     if first is second:
         return first
+    first = dataclasses.replace(first, files=first.files | second.files)
     ours, theirs = first.final.by_run, second.final.by_run
     are_alike = ours and theirs and first.samples.keys() == second.samples.keys()
     adds_runs = theirs.keys() - ours.keys() and not (first.record or second.record)
@@ -132,15 +138,28 @@ def load(*sources: Source, suite: str | None = None) -> Results:
 def export(results: Source, out: PathLike, *, format: str = "csv", checkpoints: bool = False) -> None:
     """Write the final errors, or with `checkpoints` all, to a CSV file; or the competitions' files to a folder.
 
+    It replaces an earlier export, but neither one of its own sources nor any other file.
+
     >>> study.export(results, "errors.csv")
     """
     if format not in EXPORT_FORMATS:
         raise ValueError(f"Expected the format {' or '.join(EXPORT_FORMATS)}, but got {format!r}.")
     results, out = load(results), Path(out)
     if format == "competition":
-        write_competition(results, out)
+        files, is_ours = competition_files(results, out), outputs.is_competition_export
     elif out.is_dir():
         raise ValueError(f"A CSV export is a file, but {out} is a folder.")
     else:
-        out.parent.mkdir(parents=True, exist_ok=True)
-        write_csv(results, out, checkpoints)
+        files, is_ours = {out: results_csv(results, checkpoints)}, outputs.is_csv_export
+    read = {_inode(path) for cell in results for path in cell.files} - {None}
+    if source := next((path for path in files if _inode(path) in read), None):
+        raise ValueError(
+            f"{source} is a source of these results, so the export cannot replace it. Write somewhere else."
+        )
+    outputs.check_replaceable(files, is_ours)
+    outputs.write_files(files)
+
+
+def _inode(path: Path) -> tuple[int, int] | None:
+    """The same for all names of a file."""
+    return (path.stat().st_dev, path.stat().st_ino) if path.exists() else None

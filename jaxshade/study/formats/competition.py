@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxshade.files import atomic_write
 from jaxshade.study import suite_rules
 from jaxshade.study.formats.file_names import CUT, Name, file_stems, read_file_name
 from jaxshade.study.formats.matrix import Runs, read_matrix, runs_in
@@ -55,14 +54,14 @@ def _text(cell: Cell, is_cut: bool) -> str:
     return "\n".join(lines) + "\n"
 
 
-def write_competition(results: Results, folder: Path) -> None:
-    """Write each cell's file into `folder/SUITE`."""
-    stems = file_stems(results.algorithms)
-    texts = {cell.key: _text(cell, CUT in stems[cell.key.algorithm]) for cell in results}
-    for (suite, algorithm, function, dim), text in texts.items():
-        (folder / suite).mkdir(parents=True, exist_ok=True)
-        with atomic_write(folder / suite / f"{stems[algorithm]}_{function}_{dim}.txt") as file:
-            file.write(text.encode())
+def competition_files(results: Results, folder: Path) -> dict[Path, bytes]:
+    """Each cell's file, in `folder/SUITE`."""
+    stems, files = file_stems(results.algorithms), {}
+    for cell in results:
+        suite, algorithm, function, dim = cell.key
+        stem = stems[algorithm]
+        files[folder / suite / f"{stem}_{function}_{dim}.txt"] = _text(cell, CUT in stem).encode()
+    return files
 
 
 class Folder:
@@ -97,7 +96,7 @@ class Folder:
         whole = re.match(rf"{_WHOLE_NAME}(\S+)", text) if CUT in name.algorithm else None
         key = Key(suite, urllib.parse.unquote(whole[1] if whole else name.algorithm), name.function, dim)
         samples = samples_at(milestones, errors, suite, numbers=numbers, precision=precision)
-        cell = Cell(key, samples, str(self._path))
+        cell = Cell(key, samples, str(self._path), files=frozenset([path.absolute()]))
         return cell if nfev is None else dataclasses.replace(cell, nfev=_spent(nfev, *cell.curves))
 
     def _say(self, text: str) -> None:

@@ -17,7 +17,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxshade.files import atomic_write
 from jaxshade.study import suite_rules
 from jaxshade.study.formats.sheet import DEFAULT_MARK, RUN_COLUMNS, Sheet
 from jaxshade.study.formats.text import Numbers, Shown, protect, read_name, refuse_if_cut
@@ -57,21 +56,19 @@ def _statistic(sample: Sample, name: str) -> object:
     return _Number(printed) if float(printed) == sample.mean else sample.mean
 
 
-def write_csv(results: Results, path: Path, all_milestones: bool) -> None:
-    """Write a row for each run. Cells known only by their statistics add the columns for those."""
+def results_csv(results: Results, all_milestones: bool) -> bytes:
+    """A row for each run. Cells known only by their statistics add the columns for those."""
     samples = list(results.samples(all_milestones))
     extra = SUMMARY_COLUMNS if any(sample.errors is None for *_, sample in samples) else ()
-    with atomic_write(path) as file:
-        file.write(csv_bytes([RUN_COLUMNS + extra]))
-        for key, at, sample in samples:
-            if sample.errors is None:
-                rows = [(*key, None, at, None, *(_statistic(sample, name) for name in extra))]
-            else:
-                errors = (
-                    (run, _Number(sample.precision.text(error))) for run, error in sample.by_run.items()
-                )
-                rows = [(*key, run, at, error, *[None] * len(extra)) for run, error in errors]
-            file.write(csv_bytes(rows))
+    parts = [csv_bytes([RUN_COLUMNS + extra])]
+    for key, at, sample in samples:
+        if sample.errors is None:
+            rows = [(*key, None, at, None, *(_statistic(sample, name) for name in extra))]
+        else:
+            errors = ((run, _Number(sample.precision.text(error))) for run, error in sample.by_run.items())
+            rows = [(*key, run, at, error, *[None] * len(extra)) for run, error in errors]
+        parts.append(csv_bytes(rows))
+    return b"".join(parts)
 
 
 def csv_bytes(rows: list) -> bytes:
@@ -141,7 +138,7 @@ def _cell(path: Path, key: Key, found: _Entries, precision: Precision) -> Cell:
             f"{path}: the runs of {key} are not all given at the same evaluation counts. "
             "The column 'evaluations' is the checkpoint, not what a run spent; without it, errors count as final."
         )
-    return Cell(key, samples, str(path))
+    return Cell(key, samples, str(path), files=frozenset([path.absolute()]))
 
 
 def _joined(first: _Entries, second: _Entries) -> _Entries | None:
@@ -192,7 +189,7 @@ def _has_rising_errors(cell: Cell) -> bool:
 
 
 def read_sheet(sheet: Sheet, suite: str | None = None) -> list[Cell]:
-    """Read a file in the layout of `write_csv`. `suite` stands in where the file names none."""
+    """Read a file in the layout of `results_csv`. `suite` stands in where the file names none."""
     try:
         cells, problem = _read_cells(sheet, suite), None
     except ValueError as error:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxshade.extras import require
-from jaxshade.files import atomic_write
+from jaxshade.study.formats import outputs
 from jaxshade.study.published import criterion
 from jaxshade.study.reporting import plots, tables, target_tables
 from jaxshade.study.reporting.markup import Table, markdown_text
@@ -68,20 +68,19 @@ def _stem(name: str, taken: Collection[str]) -> str:
 
 
 class _Page:
-    """Gathers the page and the tables on it, and writes its figures into `folder`."""
+    """Gathers the page, and the tables and figures on it."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self) -> None:
         self.parts: list[str] = []
         self.sections: list[str] = []
         self.tables: dict[str, Table] = {}
-        self._folder, self._figures = folder, set[str]()
+        self.figures: dict[str, bytes] = {}
 
     def image(self, figure: Any, name: str, description: str) -> str:
-        self._figures.add(stem := _stem(name, self._figures))
-        self._folder.mkdir(exist_ok=True)
-        _write(self._folder / f"{stem}.pdf", _rendered(figure, "pdf"))
+        stem = _stem(name, self.figures)
+        self.figures[stem] = _rendered(figure, "pdf")
         source = base64.b64encode(_rendered(figure, "svg")).decode()
-        labels = f'alt="{html.escape(description)}" title="{self._folder.name}/{stem}.pdf"'
+        labels = f'alt="{html.escape(description)}" title="figures/{stem}.pdf"'
         return f'<img {labels} src="data:image/svg+xml;base64,{source}">'
 
     def gallery(self, block: Block, kind: str, figures: Iterable[tuple[str, Any]]) -> str:
@@ -184,22 +183,35 @@ def _add_block(
     _add_plots(page, block, algorithms)
 
 
-def _write(path: Path, content: str | bytes) -> None:
-    with atomic_write(path) as file:
-        file.write(content.encode() if isinstance(content, str) else content)
-
-
-def _write_tables(named: dict[str, Table], folder: Path) -> None:
-    (folder / "tables").mkdir(exist_ok=True)
-    markdown, inputs = [], []
-    for number, (stem, table) in enumerate(named.items(), 1):
-        _write(folder / "tables" / f"{stem}.csv", table.csv())
-        _write(folder / "tables" / f"{stem}.tex", table.latex())
+def _files(page: _Page, title: str) -> dict[str, bytes]:
+    """The two that list the others come first, so that an interrupted report leaves nothing unlisted."""
+    markdown, inputs, files = [], [], {f"figures/{stem}.pdf": pdf for stem, pdf in page.figures.items()}
+    for number, (stem, table) in enumerate(page.tables.items(), 1):
+        files |= {f"tables/{stem}.csv": table.csv(), f"tables/{stem}.tex": table.latex().encode()}
         markdown += [f"## {markdown_text(table.caption)}", table.markdown(), *map(markdown_text, table.notes)]
         # LaTeX holds only so many floats at once.
         inputs.append(rf"\input{{tables/{stem}}}" + (r"\clearpage" if number % 8 == 0 else ""))
-    _write(folder / "tables.md", "\n\n".join(markdown) + "\n")
-    _write(folder / "tables.tex", _LATEX_PREAMBLE + "\n".join(inputs) + "\n\\end{document}\n")
+    texts = {
+        outputs.LATEX: _LATEX_PREAMBLE + "\n".join(inputs) + "\n\\end{document}\n",
+        outputs.PAGE: page.html(title),
+        outputs.MARKDOWN: "\n\n".join(markdown) + "\n",
+    }
+    return {name: text.encode() for name, text in texts.items()} | files
+
+
+def check_folder(folder: Path) -> None:
+    """Find out before any long work whether a report's main files may be written."""
+    main = {folder / name: b"" for name in (outputs.PAGE, outputs.LATEX, outputs.MARKDOWN)}
+    outputs.check_replaceable(main, outputs.report_files(folder).__contains__)
+
+
+def _replace_report(folder: Path, named: dict[str, bytes]) -> None:
+    files, earlier = {folder / name: content for name, content in named.items()}, outputs.report_files(folder)
+    # Up to version 0.2, a second report left the first one's tables and figures behind, unlisted.
+    outputs.check_replaceable(files, lambda path: path in earlier or outputs.is_table_or_figure(path))
+    for stale in earlier - files.keys():
+        stale.unlink(missing_ok=True)
+    outputs.write_files(files)
 
 
 def write_report(
@@ -216,18 +228,17 @@ def write_report(
     algorithms = results.algorithms
     if baseline is not None and baseline not in algorithms:
         raise ValueError(f"The baseline {baseline!r} is not among the algorithms: {', '.join(algorithms)}.")
-    folder.mkdir(parents=True, exist_ok=True)
+    check_folder(folder)
     _warn_of_missing_letters(results)
-    page = _Page(folder / "figures")
+    page = _Page()
     if overview:
         page.section("Overview")
     for table in overview:
         page.table(table)
     for block in results.blocks():
         _add_block(page, block, algorithms, verdicts, baseline or algorithms[0], test)
-    _write_tables(page.tables, folder)
-    _write(folder / "index.html", page.html(title))
-    return folder / "index.html"
+    _replace_report(folder, _files(page, title))
+    return folder / outputs.PAGE
 
 
 def report(
@@ -238,6 +249,8 @@ def report(
     suite: str | None = None,
 ) -> Path:
     """Write `out/index.html`, its tables and its figures, and return the page's path.
+
+    An earlier report in `out` is replaced whole. Any other file is kept, and is an error if it is in the way.
 
     Args:
         sources: `Results`, or whatever `load` reads.
