@@ -1,22 +1,17 @@
-"""Write the README's table from what score.py, drop_in.py and cec2017.py have stored."""
+"""Write the README's table from what score.py, nist.py and cec2017.py have stored."""
 
 import cec2017
-import drop_in
+import nist
 import score_tables
 import timing
 
 
 def _fits():
-    ours = timing.load("scores")["nist||auto"]
-    theirs = [
-        found["solved"]
-        for key, found in timing.load("drop_in").items()
-        if key.startswith("nist|") and key.endswith("|SciPy")
-    ]
+    ours, theirs = (timing.load("scores")[f"nist||{entrant}"] for entrant in ("auto", nist.LEAST_SQUARES))
     return [
-        f"runs that solve NIST's {len(theirs)} hard curve fits, with no tuning",
-        f'**{score_tables.share_solved(ours)}** with `"auto"`',
-        f"{sum(theirs) / drop_in.SEEDS / len(theirs):.0%} with SciPy",
+        f"runs that solve NIST's {len(ours['solved'])} curve fits, from bounds alone and on the same budget",
+        f'{score_tables.share_solved(ours)} with `"auto"`',
+        f"{score_tables.share_solved(theirs)} with SciPy's `least_squares`, restarted at random",
     ]
 
 

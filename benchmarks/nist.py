@@ -1,10 +1,24 @@
-"""The 27 nonlinear regressions of NIST's Statistical Reference Datasets, read from a folder of their files."""
+"""The 27 nonlinear regressions of NIST's Statistical Reference Datasets, read from a folder of their files.
 
+    python benchmarks/nist.py FOLDER
+
+scores SciPy's `least_squares` on them, restarted from random points, with the boxes, runs, budget and target that
+score.py gives every entrant. Its finite differences count as evaluations.
+"""
+
+import argparse
+import contextlib
 import re
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import peers
+import scipy.optimize
+import score_tables
+import timing
+
+LEAST_SQUARES = "scipy-least-squares"
 
 
 def _rational(xp, b, x):
@@ -46,7 +60,7 @@ MODELS = {name: model for names, model in _MODELS.items() for name in names.spli
 
 
 class Regression(NamedTuple):
-    """Its box reaches from a tenth to ten times the two published starts."""
+    """Its box reaches from a tenth to ten times the two published starts, with the answer's sign too."""
 
     name: str
     columns: np.ndarray
@@ -59,16 +73,60 @@ class Regression(NamedTuple):
         """Six digits of the certified sum of squares."""
         return self.certified * (1 + 1e-6)
 
-    def squares(self, xp):
+    def residuals(self, xp):
         y, *x = self.columns
         y = np.log(y) if self.name == "Nelson" else y
-        return lambda b: xp.sum((MODELS[self.name](xp, b, *x) - y) ** 2)
+        return lambda b: MODELS[self.name](xp, b, *x) - y
+
+    def squares(self, xp):
+        residuals = self.residuals(xp)
+        return lambda b: xp.sum(residuals(b) ** 2)
 
 
 def load(folder, name):
     text = (Path(folder) / f"{name}.dat").read_text()
     table = np.loadtxt(re.findall(r"^ *b\d+ *=(.*)", text, re.MULTILINE))
-    edges = np.hstack([table[:, :2] / 10, table[:, :2] * 10])
+    starts, answer = table[:, :2], table[:, 2]
+    edges = np.hstack([starts / 10, starts * 10])
+    # Both starts of ENSO's b8 are negative, and its certified value is positive.
+    edges = np.hstack([edges, np.abs(edges) * np.sign(answer)[:, None]])
+    lower, upper = edges.min(axis=1), edges.max(axis=1)
+    assert np.all((lower < answer) & (answer < upper)), f"The box of {name} lacks the certified answer."
     columns = np.loadtxt(text.rpartition("Data:")[2].splitlines()[1:]).T
     certified = float(re.search(r"Residual Sum of Squares: *(\S+)", text)[1])
-    return Regression(name, columns, edges.min(axis=1), edges.max(axis=1), certified)
+    return Regression(name, columns, lower, upper, certified)
+
+
+def is_solved_by_least_squares(fit, budget, seed):
+    """With relative differences and tight tolerances, since the defaults suit only parameters near 1."""
+    tally, rng = peers.Tally(None, budget, fit.target), np.random.default_rng(seed)
+    residuals = fit.residuals(np)
+
+    def counted(b):
+        values = residuals(b)
+        tally.noted(values @ values, 1)
+        return values
+
+    options = {"bounds": (fit.lower, fit.upper), "x_scale": "jac", "diff_step": 1e-8}
+    options |= {"ftol": 1e-14, "xtol": 1e-14, "gtol": None}
+    with contextlib.suppress(peers.Over), np.errstate(all="ignore"):
+        while True:
+            # It refuses a start or a Jacobian that is not finite.
+            with contextlib.suppress(ValueError):
+                scipy.optimize.least_squares(counted, rng.uniform(fit.lower, fit.upper), **options)
+    return bool(tally.best <= fit.target)
+
+
+if __name__ == "__main__":
+    from score import RUNS
+
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("folder", help="the folder of NIST's files Bennett5.dat to Thurber.dat")
+    folder, solved = parser.parse_args().folder, {}
+    for fit in (load(folder, name) for name in MODELS):
+        runs = (is_solved_by_least_squares(fit, 10_000 * len(fit.lower), seed) for seed in range(RUNS))
+        solved[fit.name] = sum(runs)
+    timing.store("scores", f"nist||{LEAST_SQUARES}", {"runs": RUNS, "solved": solved})
+    print(score_tables.write())

@@ -115,6 +115,7 @@ def lennard_jones(xp):
 
 def fit(xp, model, truth, bounds):
     """The squared error of a model, as a share of its data's sum of squares."""
+    assert all(low < value < high for value, (low, high) in zip(truth, bounds, strict=True))
     data = np.asarray(model(np.array(truth, float)))
     return Problem(lambda p: xp.sum((model(p) - data) ** 2) / np.sum(data**2), bounds, 0.0, {})
 
