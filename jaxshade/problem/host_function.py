@@ -142,13 +142,29 @@ class HostFunction:
 
     def _call_once(self, points: np.ndarray) -> tuple[np.ndarray, list[Any]]:
         returned = self.fn(self._as_given(points), *self.args)
-        values = np.asarray(as_pair(returned)[0] if self.has_aux else returned)
-        if values.shape not in ((len(points),), (len(points), 1)) or values.dtype.kind not in "biuf":
+        values = as_floats(as_pair(returned)[0] if self.has_aux else returned)
+        if values.shape not in ((len(points),), (len(points), 1)):
             raise ValueError(
                 f"A vectorized objective gets a point in each row, here {points.shape}, and must return real "
-                f"numbers of shape ({len(points)},), but returned {values.dtype} of shape {values.shape}."
+                f"numbers of shape ({len(points)},), but returned shape {values.shape}."
             )
         return values.reshape(-1), _copied_rows(returned[1], len(points)) if self.has_aux else []
+
+
+def as_floats(returned: Any, name: str = "The objective") -> np.ndarray:
+    """What the user's function `name` returned, as a new float64 array of the same shape. Masked values are NaN."""
+    if isinstance(returned, list | tuple):
+        # NumPy would drop the masks of the items.
+        return np.array([as_floats(item, name) for item in returned], float)
+    array = np.asarray(returned)
+    is_masked = np.ma.getmask(returned)
+    if np.can_cast(array.dtype, np.longdouble):
+        return np.where(is_masked, np.nan, array.astype(float))
+    if array.dtype == object and array.ndim:
+        return as_floats(np.where(is_masked, np.nan, array).tolist(), name)
+    if array.dtype == object and hasattr(item := array.item(), "__float__"):
+        return np.array(np.nan if is_masked else float(item))
+    raise TypeError(f"{name} must return real numbers, but returned {returned!r:.100}.")
 
 
 def _as_float(value: Any) -> float:
@@ -156,7 +172,8 @@ def _as_float(value: Any) -> float:
         type(value) is np.ndarray and not value.ndim and value.dtype.kind in "fiu"
     ):
         return float(value)
-    return float(as_scalar(value, np))
+    as_scalar(value, np)  # explains any other shape
+    return as_floats(value).item()
 
 
 @functools.cache

@@ -2,6 +2,8 @@ import multiprocessing
 import threading
 import traceback
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from decimal import Decimal
+from fractions import Fraction
 from types import SimpleNamespace
 
 import jax.numpy as jnp
@@ -158,7 +160,7 @@ def test_an_exception_arrives_as_itself_and_a_checkpoint_keeps_the_work(workers,
 
 
 def test_a_vectorized_objective_must_return_a_value_for_each_row():
-    with pytest.raises(ValueError, match=r"shape \(144,\), but returned float64 of shape \(3,\)"):
+    with pytest.raises(ValueError, match=r"shape \(144,\), but returned shape \(3,\)"):
         solve(js.host(lambda x: x.sum(axis=0), vectorized=True))
 
 
@@ -201,6 +203,37 @@ def test_each_kind_of_number_is_taken_as_it_was_when_returned():
     points = np.arange(len(kinds), dtype=float)[:, None].repeat(3, axis=1)
     pieces = evaluator(lambda x: kinds[int(x[0])](x[0])).evaluate(points)
     assert [value for _, found in pieces for value in found.values] == list(range(len(kinds)))
+
+
+def masked_log(x):
+    return np.ma.sum(np.ma.log(x) ** 2, axis=-1) + 1
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.parametrize(
+    ("fun", "vectorized"),
+    [
+        (masked_log, False),
+        (lambda x: masked_log(x[None]), False),
+        (masked_log, True),
+        (lambda rows: [masked_log(x) for x in rows], True),
+        (lambda rows: masked_log(rows).astype(object), True),
+    ],
+)
+def test_a_masked_value_is_nan(fun, vectorized, workers):
+    with js.host(fun, vectorized, workers).batches(1) as evaluate:
+        np.testing.assert_array_equal(evaluate([[1.0], [-1], [1], [-2]]), [1, np.nan, 1, np.nan])
+
+
+@pytest.mark.parametrize("kind", [Decimal, Fraction, np.dtype(jnp.bfloat16).type, np.longdouble])
+def test_other_kinds_of_number_are_values_too(kind):
+    for fun, vectorized in [
+        (lambda x: kind(x[0]), False),
+        (lambda x: np.array([kind(x[0])], object), False),
+        (lambda rows: np.array([kind(x[0]) for x in rows]), True),
+    ]:
+        with js.host(fun, vectorized).batches(1) as evaluate:
+            assert list(evaluate([[0.5], [2]])) == [0.5, 2]
 
 
 @pytest.mark.parametrize("bad", [None, "1", np.array(1j), np.complex128(1), np.ones(2)], ids=repr)
