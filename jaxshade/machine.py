@@ -12,7 +12,10 @@ _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The least of the machine's cores, this process's affinity and a container's CPU quota."""
+    import loky  # here, so that importing jaxshade does not pay for it
+
+    return loky.cpu_count()
 
 
 def host_memory() -> int:
