@@ -1,4 +1,4 @@
-"""Two workers beside one for a pure Python objective, and many data sets on all cores beside plain `vmap`.
+"""Two worker processes against one for a pure Python objective, and many data sets on all cores against plain `vmap`.
 
 Each figure comes from a fresh process, in float64, after a small call that compiles. The workers' start is timed.
 """

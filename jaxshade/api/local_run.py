@@ -134,6 +134,8 @@ def _run_on_host(setup: Setup, problem: CheckedProblem, jac: Any) -> LocalResult
 
     def result(cut_short: LocalStatus | None = None) -> LocalResult:
         found = _result(setup.search, setup.task, unpacked(runs))
+        if cut_short is not LocalStatus.RUNNING:
+            evaluator.confirm([found.x], [found.fun])
         if cut_short is not None:
             nfev = stages.record(0, runs).nfev[0]
             found = replace(found, nfev=nfev, status=jnp.int32(cut_short), success=jnp.bool_(False))
@@ -153,7 +155,7 @@ def _run_on_host(setup: Setup, problem: CheckedProblem, jac: Any) -> LocalResult
                     runs, (finished,) = stages.advance(0, runs, until=0)
             except (ObjectiveStopped, StopIteration):
                 return result(LocalStatus.STOPPED)
-    return result()
+            return result()
 
 
 @jax.jit

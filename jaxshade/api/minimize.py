@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from jaxshade.algorithms.registry import resolve
@@ -211,6 +212,9 @@ def minimize(
         should_stop = _asking_to_stop(callback, so_far)
         with keeping_the_best(lambda: so_far(runner.records(), Status.RUNNING) if runner.has_begun else None):
             ending = run_watched(runner, progress, algorithm.name, should_stop, every, saved, deadline)
+            if problem.on_host:
+                best = ending[0].best
+                evaluator.confirm(problem.rounded(np.asarray(best.points)), best.fitness.value)
             return replace(so_far, flaws=flaws)(*ending)
 
 

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from jaxshade.core.record import Record
-from jaxshade.problem.host import Evaluator, HostValues
+from jaxshade.problem.host import Evaluator
+from jaxshade.problem.host_function import HostValues
 from jaxshade.pytree import is_unsortable
 
 

@@ -5,7 +5,7 @@ import functools
 import math
 import operator
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -34,6 +34,10 @@ class HostValues(NamedTuple):
     values: np.ndarray
     violations: np.ndarray
     aux: list[Any]
+
+
+#: Some rows of a batch of points at a time, each time with what was found there.
+Pieces = Iterator[tuple[slice, HostValues]]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,13 +1,12 @@
-"""A count of workers moves to processes when that is useful and safe, and nothing else shows that it has."""
+"""What reaches worker processes, and what comes back from them."""
 
 import collections
 import dataclasses
-import functools
 import importlib
-import logging
 import math
+import multiprocessing
 import os
-import random
+import shutil
 import signal
 import subprocess
 import sys
@@ -15,6 +14,8 @@ import threading
 import time
 import traceback
 import warnings
+from pathlib import Path
+from unittest import mock
 
 import chex
 import jax.numpy as jnp
@@ -26,216 +27,224 @@ from scipy.optimize import NonlinearConstraint
 import jaxshade as js
 from jaxshade.core.bounds import as_box
 from jaxshade.problem.host import Evaluator, ObjectiveStopped
-from jaxshade.problem.workers import choice
-from jaxshade.problem.workers.state import Doubt, State
+from jaxshade.problem.workers.pool import Worker
 
 BOX = [(-5, 5)] * 3
 POINTS = np.linspace(0, 1, 36).reshape(12, 3)
-# The first row of these is one that no objective has met before it moves.
 RARE = np.vstack([np.full(3, 4.0), POINTS[1:]])
 
-
-@pytest.fixture(autouse=True)
-def two_cores(monkeypatch, caplog):
-    monkeypatch.setattr(choice, "cores", lambda: 2)
-    caplog.set_level(logging.INFO, "jaxshade")
+needs_libc = pytest.mark.skipif(os.name != "posix", reason="loads the C library")
 
 
-def work(x):
-    """Pure Python that is long enough to be worth sending."""
-    return sum(math.sin(step) for step in range(5000)) * 0 + float(x[0])
+def values(fun, *args, points=POINTS):
+    with js.host(fun, workers=2).batches(3, args) as evaluate:
+        return evaluate(points)
 
 
-def evaluator(fun, *args, workers=2, has_aux=False, **options):
-    return Evaluator(js.host(fun, workers=workers, **options), args, as_box(BOX).layout, None, has_aux)
+def evaluator(fun, has_aux=False):
+    """Noisy, so that every call is made by a worker."""
+    return Evaluator(js.host(fun, workers=2), (), as_box(BOX).layout, None, has_aux, noisy=True)
 
 
-def values(evaluator, points=POINTS, into=None):
-    into = np.full(len(points), np.nan) if into is None else into
-    for rows, found in evaluator.evaluate(points):
-        assert np.isnan(into[rows]).all()
-        into[rows] = found.values
-    return into
+@pytest.fixture
+def module(tmp_path, monkeypatch):
+    """Imports a module of the user's, given its text."""
+
+    def imported(text):
+        (tmp_path / "users_model.py").write_text(text)
+        monkeypatch.syspath_prepend(tmp_path)
+        sys.modules.pop("users_model", None)
+        return importlib.import_module("users_model")
+
+    yield imported
+    sys.modules.pop("users_model", None)
 
 
-def settle(evaluator, caplog):
-    """Evaluate until the choice is made. Returns what is said of it, and the number of points."""
-    caplog.clear()
-    deadline, count = time.monotonic() + 120, 0
-    while not caplog.messages:
-        assert time.monotonic() < deadline
-        count += len(values(evaluator))
-    return caplog.text, count
+def run_script(text, folder, **environment):
+    (script := folder / "script.py").write_text(text)
+    command, environment = [sys.executable, script], os.environ | environment
+    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
 
 
-def test_pure_python_moves_to_processes_which_are_kept_and_do_not_import_jaxshade(caplog):
-    with evaluator(lambda x: (work(x), os.getpid()), has_aux=True) as pool:
-        assert "moves to 2 processes" in settle(pool, caplog)[0]
-        pids = {pid for _, found in pool.evaluate(POINTS) for pid in found.aux}
-        np.testing.assert_array_equal(values(pool), POINTS[:, 0])
-    assert len(pids) == 2 and os.getpid() not in pids
-
+def test_workers_are_processes_which_are_kept_and_do_not_import_jaxshade():
     def report(x):
         return 0, (os.getpid(), "jaxshade" in sys.modules, os.environ["JAX_PLATFORMS"])
 
-    with evaluator(report, has_aux=True, processes=True) as pool:
-        reports = {each for _, found in pool.evaluate(POINTS) for each in found.aux}
-    assert reports == {(pid, False, "cpu") for pid in pids}
+    def reports():
+        with evaluator(report, has_aux=True) as pool:
+            return {each for _, found in pool.evaluate(POINTS) for each in found.aux}
+
+    first = reports()
+    assert len(first) == 2 and first == reports()
+    assert all(pid != os.getpid() and rest == [False, "cpu"] for pid, *rest in first)
 
 
-@pytest.mark.parametrize("fun", [lambda x: time.sleep(0.005) or x[0], lambda x: x[0]], ids=["waits", "cheap"])
-def test_no_process_is_started_in_vain(fun, monkeypatch):
-    monkeypatch.setattr(choice.Processes, "start", lambda _: pytest.fail("a process was started"))
-    with evaluator(fun) as pool:
-        for _ in range(10):
-            np.testing.assert_array_equal(values(pool), POINTS[:, 0])
+def test_a_module_is_seen_as_it_is_now(module):
+    model = module("shift = 0\ndef fun(x):\n    return x[0] + shift\n")
+    for fun in (model.fun, lambda x: model.fun(x)):
+        model.shift += 1
+        np.testing.assert_array_equal(values(fun), POINTS[:, 0] + model.shift)
 
 
-def test_processes_can_be_refused(monkeypatch):
-    monkeypatch.setattr(choice.Processes, "start", lambda _: pytest.fail("a process was started"))
-    with evaluator(work, processes=False) as pool:
-        for _ in range(20):
-            values(pool)
-
-
-CALLS = 0
-
-
-def counts_in_a_global(x):
-    global CALLS
-    CALLS += 1
-
-
-class CountsInItsClass:
-    calls = 0
-
-    def __call__(self, x):
-        type(self).calls += 1
-
-
-def counts_in_itself(x):
-    vars(counts_in_itself)["calls"] = vars(counts_in_itself).get("calls", 0) + 1
-
-
-@pytest.mark.parametrize(
-    "fun",
-    [
-        counts_in_a_global,
-        CountsInItsClass(),
-        counts_in_itself,
-        [].append,
-        functools.partial(lambda log, x: log.append(x), collections.deque()),
-        lambda x, *, total=np.zeros(3): np.add(total, x, out=total),  # noqa: B008
-        lambda x: np.random.rand(),
-        lambda x: random.random(),
-        lambda x, rng=np.random.default_rng(): rng.random(),  # noqa: B008
-    ],
-)
-def test_each_kind_of_state_is_seen(fun):
-    state = State(fun)
-    state.check()
-    fun(np.ones(3))
-    with pytest.raises(Doubt, match="has changed"):
-        state.check()
-
-
-def test_the_environment_is_state(monkeypatch):
-    state = State(work)
-    monkeypatch.setenv("MODEL_VARIANT", "stiff")
-    with pytest.raises(Doubt, match="has changed"):
-        state.check()
-
-
-def imports_late(x):
-    import helpers
-
-    return helpers
-
-
-class Forgetful:
-    def __getstate__(self):
-        return {}
-
-
-@pytest.mark.parametrize(
-    ("hidden", "reason"),
-    [
-        (lambda x: logging.info(x), "logging"),
-        (lambda x: jnp.sum(x), "jax"),
-        (jnp.ones(2), "jax"),
-        (lambda x: globals()["CALLS"], "globals"),
-        (lambda x: sys.modules["helpers"], "sys.modules"),
-        (imports_late, "helpers"),
-        (functools.cache(work), "work"),
-        (Forgetful(), "chooses what"),
-        (threading.Lock(), "cannot be pickled"),
-    ],
-)
-def test_what_cannot_be_seen_is_doubted(hidden, reason):
-    with pytest.raises(Doubt, match=reason):
-        State(hidden)
-
-
-def test_a_log_stays_on_threads_and_is_complete(caplog):
-    log = []
-    with evaluator(lambda x: log.append(x) or work(x)) as pool:
-        said, count = settle(pool, caplog)
-        assert "stays on threads" in said
-        values(pool)
-    assert len(log) == count + len(POINTS)
-
-
-def test_a_file_gets_one_line_for_each_point(caplog, tmp_path):
-    def fun(x):
-        with open(tmp_path / "log", "a") as file:
-            file.write("call\n")
-        return work(x)
-
-    with evaluator(fun) as pool:
-        said, count = settle(pool, caplog)
-    assert "acts outside" in said
-    assert (tmp_path / "log").read_text() == "call\n" * count
-
-
-def test_a_change_that_first_happens_in_a_worker_is_made_here(caplog, capsys):
-    log = []
+def test_a_module_shares_its_globals_with_its_functions(module):
+    model = module("x = None\ndef run():\n    global y\n    y = 2 * x[0]\n")
 
     def fun(x):
-        if x[0] == 4:
-            log.append("rare")
-            print("rare")
-        return work(x)
+        model.x = x
+        model.run()
+        return model.y
 
-    with evaluator(fun) as pool:
-        assert "moves" in settle(pool, caplog)[0]
-        np.testing.assert_array_equal(values(pool, RARE), RARE[:, 0])
-    assert (log, capsys.readouterr().out) == (["rare"], "rare\n")
+    np.testing.assert_array_equal(values(fun), 2 * POINTS[:, 0])
 
 
-def test_a_module_is_seen_as_it_is_now(caplog, tmp_path, monkeypatch):
-    (tmp_path / "users_model.py").write_text("shift = 0\ndef fun(x, work):\n    return work(x) + shift\n")
-    monkeypatch.syspath_prepend(tmp_path)
-    model = importlib.import_module("users_model")
-    for fun in (model.fun, lambda x, work: model.fun(x, work)):
-        model.shift = 1
-        with evaluator(fun, work) as pool:
-            assert "moves" in settle(pool, caplog)[0]
-            np.testing.assert_array_equal(values(pool), POINTS[:, 0] + 1)
-            model.shift = 2  # as a callback might
-            np.testing.assert_array_equal(values(pool), POINTS[:, 0] + 2)
+def test_a_cached_function_sees_the_globals_of_now(module):
+    model = module(
+        "import functools\nbase = 0\n@functools.cache\ndef steps(n):\n    return steps(n - 1) + 1 if n else base\n"
+    )
+    model.base = 5
+    np.testing.assert_array_equal(values(lambda x: x[0] + model.steps(2)), POINTS[:, 0] + 7)
 
 
-def test_a_worker_must_reproduce_known_values(caplog, monkeypatch):
+def test_a_change_that_cannot_reach_the_workers_is_an_error(monkeypatch):
     monkeypatch.setattr(math, "tau", 7.0)
-    with evaluator(lambda x: work(x) + math.tau) as pool:
-        assert "other values" in settle(pool, caplog)[0]
-        np.testing.assert_array_equal(values(pool), POINTS[:, 0] + 7)
+    with pytest.raises(RuntimeError, match=r"library's global.*processes=False"):
+        values(lambda x: x[0] + math.tau)
+
+
+WITH_A_LIBRARY = """
+import ctypes, threading
+libc = ctypes.CDLL(None)
+libc.atof.restype = ctypes.c_double
+Pointer = ctypes.POINTER(ctypes.c_double)
+class Pair(ctypes.Structure):
+    _fields_ = [("a", ctypes.c_double), ("b", ctypes.c_double)]
+class Model:
+    def __init__(self):
+        self.lock, self.scale = threading.Lock(), 1
+model, shift = Model(), 0
+def fun(x):
+    with model.lock:
+        return model.scale * libc.atof(b"{number}") + Pair(x.ctypes.data_as(Pointer)[0], shift).a + shift
+"""
+
+
+@needs_libc
+def test_a_global_that_cannot_be_pickled_is_imported_anew_for_each_search(module):
+    for number in (2, 30):
+        model = module(WITH_A_LIBRARY.format(number=number))
+        model.shift, model.model.scale = 1, 2
+        np.testing.assert_allclose(values(model.fun), POINTS[:, 0] + 2 * number + 1)
+
+
+SEARCH = """
+import jaxshade as js
+def search():
+    global shift
+    shift = 1
+    with js.host(fun, workers=2).batches(1) as evaluate:
+        print(evaluate([[1.0], [2.0]]))
+"""
+
+
+@pytest.mark.slow
+@needs_libc
+@pytest.mark.parametrize(
+    ("ending", "works"),
+    [
+        ("if __name__ == '__main__':\n    search()", True),
+        ("search()", False),
+        ("search()\nif __name__ == '__main__':\n    pass", False),
+    ],
+)
+def test_a_script_with_such_a_global_needs_its_guard(ending, works, tmp_path):
+    ended = run_script(WITH_A_LIBRARY.format(number=2) + SEARCH + ending, tmp_path)
+    assert ended.stdout == "[4. 5.]\n" if works else "processes=False" in ended.stderr, ended.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("library", ["numpy", "packaging"])
+def test_a_library_may_be_anywhere(library, tmp_path):
+    home = Path(importlib.import_module(library).__file__).parent
+    for folder in home.parent.glob(f"{library}*"):
+        if folder.suffix != ".dist-info":
+            shutil.copytree(folder, tmp_path / "libraries" / folder.name)
+    script = f"""
+import numpy as np, packaging.version, {library} as library
+assert "libraries" in library.__file__
+def fun(x):
+    return np.linalg.norm(x) + packaging.version.parse("2.0").major + shift
+{SEARCH}search()"""
+    path = os.pathsep.join([str(tmp_path / "libraries"), os.environ.get("PYTHONPATH", "")])
+    ended = run_script(script, tmp_path, PYTHONPATH=path)
+    assert ended.stdout == "[4. 5.]\n", ended.stderr
+
+
+def test_a_package_that_cannot_go_by_value_is_imported(module, tmp_path):
+    (tmp_path / "users_library").mkdir()
+    (tmp_path / "users_library" / "__init__.py").write_text("""
+class Unit:
+    def __reduce__(self):
+        return look_up, ()
+def look_up():
+    return globals()["metre"]
+metre = Unit()
+""")
+    model = module("from users_library import metre\nshift = 0\ndef fun(x):\n    return bool(metre) + shift")
+    model.shift = 1
+    assert set(values(model.fun)) == {2}
+    del sys.modules["users_library"]
+
+
+@pytest.mark.slow
+def test_a_daemon_can_have_workers():
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        np.testing.assert_array_equal(pool.apply(values, (np.sum,)), POINTS.sum(axis=1))
+
+
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="annotations are evaluated at once")
+def test_annotations_may_name_what_only_a_type_checker_imports(module):
+    model = module("""
+import contextlib, dataclasses, functools, typing
+if typing.TYPE_CHECKING:
+    from numpy.typing import NDArray
+unit: NDArray = 1
+class Point(typing.NamedTuple):
+    x: NDArray
+@contextlib.contextmanager
+def first(x: NDArray):
+    yield Point(x).x[0]
+@dataclasses.dataclass
+class Model:
+    shift: NDArray
+    def __call__(self, x: NDArray) -> float:
+        with first(x) as value:
+            return value + self.shift * unit
+""")
+    model.unit = 2
+    for fun in (model.Model(1), lambda x: model.Model(1)(x)):
+        np.testing.assert_array_equal(values(fun), POINTS[:, 0] + 2)
+
+
+def test_windows_gets_no_more_workers_than_it_can_wait_for(monkeypatch):
+    borrowed = []
+    monkeypatch.setattr(Worker, "borrow", lambda: borrowed.append(mock.Mock()) or borrowed[-1])
+    monkeypatch.setattr(sys, "platform", "win32")
+    with js.host(np.sum, workers=100, processes=True).batches(3):
+        assert len(borrowed) == 61
+
+
+def test_all_cores_are_those_that_loky_allows(monkeypatch):
+    """It takes the least of this variable and a container's quota, which a test cannot set."""
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+    callers = []
+    with js.host(lambda x: callers.append(threading.get_ident()) or 0, workers=-1).batches(3) as evaluate:
+        evaluate(POINTS)
+    assert callers == [threading.get_ident()] * len(POINTS)
 
 
 def test_a_view_keeps_its_strides():
     column = np.arange(12.0).reshape(4, 3)[::-1, 1]
-    with evaluator(lambda x, y: y.strides[0] + y[0], column, processes=True) as pool:
-        assert set(values(pool)) == {-24 + 10}
+    assert set(values(lambda x, y: y.strides[0] + y[0], column)) == {-24 + 10}
 
 
 class Diverged(Exception):
@@ -251,18 +260,16 @@ class Fails:
     def __call__(self, x):
         if x[0] == 4:
             raise StopIteration if self.stops else Diverged(x[0], "overflow")
-        return work(x)
+        return x[0]
 
 
-@pytest.mark.parametrize("processes", [None, True])
 @pytest.mark.parametrize("stops", [False, True])
-def test_an_exception_comes_as_itself_after_the_values_before_it(stops, processes, caplog):
-    found = np.full(len(RARE), np.nan)
-    with evaluator(Fails(stops), processes=processes) as pool:
-        assert processes or "moves" in settle(pool, caplog)[0]
-        with pytest.raises(ObjectiveStopped if stops else Diverged) as caught:
-            values(pool, RARE[::-1], found)
-    np.testing.assert_array_equal(found, [*RARE[:0:-1, 0], np.nan])
+def test_an_exception_comes_as_itself_after_the_values_before_it(stops):
+    known = np.full(len(RARE), np.nan)
+    with evaluator(Fails(stops)) as pool, pytest.raises(ObjectiveStopped if stops else Diverged) as caught:
+        for rows, found in pool.evaluate(RARE[::-1]):
+            known[rows] = found.values
+    np.testing.assert_array_equal(known, [*RARE[:0:-1, 0], np.nan])
     if not stops:
         assert (str(caught.value), caught.value.where) == ("overflow at 4.0", 4)
         assert "raise StopIteration if" in "".join(traceback.format_exception(caught.value))
@@ -275,56 +282,46 @@ def test_output_warnings_and_the_users_classes_come_back(capsys):
         return 0, Fails(True)
 
     method = Fails.__call__
-    with evaluator(fun, has_aux=True, processes=True) as pool, pytest.warns(RuntimeWarning, match="stiff"):
+    with evaluator(fun, has_aux=True) as pool, pytest.warns(RuntimeWarning, match="stiff"):
         auxes = [aux for _, found in pool.evaluate(POINTS) for aux in found.aux]
     assert auxes == [Fails(True)] * len(POINTS) and Fails.__call__ is method
     assert capsys.readouterr().out == "called\n" * len(POINTS)
 
 
 def test_an_answer_that_was_not_waited_for_is_not_taken_for_the_next():
-    with evaluator(work, processes=True) as pool:
+    with evaluator(lambda x: x[0]) as pool:
         next(pool.evaluate(POINTS))
-        np.testing.assert_array_equal(values(pool, POINTS + 2), POINTS[:, 0] + 2)
+        for rows, found in pool.evaluate(POINTS + 2):
+            np.testing.assert_array_equal(found.values, POINTS[rows, 0] + 2)
+
+
+class CannotBeLoaded:
+    def __reduce__(self):
+        return int, ("a licence",)
+
+
+@pytest.mark.parametrize(("make", "cause"), [(threading.Lock, "_thread.lock"), (CannotBeLoaded, "a licence")])
+def test_what_cannot_be_sent_is_an_error_that_names_threads(make, cause):
+    with pytest.raises(TypeError, match=f"(?s)processes=False.*{cause}"):
+        values(lambda x, _: 0, make())
 
 
 def test_bad_processes():
-    with pytest.raises(TypeError, match=r"processes=True.*cannot pickle '_thread.lock'"):
-        evaluator(lambda x, lock: 0, threading.Lock(), processes=True)
     with pytest.raises(TypeError, match="A count goes in workers"):
-        js.host(work, processes=4)
+        js.host(np.sum, processes=4)
     with pytest.raises(ValueError, match="only to a count"):
-        js.host(work, workers=map, processes=True)
+        js.host(np.sum, workers=map, processes=True)
 
 
 @pytest.mark.slow
-def test_a_dead_worker_is_told_or_replaced_by_threads(caplog):
-    def fun(x, parent):
-        if x[0] == 4 and os.getpid() != parent:
-            os._exit(7)
-        return work(x)
-
-    with (
-        evaluator(fun, os.getpid(), processes=True) as pool,
-        pytest.raises(RuntimeError, match="exit code 7"),
-    ):
-        values(pool, RARE)
-    with evaluator(fun, os.getpid()) as pool:
-        assert "moves" in settle(pool, caplog)[0]
-        np.testing.assert_array_equal(values(pool, RARE), RARE[:, 0])
-
-
-@pytest.mark.slow
-def test_calls_that_mostly_wait_go_back_to_more_threads_than_cores(caplog):
-    with evaluator(lambda x: time.sleep(0.01) or work(x), workers=32) as pool:
-        for _ in range(50):
-            np.testing.assert_array_equal(values(pool, POINTS.repeat(8, axis=0)), POINTS[:, 0].repeat(8))
-    assert "mostly waits" in caplog.text
+def test_a_dead_worker_is_an_error():
+    with pytest.raises(RuntimeError, match="exit code 7"):
+        values(lambda x, parent: os.getpid() == parent or os._exit(7), os.getpid())
 
 
 @pytest.mark.slow
 def test_jax_in_a_worker_has_the_parents_precision():
-    with evaluator(lambda x: jnp.asarray(x)[0] / 3, processes=True) as pool:
-        np.testing.assert_allclose(values(pool), POINTS[:, 0] / 3, rtol=1e-14)
+    np.testing.assert_allclose(values(lambda x: jnp.asarray(x)[0] / 3), POINTS[:, 0] / 3, rtol=1e-14)
 
 
 Point = collections.namedtuple("Point", "a b")
@@ -332,11 +329,11 @@ Point = collections.namedtuple("Point", "a b")
 
 @pytest.mark.slow
 @pytest.mark.parametrize("vectorized", [False, True])
-def test_a_search_has_the_same_bits_whatever_its_workers(vectorized, caplog):
+def test_a_search_has_the_same_bits_whatever_its_workers(vectorized):
     def fun(p):
         if type(p) is not Point or np.any(p.b < -1):
             raise ValueError(p)
-        value = np.sum(p.a**2, axis=-1) + p.b**2 + sum(work([0]) for _ in range(1 + 4 * vectorized))
+        value = np.sum(p.a**2, axis=-1) + p.b**2
         return value, {"twice": 2 * value}
 
     def solve(**options):
@@ -349,19 +346,20 @@ def test_a_search_has_the_same_bits_whatever_its_workers(vectorized, caplog):
         )
 
     expected = solve()
-    for processes in (True, None):
+    for processes in (None, False):
         found = solve(workers=2, processes=processes)
         chex.assert_trees_all_equal((found.x, found.fun, found.aux), (expected.x, expected.fun, expected.aux))
-    assert "moves" in caplog.text
 
 
 SCRIPT = """
 import os, pathlib, sys, time, jaxshade as js
+parent = os.getpid()
 def fun(x):
-    pathlib.Path(sys.argv[1], str(os.getpid())).touch()
+    if os.getpid() != parent:
+        pathlib.Path(sys.argv[1], str(os.getpid())).touch()
     time.sleep(float(sys.argv[2]))
     return x[0]
-js.minimize(js.host(fun, workers=2, processes=True), [(0, 1)], max_evals=20)
+js.minimize(js.host(fun, workers=2), [(0, 1)], max_evals=20)
 """
 
 

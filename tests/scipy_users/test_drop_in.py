@@ -3,7 +3,6 @@
 import ast
 import doctest
 import inspect
-import os
 import sys
 from pathlib import Path
 
@@ -186,8 +185,9 @@ def test_columns_and_a_map_give_the_same_search():
 
 @pytest.mark.slow
 def test_workers_are_processes_and_take_a_lambda():
-    here, options = os.getpid(), {"rng": 0, "updating": "deferred", "maxiter": 3, "polish": False}
-    result = differential_evolution(lambda x: rosen(x) + (os.getpid() == here), BOX, workers=2, **options)
+    here, options = [], {"rng": 0, "updating": "deferred", "maxiter": 3, "polish": False}
+    result = differential_evolution(lambda x: here.append(x) or rosen(x), BOX, workers=2, **options)
+    assert len(here) < 10 < result.nfev
     assert result.fun == differential_evolution(rosen, BOX, **options).fun
 
 

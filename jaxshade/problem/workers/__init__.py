@@ -1,1 +1,1 @@
-"""Worker processes for a host objective, and when to use them."""
+"""Calling a host objective side by side: on processes, threads or a pool of the user's."""

@@ -2,23 +2,26 @@
 
 import contextlib
 import copyreg
+import importlib
 import io
+import multiprocessing
+import operator
 import os
 import pickle
+import runpy
 import signal
 import sys
 import time
 import traceback
+import types
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import cloudpickle
+import numpy as np
 
-from jaxshade.problem.workers.state import Doubt, State
-
-_EFFECTS = ("os.", "subprocess.", "socket.", "shutil.")
-_LOOKS = ("os.listdir", "os.scandir", "os.walk")
+from jaxshade.problem.workers.generators import reseed_process
 
 
 def dumps(value: Any, classes: Sequence[type]) -> bytes:
@@ -55,21 +58,35 @@ class _Unpickler(pickle.Unpickler):
         return self._classes[number]
 
 
+class _JobUnpickler(pickle.Unpickler):
+    """Takes each global that could not be pickled from this process's import of its module, or of the script."""
+
+    def __init__(self, data: bytes) -> None:
+        super().__init__(io.BytesIO(data))
+        self._script: Any = None
+
+    def persistent_load(self, place: tuple[str, str]) -> Any:
+        source, name = place
+        if not source.endswith(".py"):
+            return operator.attrgetter(name)(importlib.import_module(source))
+        if self._script is None:
+            self._script = types.SimpleNamespace(**runpy.run_path(source, run_name="__mp_main__"))
+        return operator.attrgetter(name)(self._script)
+
+
 class _Server:
-    """Holds one function. If it is `guarded`, its calls must leave no trace, so that threads can repeat them."""
+    """Holds one objective at a time."""
 
     def __init__(self) -> None:
-        self._is_guarding = False
         self.forget()
-        sys.addaudithook(self._audit)
 
     def forget(self) -> None:
         self._fn: Any = None
         self._args: tuple[Any, ...] = ()
         self._classes: list[type] = []
-        self._state: State | None = None
+        self._modules_when_reseeded = 0
 
-    def answer(self, job: dict[str, Any] | None, points: bytes) -> dict[str, Any]:
+    def answer(self, job: dict[str, Any] | None, points: bytes, noisy: bool) -> dict[str, Any]:
         """The fields of a `pool.Reply`."""
         self._reply: dict[str, Any] = {"returned": [], "warned": []}
         with (
@@ -79,67 +96,63 @@ class _Server:
             try:
                 if job:
                     self._load(**job)
-                self._call(loads(points, self._classes))
+                self._call(loads(points, self._classes), noisy)
             except BaseException as error:
                 self._reply["trace"] = traceback.format_exc()
-                self._reply.setdefault(
-                    "doubt", str(error) if isinstance(error, Doubt) else f"it raised {error!r}"
-                )
                 with contextlib.suppress(Exception):
                     self._reply["error"] = dumps(error, self._classes)
         return self._reply | {"out": out.getvalue(), "err": err.getvalue()}
 
     def _load(
-        self, pickled: bytes, guarded: bool, environment: dict[str, str], folder: str, path: list[str]
+        self, pickled: bytes, environment: dict[str, str], folder: str, path: list[str], own: list[str]
     ) -> None:
         os.environ.clear()
         os.environ.update(environment)
         os.chdir(folder)
         sys.path[:] = path
+        # An earlier search may have imported the user's modules, and changed them or read an older file.
+        for name in own:
+            sys.modules.pop(name, None)
+        importlib.invalidate_caches()
         if "jax" in sys.modules:
             sys.modules["jax"].config.update("jax_enable_x64", environment["JAX_ENABLE_X64"] == "True")
-        self._fn, self._args, _, filters, self._classes = pickle.loads(pickled)
+        # By multiprocessing's own flag, a module that starts workers when imported fails, and does not recurse.
+        process: Any = multiprocessing.current_process()
+        process._inheriting = True
+        try:
+            self._fn, self._args, _, filters, errors, self._classes = _JobUnpickler(pickled).load()
+        finally:
+            del process._inheriting
+        np.seterr(**errors)
         warnings.resetwarnings()
         warnings.filters[:] = filters  # type: ignore[index]
         warnings.showwarning = self._note_warning
-        self._state = State((self._fn, self._args)) if guarded else None
 
-    def _call(self, points: Iterable[Any]) -> None:
-        wall, cpu = time.perf_counter(), time.thread_time()
-        self._is_guarding = self._state is not None
-        try:
-            for x in points:
-                value = self._fn(x, *self._args)
-                # At once, since the next call may write to the same arrays.
-                self._reply["returned"].append(
-                    float(value) if isinstance(value, float) else dumps(value, self._classes)
-                )
-        finally:
-            self._is_guarding = False
-        self._reply |= {"seconds": time.perf_counter() - wall, "cpu_seconds": time.thread_time() - cpu}
-        if self._state:
-            self._state.check()
+    def _call(self, points: Iterable[Any], noisy: bool) -> None:
+        self._reply["seconds"] = 0.0
+        for x in points:
+            # A call may have imported a module that has a generator.
+            if noisy and self._modules_when_reseeded != len(sys.modules):
+                reseed_process()
+                self._modules_when_reseeded = len(sys.modules)
+            start = time.perf_counter()
+            value = self._fn(x, *self._args)
+            # At once, since the next call may write to the same arrays.
+            self._reply["returned"].append(
+                float(value) if isinstance(value, float) else dumps(value, self._classes)
+            )
+            self._reply["seconds"] += time.perf_counter() - start
 
     def _note_warning(
         self, message: Any, category: type, filename: str, lineno: int, file: Any = None, line: Any = None
     ) -> None:
         self._reply["warned"].append(dumps((str(message), category, filename, lineno), self._classes))
 
-    def _audit(self, event: str, details: tuple[Any, ...]) -> None:
-        if not self._is_guarding or event in _LOOKS:
-            return
-        if event.startswith(_EFFECTS) or (
-            event == "open" and details[2] & (os.O_WRONLY | os.O_RDWR | os.O_CREAT)
-        ):
-            # Noted first, in case the function catches everything.
-            self._reply["doubt"] = f"it acts outside its process ({event})"
-            raise SystemExit
-
 
 def serve(connection: Any) -> None:
     # A terminal sends Ctrl-C to the workers too, but it is for the parent to answer.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    sys.dont_write_bytecode = True  # an import within a call is no effect of that call
+    multiprocessing.current_process().daemon = False  # so that the objective may start processes
     server = _Server()
     with contextlib.suppress(EOFError, OSError):  # the parent has gone
         connection.send({})

@@ -5,7 +5,10 @@ that cannot address one worker, to send it a function once, and passes each task
 """
 
 import contextlib
+import multiprocessing
+import os
 import pickle
+import threading
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +19,9 @@ from jaxshade.problem.workers import child
 from jaxshade.problem.workers.packing import NO_GPU, Job, Program
 
 _idle: list["Worker"] = []
+_start_lock = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_idle.clear)  # they are still the parent's
 
 
 class Reply(NamedTuple):
@@ -23,15 +29,12 @@ class Reply(NamedTuple):
 
     Attributes:
         returned: For each call that ended, a float or a pickle.
-        doubt: What went wrong, if anything did.
         error, trace: The pickle of an exception, and its traceback.
         out, err, warned: What was printed, and the pickles of warnings.
     """
 
     returned: Sequence[float | bytes] = ()
     seconds: float = 0.0
-    cpu_seconds: float = 0.0
-    doubt: str = ""
     error: bytes = b""
     trace: str = ""
     out: str = ""
@@ -48,19 +51,21 @@ class Worker:
         context = get_context("loky")
         self.connection, theirs = context.Pipe()
         self._process = context.Process(target=Program(), args=(theirs,), daemon=True, env=NO_GPU)
-        with theirs:
-            self._process.start()
+        # A daemon, such as a Dask worker, may have no children lest they be orphaned. These end with their pipe.
+        with theirs, _start_lock:
+            here = multiprocessing.current_process()
+            was_daemon, here.daemon = here.daemon, False
+            try:
+                self._process.start()
+            finally:
+                here.daemon = was_daemon
         self._has_started = self.is_busy = self._has_job = False
 
-    def can_be_read(self) -> bool:
-        """Whether it has started or, once it has been sent points, has answered."""
-        return (self._has_started and not self.is_busy) or self.connection.poll()
-
-    def send(self, job: Job, points: Iterable[Any]) -> None:
+    def send(self, job: Job, points: Iterable[Any], noisy: bool) -> None:
         # One array is much quicker to pickle than its rows.
         is_plain = isinstance(points, np.ndarray)
         pickled = pickle.dumps(points) if is_plain else child.dumps(list(points), job.classes)
-        request = None if self._has_job else job.message, pickled
+        request = None if self._has_job else job.message, pickled, noisy
         self.is_busy = self._has_job = True
         with contextlib.suppress(EOFError, OSError):  # `receive` tells of its death
             if not self._has_started:
@@ -74,9 +79,7 @@ class Worker:
         except (EOFError, OSError):
             self._process.join(1)
             ending = f"a worker process died with exit code {self._process.exitcode}"
-            return Reply(
-                doubt=ending, trace=f"{ending}. The objective may have crashed or run out of memory."
-            )
+            return Reply(trace=f"{ending}. The objective may have crashed or run out of memory.")
         self.is_busy = False
         return reply
 
