@@ -93,6 +93,14 @@ def test_one_mixed_up_call_is_found_though_the_best_point_is_right(victim, most_
     assert len(calls) < most_calls
 
 
+@pytest.mark.parametrize("start", [2.0, 2.5])
+@pytest.mark.parametrize("victim", [1, 6, 10])
+def test_a_race_between_finite_differences_is_found(victim, start):
+    objective = js.host(lambda x: sphere(x * [1, 2, 3]) ** 2, workers=mixing_up({victim}))
+    with pytest.raises(RuntimeError, match=RACE):
+        js.lbfgsb(objective, np.array([start, 3, 4]), BOX)
+
+
 def test_the_best_point_of_each_run_is_checked_with_few_calls():
     calls = []
     result = solve(js.host(lambda x: calls.append(tuple(x)) or sphere(x), workers=map), runs=3)

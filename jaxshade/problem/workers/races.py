@@ -73,7 +73,7 @@ class RaceCheck:
     def confirm(self, points: np.ndarray, values: np.ndarray) -> None:
         # A run that has evaluated nothing has no finite value.
         results = [
-            _Evaluation(point, np.array([value], float))
+            _Evaluation(point, np.array([value]))
             for point, value in zip(points, values, strict=True)
             if np.isfinite(value)
         ]
@@ -110,11 +110,12 @@ class RaceCheck:
     def _check(self, evaluations: list[_Evaluation]) -> None:
         if self._noisy:
             return
-        evaluations, self._pair = [*self._pair, *self._best, *evaluations], []
+        evaluations, tied, self._pair = [*self._pair, *self._best, *evaluations], len(self._pair), []
         if new := {point.tobytes(): point for point, _ in evaluations if point.tobytes() not in self._alone}:
             self._alone.update(zip(new, self._outcomes_alone(np.array([*new.values()])), strict=True))
-        for point, outcome in evaluations:
-            if not self._noisy and self._differ(outcome, self._alone[point.tobytes()]):
+        for place, (point, outcome) in enumerate(evaluations):
+            # Magnified rounding leaves no ties, while a race between finite differences changes only the last digits.
+            if not self._noisy and self._differ(outcome, self._alone[point.tobytes()], strictly=place < tied):
                 self._explain(point, outcome)
 
     def _explain(self, point: np.ndarray, outcome: np.ndarray) -> None:
@@ -128,7 +129,7 @@ class RaceCheck:
             self._noisy = True
             return
         then, now = (alone, others[0]) if others else (outcome, alone)
-        column = 0 if self._differ(then[:1], now) else 1
+        column = 0 if self._differ(then[:1], now, strictly=True) else 1
         what = f"{('The objective', 'The violation of the constraints')[column]} was {then[column]:.12g}"
         if others:
             raise RuntimeError(
@@ -149,19 +150,19 @@ class RaceCheck:
             raise ObjectiveStopped
         return np.concatenate([_outcomes(each) for each in found])
 
-    def _differ(self, then: np.ndarray, now: np.ndarray) -> bool:
+    def _differ(self, then: np.ndarray, now: np.ndarray, strictly: bool = False) -> bool:
         """By more than rounding, whatever the objective's units and offset."""
-        count = len(then)
-        now, size = now[:count], np.abs(np.nan_to_num(then, posinf=0, neginf=0))
+        count, size = len(then), np.abs(np.nan_to_num(then, posinf=0, neginf=0))
         with np.errstate(over="ignore", invalid="ignore"):
-            # The objective or the search may work in float32, which the value's last bits show.
-            eps = np.where((then.astype(np.float32) == then) & (then % 1 != 0), 2.0**-23, 2.0**-52)
+            then, now = both = np.array([then, now[:count].astype(then.dtype)], float)
+            # An objective that computes in float32 shows it in the last bits of its values, unless they are whole.
+            is_float32 = (both.astype(np.float32) == both).all(axis=0) & (both % 1 != 0).any(axis=0)
             # Near a minimum of 0, a value is what is left of terms as large as the first values.
-            rounding = 100 * eps * np.maximum(size, self._typical[:count])
-            # An iterative solver magnifies the rounding of a parallel sum. A race changes far more.
-            magnified = 1e-6 * np.clip((self._highest - self._lowest)[:count], 0, size)
-            is_equal = (then == now) | (then == now.astype(np.float32)) | (np.isnan(then) & np.isnan(now))
-            return not (is_equal | (np.abs(then - now) <= rounding + magnified)).all()
+            allowed = 100 * np.where(is_float32, 2.0**-23, 2.0**-52) * np.maximum(size, self._typical[:count])
+            if not strictly:
+                # An iterative solver magnifies the rounding of a parallel sum.
+                allowed += 1e-6 * np.clip((self._highest - self._lowest)[:count], 0, size)
+            return not np.isclose(then, now, 0, allowed, equal_nan=True).all()
 
 
 def _outcomes(found: HostValues) -> np.ndarray:
