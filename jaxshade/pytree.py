@@ -1,8 +1,9 @@
 """The kinds of pytree class used throughout, and small questions about tracing."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar, dataclass_transform
 
@@ -176,3 +177,10 @@ def float64_on_within(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **keywords)
 
     return within
+
+
+@contextlib.contextmanager
+def promoting_as_numpy() -> Iterator[None]:
+    """For code that runs in NumPy and in JAX alike, whatever strictness the user has asked of JAX."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield

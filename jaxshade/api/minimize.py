@@ -215,6 +215,7 @@ def minimize(
             if problem.on_host:
                 best = ending[0].best
                 evaluator.confirm(problem.rounded(np.asarray(best.points)), best.fitness.value)
+                flaws = functools.partial(flaws, first_values=host.first_values)
             return replace(so_far, flaws=flaws)(*ending)
 
 

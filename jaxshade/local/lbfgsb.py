@@ -4,6 +4,7 @@
 """
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -205,6 +206,8 @@ class Lbfgsb:
         opening_length = jnp.ones_like(state.value_unit)
         if not self.absolute:
             steepness = _norm(jnp.where(jnp.where(gradient > 0, down, up) == 0, 0, gradient))
+            shortest: Any
+            farthest: Any
             (shortest, farthest), length = self.first_lengths, jnp.max(unit)
             if state.sizes is not None:
                 shortest, farthest = (

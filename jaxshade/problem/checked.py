@@ -244,7 +244,11 @@ class CheckedProblem:
         constraints = self.constraints
         if constraints is not None and with_readings:
             constraints = dataclasses.replace(constraints, reported_rows=self.count_constraints())
-        return Evaluator(fun, self.args, self.box.layout, constraints, self.has_aux, self.noisy)
+        # An objective that is written in JAX stays in the search's precision.
+        within: Any = self.caller.entered if fun is self.fun else contextlib.nullcontext
+        return Evaluator(
+            fun, self.args, self.box.layout, constraints, self.has_aux, self.noisy, within=within
+        )
 
     def evaluate_on_host(self, points: np.ndarray) -> np.ndarray:
         """A row for each point, with its value and its violation."""

@@ -14,7 +14,7 @@ from jaxshade.core.bounds import Box
 from jaxshade.core.objective import Integrality
 from jaxshade.ops.rows import matmul
 from jaxshade.problem.rounding import quantile
-from jaxshade.pytree import array_module, is_traced, module, static
+from jaxshade.pytree import array_module, is_traced, module, promoting_as_numpy, static
 
 # By dtype, the fraction of each variable's size by which a point may be off an equality.
 _PRECISION = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-4}
@@ -181,6 +181,7 @@ def _directions(dim: int) -> np.ndarray:
     return lengths * np.stack([np.ones(dim), (-1) ** np.arange(dim)])
 
 
+@promoting_as_numpy()
 def _spread(constraint: Constraint, table: Any) -> Any:
     """For each column, the median difference between values, or the median excess if that is larger, or else 1."""
     xp = array_module(constraint, table)

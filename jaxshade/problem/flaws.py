@@ -9,7 +9,7 @@ import numpy as np
 from jaxshade.core.bounds import Box
 from jaxshade.problem import rounding
 from jaxshade.problem.checked import CheckedProblem
-from jaxshade.pytree import float64_on
+from jaxshade.pytree import float64_on, promoting_as_numpy
 from jaxshade.tracing.indices import overruns, relies_on_overruns
 from jaxshade.tracing.program import draws_64_bits
 from jaxshade.tracing.trace import Traced
@@ -18,15 +18,22 @@ from jaxshade.tracing.trace import Traced
 _SPREAD, _NEARBY, _NEARBY_ON_HOST = 8, 5, 1
 
 
-def flaws_of(problem: CheckedProblem, x: Any, values: Any, box: Box | None = None) -> tuple[Any, Any]:
+@promoting_as_numpy()
+def flaws_of(
+    problem: CheckedProblem, x: Any, values: Any, box: Box | None = None, first_values: Any = ()
+) -> tuple[Any, Any]:
     """For each row of x, whether float32 has spoilt it, and whether its value rests on an index out of range.
 
     Args:
         box: A finite one, in place of the problem's.
+        first_values: The first that a host objective returned, each after its point.
     """
     x, box = problem.rounded(x), box or problem.given_box
     traces = [f for f in (problem.objective.function, problem.objective.constraints) if isinstance(f, Traced)]
     is_narrow = box.dtype == np.float32 or any(trace.program.computes_in_float32 for trace in traces[:1])
+    is_narrow = is_narrow or (
+        problem.on_host and rounding.may_be_spoilt(values, [value for _, value in first_values])
+    )
     may_overrun = any(True for trace in traces for _ in overruns(trace))
     row = problem.table_row(box.dtype) if (is_narrow or may_overrun) and not problem.on_host else None
     is_out = relies_on_overruns(jax.lax.stop_gradient(row), x) if may_overrun else False
@@ -56,6 +63,6 @@ def _is_spoilt_on_host(problem: CheckedProblem, values: Any, spread: np.ndarray,
 
     at_spread, narrow, wide = column(spread), None, None
     with contextlib.suppress(Exception):  # it may take only float32
-        if not problem.noisy:
+        if nearby.dtype == np.float32 and not problem.noisy:
             narrow, wide = column(nearby)[None], column(nearby.astype(float))[None]
     return rounding.is_spoilt(np.asarray(values, float)[:, None], at_spread, narrow, wide, at_spread)

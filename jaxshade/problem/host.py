@@ -117,6 +117,7 @@ class Evaluator:
 
     Args:
         noisy: Whether a point's value may differ from call to call. With None, the objective's values decide.
+        within: Makes the context in which the user's code is called.
     """
 
     def __init__(
@@ -127,7 +128,9 @@ class Evaluator:
         constraints: Any = None,
         has_aux: bool = False,
         noisy: bool | None = False,
+        within: Callable[[], contextlib.AbstractContextManager[Any]] = contextlib.nullcontext,
     ) -> None:
+        self._within = within
         self.has_aux, self.reported_rows = has_aux, constraints.reported_rows if constraints else 0
         self._call = HostFunction(objective.fn, objective.vectorized, args, layout, constraints, has_aux)
         workers: Any = objective.workers
@@ -139,7 +142,8 @@ class Evaluator:
             self._workers = Pool(self._call, workers)
         elif objective.processes or not is_serial:
             uses_threads = objective.processes is False
-            self._workers = (Pool if uses_threads else Processes)(self._call, self._count)
+            with within():
+                self._workers = (Pool if uses_threads else Processes)(self._call, self._count)
         self._noisy = noisy
         self._races = None if self._workers is None or is_serial else RaceCheck(self._workers.alone, noisy)
 
@@ -152,6 +156,15 @@ class Evaluator:
 
     def evaluate(self, points: np.ndarray) -> Pieces:
         """Yield pieces of the (n, D) points, each with its rows, as they become known. An exception comes last."""
+        pieces = self._pieces(points)
+        while True:
+            with self._within():
+                piece = next(pieces, None)
+            if piece is None:
+                return
+            yield piece
+
+    def _pieces(self, points: np.ndarray) -> Pieces:
         if (workers := self._workers) is None:
             return self._here(points)
         size = max(1, -(-len(points) // self._count)) if self._call.vectorized else 1
@@ -163,7 +176,8 @@ class Evaluator:
     def confirm(self, points: ArrayLike = (), values: ArrayLike = ()) -> None:
         """Call this before returning a result, with its points in rows. It raises if calls disturbed each other."""
         if self._races:
-            self._races.confirm(np.asarray(points), np.asarray(values))
+            with self._within():
+                self._races.confirm(np.asarray(points), np.asarray(values))
 
     def _here(self, points: np.ndarray) -> Pieces:
         start = 0

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxshade.core.bounds import Box
-from jaxshade.pytree import array_module, float64_on, is_traced
+from jaxshade.pytree import array_module, float64_on, is_traced, promoting_as_numpy
 from jaxshade.tracing.trace import Traced
 
 # An error in the values of this fraction of their rise across the box moves a smooth minimum by 1% of the box.
@@ -18,6 +18,7 @@ _NEARBY = 1e-5
 _WIDE = (np.float64, np.int64, np.uint64)
 
 
+@promoting_as_numpy()
 def spread_points(box: Box, count: int) -> Any:
     """The same points from all over the box, at every call."""
     xp, fractions = array_module(box), np.random.RandomState(0).uniform(size=(count, box.dim))
@@ -61,6 +62,18 @@ def hides_differences(best: Any, highest: Any) -> Any:
     """The same where only the best and the highest of the values in float32 are known."""
     with np.errstate(invalid="ignore"):
         return (highest >= best) & (np.finfo(np.float32).eps / 2 * abs(best) >= _HARMFUL * (highest - best))
+
+
+def may_be_spoilt(best: Any, others: list[float]) -> bool:
+    """Whether values that came as float64 were computed in float32, as their bits show, and that may matter."""
+    values = np.append(best, others)
+    values = values[np.isfinite(values)]
+    with np.errstate(over="ignore"):
+        if not values.size or np.any(values.astype(np.float32) != values):
+            return False
+    # Counts and constants fit in float32 too.
+    is_rounded = np.abs(values).min() >= 2**24 or (np.any(values % 1) and np.ptp(values) > 0)
+    return bool(is_rounded and hides_differences(values.min(), np.median(values)))
 
 
 def quantile(table: Any, counts: Any, fraction: float, otherwise: Any) -> Any:

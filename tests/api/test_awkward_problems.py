@@ -98,9 +98,9 @@ def test_covariances_of_fewer_members_than_dimensions_on_one_line(name):
 def test_a_starting_population_that_is_flat_in_a_coordinate_is_named():
     start = np.random.default_rng(0).uniform(size=(20, 3))
     start[:, 1] = 0.5
-    with pytest.warns(UserWarning, match="equal in coordinate 1\\."):
+    with pytest.raises(ValueError, match="equal in coordinate 1\\."):
         watch(lambda x: x.sum(axis=1), [(0, 1)] * 3, x0=start, max_evals=40)
-    with pytest.warns(UserWarning, match=r"equal in coordinate \['b'\]"):
+    with pytest.raises(ValueError, match=r"equal in coordinate \['b'\]"):
         js.solver("jso", js.Bounds({"a": 0, "b": 0}, 1), x0={"a": start[:, 0], "b": start[:, 1]})
     watch(lambda x: x.sum(axis=1), [(0, 1), (0.5, 0.5), (0, 1)], x0=start, max_evals=40)
 

@@ -45,37 +45,20 @@ def test_bad_bounds(bounds, message):
         js.minimize(sphere, bounds)
 
 
-def test_two_pairs_that_pin_both_coordinates_are_suspect():
-    with pytest.warns(UserWarning, match=r"jaxshade\.Bounds"):
-        as_box(([0, 0], [1, 1]))
-
-
 def test_two_numbers_are_broadcast_against_x0():
     tree = {"a": np.zeros((2, 3)), "b": [0.0, 0.0]}
     for bounds in (js.Bounds(-1, 2), scipy.optimize.Bounds(-1, 2)):
         box = as_box(bounds, like=tree)
         assert (box.layout.shapes, list(box.upper)) == (((2, 3), (2,)), [2] * 8)
-        assert (
-            as_box(bounds, like=np.zeros(3)).dim == as_box(bounds, like=np.zeros(9), rows=False).dim / 3 == 3
-        )
-    assert as_box(scipy.optimize.Bounds(-1, 2), like=np.zeros(9)).dim == 9
-    with pytest.warns(UserWarning, match="9 members with one coordinate each"):
-        assert as_box(js.Bounds(-1, 2), like=np.zeros(9)).dim == 1
+        assert as_box(bounds, like=np.zeros(9)).dim == 9
 
 
-def test_the_bounds_decide_the_precision():
-    assert as_box([(0, 1)]).dtype == np.float64
-    assert as_box(np.array([(0, 1)], np.float32)).dtype == np.float32
-    assert as_box(js.Bounds(0, jnp.ones(2, jnp.float32))).dtype == np.float32
-
-
-def test_what_float32_cannot_resolve_is_made_known(float32_only):
-    with pytest.warns(UserWarning, match="float32.*coordinate 0"):
-        js.solver("jso", [(1e8, 1e8 + 1)])
-    with pytest.warns(UserWarning, match="float32 cannot resolve target"):
-        js.solver("jso", BOX, target=500 + 1e-8)
-    with pytest.raises(ValueError, match="must fit in float32"):
-        js.solver("jso", [(0, 1e60)])
+def test_a_box_that_float32_cannot_hold_needs_float64(float32_only):
+    for box, cause in (([(1e8, 1e8 + 1)], "tell the bounds apart"), ([(0, 1e60)], "must fit in float32")):
+        with pytest.raises(ValueError, match=cause):
+            jax.jit(lambda: js.solver("jso", box))()  # noqa: B023
+        with pytest.raises(ValueError, match="needs float64"):
+            jax.jit(js.solver("jso", box).init)(0)
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,4 @@
+import errno
 import json
 import os
 import subprocess
@@ -12,6 +13,7 @@ import pytest
 from helpers import slowly
 
 import jaxshade as js
+from jaxshade import study
 
 PLAN = js.Plan("cpu", chunk_size=2, stages=2, quick_compile=True)
 
@@ -125,3 +127,48 @@ def test_a_newer_format_is_refused(saved):
     np.savez(saved, **arrays | {"header": json.dumps(json.loads(str(arrays["header"])) | {"version": 99})})
     with pytest.raises(ValueError, match="version 99"):
         solve(checkpoint=saved)
+
+
+def _search(path, **options):
+    return js.minimize(jnp.sum, [(0, 1)] * 2, max_evals=300, checkpoint=path, **options)
+
+
+def test_a_last_save_that_fails_leaves_the_result(tmp_path, monkeypatch):
+    def full(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with pytest.warns(UserWarning, match=r"run\.npz could not be saved: No space"):
+        result = _search(tmp_path / "run.npz", callback=lambda _: monkeypatch.setattr(np, "savez", full))
+    assert result.success and result.nfev == 300
+    with pytest.raises(OSError, match=r"other\.npz could not be saved"):
+        _search(tmp_path / "other.npz")
+
+
+def test_a_second_search_on_one_path_is_refused(tmp_path):
+    def second(_):
+        with pytest.raises(ValueError, match="Another search is using"):
+            _search(tmp_path / "run.npz", seed=1)
+        return True
+
+    assert _search(tmp_path / "run.npz", callback=second).nfev < 300
+    assert [path.name for path in tmp_path.iterdir()] == ["run.npz"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX links and modes")
+def test_a_link_and_a_mode_are_kept(tmp_path):
+    (link := tmp_path / "link").symlink_to(target := tmp_path / "run.npz")
+    _search(link, callback=lambda _: True)
+    target.chmod(0o600)
+    _search(link)
+    assert link.is_symlink() and target.stat().st_mode & 0o777 == 0o600
+
+
+def test_a_file_system_without_locks_is_named(tmp_path, monkeypatch):
+    def unsupported(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", unsupported)
+    with pytest.raises(OSError, match="cannot lock files"):
+        _search(tmp_path / "run.npz")
+    with pytest.raises(OSError, match="cannot lock files"):
+        study.run("jso", study.Problem("sum", jnp.sum, [(0, 1)]), runs=1, max_evals=9, out=tmp_path)

@@ -163,7 +163,8 @@ def test_an_exception_arrives_as_itself_and_a_checkpoint_keeps_the_work(workers,
     assert traceback.extract_tb(crash.__traceback__)[-1].name == "simulator"
     resumed = solve(js.host(simulator, workers=workers, processes=False), checkpoint=tmp_path / "run.npz")
     np.testing.assert_array_equal(resumed.x, solve(js.host(sphere)).x)
-    assert len(calls) == 1200 + 1 if workers == 1 else 1200 < len(calls) < 1220
+    # The failed call, and on resuming three first points and each run's best.
+    assert len(calls) == 1200 + 1 + 6 if workers == 1 else 1200 < len(calls) < 1240
 
 
 def test_a_vectorized_objective_must_return_a_value_for_each_row():

@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import os
-import threading
 
 import jax
 import jax.numpy as jnp
@@ -33,9 +32,11 @@ def solve(request, tmp_path):
     def by_checkpoint(fun, algorithm="jso", **options):
         return js.minimize(fun, BOX, algorithm, max_evals=100, checkpoint=tmp_path / "run", **options).fun
 
-    def by_study(fun, algorithm="jso", args=(), **options):
+    def by_study(fun, algorithm="jso", args=(), allow_changes=False, **options):
         problem = study.Problem("mine", fun, BOX, args=args, options=options)
-        (cell,) = study.run({"it": algorithm}, problem, runs=1, max_evals=100, out=tmp_path)
+        (cell,) = study.run(
+            {"it": algorithm}, problem, runs=1, max_evals=100, out=tmp_path, allow_changes=allow_changes
+        )
         return cell.final.best
 
     return by_checkpoint if request.param == "checkpoint" else by_study
@@ -126,12 +127,12 @@ def test_a_change_that_no_probe_would_meet(solve):
         solve(spike(99.0))
 
 
-@pytest.mark.parametrize("way", ["a file", "a folder", "the environment"])
+@pytest.mark.parametrize("way", ["a file", "a computed name", "the environment"])
 def test_what_a_host_objective_names_outside_python(solve, way, tmp_path, monkeypatch):
     file, folder = tmp_path / "data.txt", str(tmp_path)
     centre = {
         "a file": lambda: file.read_text(),
-        "a folder": lambda: np.loadtxt(f"{folder}/data.txt"),
+        "a computed name": lambda: np.loadtxt(f"{folder}/data.txt"),
         "the environment": lambda: os.environ["CENTRE"],
     }[way]
 
@@ -157,16 +158,20 @@ def test_other_bytecode_with_the_same_trace_resumes(solve):
     assert solve(lambda x: (x[0] - 1) ** 2) == solve(in_steps)
 
 
-def test_other_operations_with_the_same_values_resume_and_are_said_so(solve):
+def test_an_edit_that_no_stored_point_meets_must_be_allowed(solve):
+    def edited(x):
+        return x[0] ** 2 - 99 * (jnp.abs(x[0] - 4) < 1e-6)
+
     first = solve(lambda x: x[0] ** 2)
-    with pytest.warns(UserWarning, match="cannot tell whether the code is as it was.*values agree"):
-        assert solve(lambda x: x[0] ** 2 - 99 * (jnp.abs(x[0] - 4) < 1e-6)) == first
+    with pytest.raises(ValueError, match=r"has changed.*allow_changes=True"):
+        solve(edited)
+    assert solve(edited, allow_changes=True) == first
+    with pytest.raises(ValueError, match="at one of its points"):
+        solve(lambda x: x[0] ** 4, allow_changes=True)
 
 
-def test_a_mended_host_objective_resumes_and_says_so(solve):
-    first = solve(js.host(lambda x: (x[0] - 1) ** 2))
-    with pytest.warns(UserWarning, match="cannot tell whether the objective is as it was.*values agree"):
-        assert solve(js.host(lambda x: np.sum(np.square(1 - x)))) == first
+def test_a_host_objective_with_other_code_and_the_same_values_resumes(solve):
+    assert solve(js.host(lambda x: (x[0] - 1) ** 2)) == solve(js.host(lambda x: np.sum(np.square(1 - x))))
 
 
 def test_logs_counters_and_caches_are_no_part_of_a_problem(solve):
@@ -182,31 +187,25 @@ def test_logs_counters_and_caches_are_no_part_of_a_problem(solve):
         log.append(x)
         return cache.setdefault(x[0], (x[0] - simulator.table[0]) ** 2)
 
-    first, calls = solve(js.host(objective), args=(simulator, log)), simulator.calls
-    assert solve(js.host(objective, workers=2), args=(simulator, log)) == first
-    assert simulator.calls <= calls + 1  # the best point, alone
+    assert solve(js.host(objective), args=(simulator, log)) == solve(
+        js.host(objective), args=(simulator, log)
+    )
+    assert 100 < simulator.calls < 110
     simulator.table[1] = 2
     with pytest.raises(ValueError, match=r"other data in args\[0\]\.table"):
         solve(js.host(objective), args=(simulator, log))
 
 
-def test_what_cannot_be_read_is_said_so(solve):
-    def call(c):
-        return solve(js.host(lambda x, lock: (x[0] - c) ** 2), args=(threading.Lock(),))
+@pytest.mark.parametrize("declared", [True, False])
+def test_under_noise_the_same_problem_resumes_and_another_is_refused(solve, declared):
+    generator = np.random.default_rng(0)
 
-    first = call(1)
-    with pytest.warns(UserWarning, match=r"cannot tell whether args\[0\] is as it was"):
-        assert call(1) == first
+    def call(centre):
+        return solve(js.host(lambda x: (x[0] - centre) ** 2 + 0.3 * generator.normal()), noisy=declared)
 
-
-def test_noise_resumes_and_is_said_so_once_something_has_changed(solve):
-    def noisy(size):
-        generator = np.random.default_rng()
-        return js.host(lambda x: x[0] ** 2 + size * generator.normal())
-
-    assert solve(noisy(1)) == solve(noisy(1))
-    with pytest.warns(UserWarning, match="noisy, and in which the objective → size may have changed"):
-        solve(noisy(2))
+    assert len({float(call(1)) for _ in range(8)}) == 1
+    with pytest.raises(ValueError, match=REFUSED):
+        call(3)
 
 
 def from_globals(t):

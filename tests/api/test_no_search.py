@@ -71,7 +71,7 @@ def test_a_jitted_function_whose_global_has_changed():
     centre = [1.0]
     distance = jax.jit(lambda x: jnp.sum((x - centre[0]) ** 2))
     solver = js.solver("jso", BOX, max_evals=100)
-    for centre[0] in (1.0, 3.0):  # noqa: B020
+    for centre[0] in (1.0, 3.0):
         for fun in (distance, lambda x: 2 * distance(x)):
             np.testing.assert_allclose(js.minimize(fun, BOX, max_evals=2000).x, centre[0], atol=1e-3)
         stepped = solver.result(solver.step(solver.step(solver.init(0), distance), distance))

@@ -178,3 +178,13 @@ def test_a_study_takes_it_as_an_option_and_resumes(tmp_path):
 def test_what_cannot_work_with_noise_is_an_error(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         js.minimize(**{"fun": noisy_sphere, "bounds": BOUNDS, "noisy": True} | options)
+
+
+def test_a_few_failures_leave_the_mean_of_the_finite_values():
+    def failing(x, key):
+        noise, luck = jax.random.normal(key), jax.random.uniform(jax.random.fold_in(key, 1))
+        return jnp.where(luck < 0.02, jnp.nan, jnp.sum((x - 1) ** 2) + noise)
+
+    result = js.minimize(failing, [(-5, 5)] * 2, noisy=True, max_evals=10_000, runs=4)
+    assert result.success.all()
+    np.testing.assert_allclose(result.fun, jnp.sum((result.x - 1) ** 2, axis=1), atol=0.25)

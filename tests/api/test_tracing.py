@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import gc
 import itertools
 import pickle
 import random
@@ -17,7 +18,7 @@ from jax.experimental import checkify
 from scipy.optimize import NonlinearConstraint
 
 import jaxshade as js
-from jaxshade.tracing import fresh
+from jaxshade.tracing import internals
 from jaxshade.tracing import trace as tracing
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -205,14 +206,16 @@ def test_a_program_computes_what_its_function_does():
 
 
 def test_the_traces_that_jax_keeps_are_dropped_in_time(monkeypatch):
-    cleared = []
-    monkeypatch.setattr(fresh, "_MOST_STEPS_KEPT", 20)
-    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
-    monkeypatch.setattr(fresh, "_kept_steps", 0)
-    for fun, count in ((branch, 0), (jax.jit(WAYS["a loop"][0]), 0), (WAYS["a loop"][0], 1)):
-        for _ in range(6):
-            tracing.Call(fun, (), (np.zeros(1),)).trace("It")
-        assert len(cleared) == count
+    monkeypatch.setattr(internals, "_MOST_STEPS_KEPT", 20)
+
+    def traces_held():
+        for _ in range(40):
+            tracing.Call(WAYS["a loop"][0], (), (np.zeros(1),)).trace("It")
+        gc.collect()
+        return sum(isinstance(each, jax.extend.core.Jaxpr) for each in gc.get_objects())
+
+    before = traces_held()
+    assert traces_held() < before + 40
 
 
 def valley(x):
@@ -350,6 +353,6 @@ def test_an_index_beyond_the_bounds_is_an_error(fun):
 
 
 def test_an_index_beyond_the_data_is_a_warning_and_one_with_a_mode_is_meant():
-    with pytest.warns(UserWarning, match="index 3"):
+    with pytest.raises(ValueError, match="index 3"):
         js.mts_ls1(lambda x, data, i: x[0] * data[i].sum(), [0.0], BOX, args=(np.ones(3), np.array([3])))
     assert js.mts_ls1(lambda x: x.at[5].get(mode="clip") + x[-1], [0.0], BOX).x == -5

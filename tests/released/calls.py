@@ -149,13 +149,14 @@ def _save_checkpoint(name, path):
         return
     calls = []
 
-    def interrupt(fraction):
-        calls.append(fraction)
+    def interrupted(x, centre):
+        calls.append(x)
         if len(calls) == evaluations:
             raise KeyboardInterrupt
+        return host_bowl(x, centre)
 
     with contextlib.suppress(KeyboardInterrupt):
-        solve(name, checkpoint=path, progress=interrupt)
+        solve(name, checkpoint=path, fun=js.host(interrupted))
 
 
 if __name__ == "__main__":

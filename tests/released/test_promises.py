@@ -6,6 +6,7 @@ import shutil
 
 import calls
 import chex
+import defaults
 import numpy as np
 import pytest
 import surface
@@ -17,7 +18,7 @@ from jaxshade.storage.identity import version1
 from jaxshade.study.running import driver
 
 # Under another JAX or Python, a stored file says that the bits may differ.
-pytestmark = pytest.mark.filterwarnings("ignore:.*(was made with|cannot tell)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(was made with|another Python)")
 
 STUDY_VERSIONS = sorted(folder.name.removeprefix("study-") for folder in calls.HERE.glob("study-?"))
 SAMPLES = sorted(calls.HERE.glob("checkpoints-*/*.npz"))
@@ -57,13 +58,40 @@ def test_a_stored_checkpoint_goes_on_from_where_it_was(sample, tmp_path):
     assert np.ravel(result.history.fun)[0] == stored["0/record/history"][0, 0]
     assert np.ravel(result.fun)[0] <= stored["0/record/best/fitness/value"][0]
     if name not in ON_ANOTHER_PATH:
-        whole = calls.solve(name, plan=result.plan)
+        whole = calls.solve(
+            name, plan=result.plan, equality_tol=1e-4 if sample.parent.name[-1] < "4" else None
+        )
         np.testing.assert_allclose(result.history.fun, whole.history.fun, rtol=1e-5)
         np.testing.assert_array_equal(result.nit, whole.nit)
         if whole.population is not None:
             np.testing.assert_allclose(result.population, whole.population, atol=1e-4)
     # What this release has saved over it opens too.
     chex.assert_trees_all_equal(calls.solve(name, checkpoint=path).x, result.x)
+
+
+@pytest.mark.parametrize("release", ["0.2.0", *slowly("0.1.0")])
+@pytest.mark.parametrize("name", defaults.CALLS)
+def test_a_checkpoint_keeps_the_defaults_that_it_was_made_with(release, name, tmp_path, float32_only):
+    path = shutil.copy(calls.HERE / f"defaults-{release}" / f"{name}.npz", tmp_path)
+    stored = np.load(path)["0/record/history"][0, 0]
+    result, again = (defaults.solve(name, checkpoint=path) for _ in range(2))
+    assert (
+        result.x.dtype == np.float32 and np.ravel(result.history.fun)[0] == stored and np.all(result.success)
+    )
+    chex.assert_trees_all_equal(again.x, result.x)
+    if "equality" in name:
+        assert result.x.sum() == pytest.approx(2 + 1e-4, abs=5e-5)
+
+
+@pytest.mark.parametrize("release", ["0.2.0", *slowly("0.1.0")])
+def test_a_study_keeps_the_defaults_that_it_was_made_with(release, tmp_path, float32_only):
+    folder = shutil.copytree(calls.HERE / f"defaults-{release}" / "study", tmp_path / "study")
+    before = study.load(folder).cell("jso", "equality").final.errors.tolist()
+    for algorithms in (("jso", "lshade"), ("jso", "lshade", "de")):
+        results = defaults.run_study(folder, algorithms)
+    assert {cell.record["dtype"] for cell in results} == {"float32"} and len(results) == 6
+    assert results.cell("jso", "equality").final.errors.tolist() == before
+    assert results.cell("lshade", "equality").x[0].sum() == pytest.approx(2 + 1e-4, abs=5e-5)
 
 
 @pytest.mark.parametrize("version", STUDY_VERSIONS)

@@ -137,9 +137,11 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     before = contents(study.run("jso", spheres(1), out=tmp_path, **SMALL))
-    with monkeypatch.context() as patch, pytest.raises(OSError, match=r"No space left.*intact"):
+    with monkeypatch.context() as patch:
         patch.setattr(np, "savez", full)
-        study.run("jso", spheres(1, 2), out=tmp_path, **SMALL)
+        unsaved = study.run("jso", spheres(1, 2), out=tmp_path, **SMALL)
+    (reason,) = unsaved.failures.values()
+    assert len(unsaved) == 2 and "No space left" in reason and str(tmp_path) in reason
     assert contents(study.load(tmp_path)) == before
     assert len(study.run("jso", spheres(1, 2), out=tmp_path, **SMALL)) == 2
 

@@ -128,12 +128,13 @@ def test_bad_arguments(arguments, error, message):
         suites.load(*arguments)
 
 
-def test_without_float64_the_error_says_how_to_turn_it_on(request):
-    problem = suites.load("cec2017", 1, 10)
+def test_without_float64_only_the_callers_own_transformation_is_an_error(request):
+    expected = float(suites.load("cec2017", 1, 10)(POINTS[0]))
     request.getfixturevalue("float32_only")
-    for use in (lambda: suites.load("cec2017", 1, 10), lambda: problem(POINTS[0])):
-        with pytest.raises(ValueError, match="jax_enable_x64"):
-            use()
+    problem = suites.load("cec2017", 1, 10)
+    assert problem(POINTS[0]) == expected
+    with pytest.raises(ValueError, match="jax_enable_x64"):
+        jax.jit(problem)(POINTS[0])
 
 
 def test_checkpoints():

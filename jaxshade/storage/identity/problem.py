@@ -91,7 +91,9 @@ class Identity:
             ]:
                 return f"it was made with other data in {_listed(changed)}"
         change = None if stored is None or allow_changes else self._known_change(stored)
-        return self._other_values(found) or (change and f"{change}.{_ALLOW}")
+        if values := self._other_values(found):
+            return f"{change}, and {values}" if change else values
+        return change and f"{change}.{_ALLOW}"
 
     def _known_change(self, stored: Mapping[str, Any]) -> str | None:
         if changed := [
