@@ -34,7 +34,9 @@ def load(name):
 
     constraints = [NonlinearConstraint(output("G"), -np.inf, 0)] if problem.n_ieq_constr else []
     constraints += [NonlinearConstraint(output("H"), 0, 0)] if problem.n_eq_constr else []
-    return best, {"fun": output("F"), "bounds": js.Bounds(problem.xl, problem.xu), "constraints": constraints}
+    # The competition's rule for equalities, which its best known values rely on.
+    options = {"constraints": constraints, "equality_tol": 1e-4 if problem.n_eq_constr else None}
+    return best, {"fun": output("F"), "bounds": js.Bounds(problem.xl, problem.xu), **options}
 
 
 def solved_runs(name, algorithm, **options):

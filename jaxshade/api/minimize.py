@@ -105,7 +105,7 @@ def minimize(
         progress: True for a progress bar, or a function that is given the fraction done.
         constraints: SciPy's `LinearConstraint` or `NonlinearConstraint`, or a list of them.
         equality_tol: How far an equality may be off, in its own units. By default, as far as moving each variable by
-            a millionth of its size changes it.
+            1e-5 of its size changes it.
         integrality: Which coordinates are whole numbers: one flag, or flags in the shape of the bounds.
         polish: True to refine each run's best point by L-BFGS-B, or an optax optimizer to do so with.
         polish_share: The share of the budget that is set aside for that, besides what `tol` leaves unspent.

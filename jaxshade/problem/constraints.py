@@ -17,7 +17,7 @@ from jaxshade.problem.rounding import quantile
 from jaxshade.pytree import array_module, is_traced, module, promoting_as_numpy, static
 
 # By dtype, the fraction of each variable's size by which a point may be off an equality.
-_PRECISION = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-4}
+_PRECISION = {np.dtype(np.float64): 1e-5, np.dtype(np.float32): 1e-4}
 # The same of the box's width, in roundings, for a variable that is zero. And the most, in fractions of the spread.
 _ROUNDINGS, _MOST_SPREADS = 4, 100
 

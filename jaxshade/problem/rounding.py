@@ -15,7 +15,7 @@ from jaxshade.tracing.trace import Traced
 _HARMFUL = 1e-4
 # As a fraction of the box's width. The best point itself may lie on a jump, where any rounding changes the value.
 _NEARBY = 1e-5
-_WIDE = (np.float64, np.int64, np.uint64)
+_WIDE = (np.float64, np.int64, np.uint64, np.complex128)
 
 
 @promoting_as_numpy()
@@ -110,12 +110,18 @@ def _compare_tables(
         return is_spoilt(*found, None, None)
     with float64_on():
         leaves = (
-            leaf if kind is None else lax.bitcast_convert_type(leaf, kind)
+            leaf if kind is None else _from_words(leaf, kind)
             for leaf, kind in zip(packed, kinds, strict=True)
         )
         _, wide_spread, wide = tables(structure.unflatten(leaves), np.float64)
         at_best, at_spread, near = (table.astype(np.float64) for table in found)
         return is_spoilt(at_best, at_spread, near, wide, wide_spread)
+
+
+def _from_words(words: Array, dtype: Any) -> Array:
+    if dtype == np.complex128:
+        return lax.complex(_from_words(words[..., :2], np.float64), _from_words(words[..., 2:], np.float64))
+    return lax.bitcast_convert_type(words, dtype)
 
 
 _compare = jax.jit(_compare_tables, static_argnums=(5, 6))

@@ -23,7 +23,7 @@ def test_a_can_of_330_ml_in_metres(wrap, algorithm, moved):
     can = NonlinearConstraint(lambda p: volume(p) - moved, 330e-6 - moved, 330e-6 - moved)
     result = js.minimize(wrap(lambda p: p[0] * (p[0] + p[1])), [(0, 5)] * 2, algorithm, constraints=can)
     radius, height = map(float, result.x)
-    assert result.success and volume((radius, height)) == pytest.approx(330e-6, rel=1e-5)
+    assert result.success and volume((radius, height)) == pytest.approx(330e-6, rel=3e-5)
     assert height == pytest.approx(2 * radius, rel=0.01)
 
 
