@@ -1,4 +1,4 @@
-"""Two worker processes against one for a pure Python objective, and many data sets on all cores against plain `vmap`.
+"""Two worker processes against one for a pure Python objective.
 
 Each figure comes from a fresh process, in float64, after a small call that compiles. The workers' start is timed.
 """
@@ -36,25 +36,6 @@ def fun(x, total=0.0):
 print(round(10 / min(timeit.repeat(lambda: fun([0.5] * 10), number=1, repeat=100))))
 """
 
-DATA_SETS = """
-import json, os, sys
-from concurrent.futures import ThreadPoolExecutor
-import jax, jax.numpy as jnp, jaxshade as js, numpy as np, timing
-t = jnp.linspace(0, 5, 50)
-def misfit(p, y):
-    return jnp.sum((p[0] * jnp.cos(p[1] * t + p[2]) - y) ** 2)
-def fit(y):
-    return js.minimize(misfit, [(0, 5), (0, 20), (-3, 3)], args=(y,), max_evals=3000).fun
-data = jnp.cos(jnp.outer(jnp.linspace(1, 19, 256), t))
-fit_many = jax.jit(jax.vmap(fit))
-def in_threads():
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        return np.concatenate(list(pool.map(lambda piece: np.asarray(fit_many(piece)), np.split(data, 16))))
-call = in_threads if sys.argv[1] == "threads" else lambda: fit_many(data)
-timing.seconds(call)
-print(json.dumps([timing.seconds(call) for _ in range(int(sys.argv[2]))]))
-"""
-
 
 def in_script(program):
     with tempfile.TemporaryDirectory() as folder:
@@ -81,8 +62,6 @@ def measure():
             values.add(value)
         assert len(values) == 1, "the workers changed the result"
         timing.store("workers", place, seconds)
-    one, every = (timing.in_fresh_process(DATA_SETS, way, 3) for way in ("vmap", "threads"))
-    timing.store("workers", "data sets", {"one": one, "all": every})
 
 
 def table():
@@ -91,7 +70,6 @@ def table():
         place: f"{MAX_EVALS:,} calls of 1 ms of pure Python from {place}: `workers=1`, `workers=2`"
         for place in PLACES
     }
-    jobs["data sets"] = "256 data sets, compiled: one `vmap`, pieces from threads"
     rows = []
     for name, job in jobs.items():
         one, every = found[name]["one"], found[name]["all"]

@@ -132,7 +132,11 @@ def _changes(function: Function, inputs: Any, fixed: Array, changes: Varied, x: 
     def reduced(z: Array, varied: Varied) -> Array:
         return function(*placed(z, varied))
 
-    slopes = grad(reduced, argnums=1)(x, varied)
+    # Unless a bound varies, the value's change is the same whichever coordinates are held, and XLA drops that work.
+    bound_varies = max(changes, default=0) >= len(leaves) - 2
+    slopes = grad(
+        reduced if bound_varies else lambda z, varied: function(z, placed(z, varied)[1]), argnums=1
+    )(x, varied)
     value_change = sum((jnp.sum(slopes[i] * changes[i]) for i in changes), jnp.zeros((), x.dtype))
 
     if grad is jax.grad and _has_second_derivatives(jax.grad(reduced), x, varied):
