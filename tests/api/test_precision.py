@@ -155,7 +155,8 @@ def test_an_objective_that_narrows_by_itself():
 
 def test_a_host_objective_that_computes_with_the_callers_jax():
     good, spoilt = (
-        by_minimize(js.host(lambda x: float(fun(jnp.array(x)))), BOX) for fun in (ordinary, offset)
+        by_minimize(js.host(lambda x: float(fun(jnp.array(x)))), BOX)  # noqa: B023
+        for fun in (ordinary, offset)
     )
     assert good.success and spoilt.status == js.Status.LOW_PRECISION
 
