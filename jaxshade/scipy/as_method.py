@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, NonlinearConstraint, OptimizeResult, OptimizeWarning
 
 from jaxshade.scipy.evolution import MAXITER_REACHED, STOPPED, differential_evolution, takes_a_result
+from jaxshade.scipy.space import ends_of
 
 # As in SciPy's other methods, where 0 is success.
 _STATUS = {MAXITER_REACHED: 1, STOPPED: 99}
@@ -43,37 +44,22 @@ def method(
             f"jaxshade.scipy.method does not use {', '.join(unused)}.", OptimizeWarning, stacklevel=3
         )
     x0 = np.atleast_1d(np.asarray(x0, float))
-    box = _box(bounds, len(x0))
+    lower, upper = ends_of(bounds)
+    if len(lower) not in (1, len(x0)):
+        raise ValueError(f"A search needs finite bounds for all {len(x0)} variables, but has {len(lower)}.")
     constraints = () if constraints is None else constraints
     each = constraints if isinstance(constraints, list | tuple | np.ndarray) else [constraints]
     result = differential_evolution(
         fun,
-        box,
+        Bounds(*np.broadcast_arrays(lower, upper, x0)[:2]),
         args,
-        x0=np.clip(x0, box.lb, box.ub),
+        x0=np.clip(x0, lower, upper),
         constraints=[_from_dict(one) if isinstance(one, dict) else one for one in each],
         callback=callback and _as_in_minimize(callback),
         **{name: value for name, value in options.items() if name in known},
     )
     result.status = 0 if result.success else _STATUS.get(result.message, 2)
     return result
-
-
-def _box(bounds: Any, dim: int) -> Bounds:
-    if isinstance(bounds, Bounds):
-        bounds = np.transpose(np.broadcast_arrays(bounds.lb, bounds.ub))
-    # None becomes NaN.
-    pairs = np.array(bounds, float)
-    if (
-        pairs.shape not in ((dim, 2), (1, 2))
-        or not np.isfinite(pairs).all()
-        or np.any(pairs[:, 0] > pairs[:, 1])
-    ):
-        raise ValueError(
-            f"jaxshade.scipy.method searches a box, so it needs finite bounds (min, max) for all {dim} coordinates, "
-            f"but has {bounds!r:.200}."
-        )
-    return Bounds(*np.broadcast_to(pairs, (dim, 2)).T)
 
 
 def _from_dict(constraint: dict[str, Any]) -> NonlinearConstraint:

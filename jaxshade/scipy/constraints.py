@@ -1,62 +1,80 @@
-"""SciPy's three kinds of constraint, read at many points."""
+"""SciPy's three kinds of constraint, evaluated at many points."""
 
 from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-#: By how much an equality may be off, as a share of its right side or of 1. Rounding alone breaks an exact one.
-_EQUALITY_TOLERANCE = 1e-8
+from jaxshade.scipy.objective import as_floats, in_full_precision
+from jaxshade.scipy.space import Space
+
+#: An equality holds if moving each variable by this fraction of its size, and a few roundings, changes it by more.
+_TOLERANCE, _ROUNDING = 1e-9, 2 * np.finfo(float).eps
 
 
 class Constraints:
-    """A *reading* is the row of all their values at one point."""
+    """Each scalar constraint is a column of `values`. The first population gives it a scale, so its unit is free."""
 
-    def __init__(self, constraints: Any, vectorized: bool, example: np.ndarray) -> None:
+    def __init__(self, constraints: Any, vectorized: bool, space: Space, population: np.ndarray) -> None:
         self._each = list(constraints) if hasattr(constraints, "__len__") else [constraints]
-        self._vectorized = vectorized
+        self._vectorized, self.space, self._key = vectorized, space, object()
         for each in self._each:
             if not isinstance(each, Bounds | LinearConstraint | NonlinearConstraint):
                 raise ValueError(
                     "constraints must be a NonlinearConstraint, a LinearConstraint, Bounds or a list of those, "
                     f"but has {each!r:.100}."
                 )
-        self._counts = [self._read(each, example[None]).shape[1] for each in self._each]
+        self._counts = [self._evaluate(each, population[:1]).shape[1] for each in self._each]
         self.lower, self.upper = self._side("lb"), self._side("ub")
         self.is_equality = self.lower == self.upper
-        self._allowed = np.where(self.is_equality, _EQUALITY_TOLERANCE * np.maximum(np.abs(self.lower), 1), 0)
+        distinct = [np.unique(column[np.isfinite(column)]) for column in self.values(population).T]
+        self.scales = np.array(
+            [np.ptp(np.quantile(each, [0.25, 0.75])) if len(each) > 1 else 1 for each in distinct]
+        )
 
     def __bool__(self) -> bool:
         return bool(self._each)
 
-    def readings(self, points: np.ndarray) -> np.ndarray:
-        readings = np.hstack([np.zeros((len(points), 0)), *(self._read(each, points) for each in self._each)])
-        if readings.shape[1] != len(self.lower):
+    def values(self, points: np.ndarray) -> np.ndarray:
+        values = np.hstack([points[:, :0], *[self._evaluate(each, points) for each in self._each]])
+        if values.shape[1] != len(self.lower):
             raise RuntimeError(
-                f"The constraints returned {len(self.lower)} values, and now {readings.shape[1]}."
+                f"The constraints returned {len(self.lower)} values, and now {values.shape[1]}."
             )
-        return readings
+        return values
 
-    def slacks(self, readings: np.ndarray) -> np.ndarray:
-        """The distance to the nearer bound, which is negative outside. NaN is infinitely far outside."""
+    def excess(self, values: np.ndarray) -> np.ndarray:
+        """How far each value is outside its bounds, which for NaN is infinitely far."""
         with np.errstate(invalid="ignore"):
-            slacks = np.fmin(readings - self.lower, self.upper - readings)
-        return np.where(np.isnan(slacks), -np.inf, slacks)
+            excess = np.fmax(np.fmax(self.lower - values, values - self.upper), 0)
+        return np.where(np.isnan(values), np.inf, excess)
 
-    def violations(self, points: np.ndarray) -> np.ndarray:
-        """The total at each point, which is 0 where it is feasible."""
-        return np.maximum(-self.slacks(self.readings(points)) - self._allowed, 0).sum(axis=1)
+    @np.errstate(invalid="ignore", over="ignore")
+    def violations(self, points: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+        """The scaled total at each point, which is 0 where it is feasible."""
+        values = self.values(points) if values is None else values
+        space, excess = self.space, self.excess(values)
+        # A constraint that is computed in float32 can come no nearer.
+        excess[self.is_equality & (values == self.lower.astype(np.float32))] = 0
+        allowed, roundings = np.zeros_like(excess), _ROUNDING * (np.abs(points) + space.half_width)
+        moves = roundings + space.is_real * _TOLERANCE * space.sizes(points)
+        for i in np.flatnonzero(space.is_free):
+            rows = np.flatnonzero((self.is_equality & (excess > allowed)).any(axis=1))
+            if not len(rows):
+                break
+            step = 1 if space.is_whole[i] else moves[rows, i]
+            ends = [self.values(space.moved(points[rows], i, sign * step)) for sign in (1, -1)]
+            # The smaller change counts, since a jump or a pole excuses nothing.
+            change = np.abs(ends - values[rows]).min(axis=0) * (moves[rows, i] / step)[:, None]
+            allowed[rows] += np.where(self.is_equality & np.isfinite(change), change, 0)
+        return (np.where(excess > allowed, excess, 0) / self.scales).sum(axis=1)
 
-    def report(self, x: np.ndarray) -> tuple[dict[str, Any], bool]:
-        """The fields of a result, and whether x is feasible."""
-        excess = np.maximum(-self.slacks(self.readings(x[None]))[0], 0) + 0.0
+    def report(self, x: np.ndarray) -> dict[str, Any]:
+        """The fields of a result."""
+        excess = self.excess(self.values(x[None]))[0] + 0.0
         most = excess.max(initial=0)
-        fields = {
-            "constr": np.split(excess, np.cumsum(self._counts)[:-1]),
-            "constr_violation": most,
-            "maxcv": most,
-        }
-        return fields, bool(np.all(excess <= self._allowed))
+        each = np.split(excess, np.cumsum(self._counts)[:-1])
+        return {"constr": each, "constr_violation": most, "maxcv": most} if self else {}
 
     def _side(self, name: str) -> np.ndarray:
         sides = [np.zeros(0)]
@@ -67,15 +85,16 @@ class Constraints:
             sides.append(np.broadcast_to(side, count))
         return np.concatenate(sides)
 
-    def _read(self, constraint: Any, points: np.ndarray) -> np.ndarray:
+    def _evaluate(self, constraint: Any, points: np.ndarray) -> np.ndarray:
         if isinstance(constraint, Bounds):
             return points
         if isinstance(constraint, LinearConstraint):
             # One by one, since a point on the boundary must not change sides with the size of its batch.
-            return np.array([np.ravel(constraint.A @ x) for x in points])
+            return np.array([constraint.A @ x for x in points]).reshape(len(points), -1)
+        fun = in_full_precision(constraint.fun, self._key)
         if not self._vectorized:
-            return np.array([np.asarray(constraint.fun(x), float).ravel() for x in points.copy()])
-        values = np.asarray(constraint.fun(points.T.copy()), float)
+            return np.array([as_floats(fun(x)).ravel() for x in points.copy()])
+        values = as_floats(fun(points.T.copy()))
         if len(points) > 1 and (values.ndim > 2 or values.shape[-1:] != (len(points),)):
             raise RuntimeError(
                 f"An array returned from a Constraint has the wrong shape: with vectorized=True and {len(points)} "

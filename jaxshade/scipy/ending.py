@@ -4,45 +4,78 @@ import numpy as np
 
 from jaxshade.scipy.search import Search
 
-_EPSILON = np.finfo(float).eps
+_EPSILON, _EPSILON32 = np.finfo(float).eps, float(np.finfo(np.float32).eps)
 #: SciPy's default `maxiter`. It ends a search that a larger one would let go on for ever.
 _IDLE_GENERATIONS = 1000
 #: For how many generations a plateau is searched, and below what mean share of the box the members have gathered.
 _PLATEAU_GENERATIONS, _GATHERED = 100, 0.1
+#: Rounding matters if it exceeds the first fraction of the descent, and hides x over the second fraction of the box.
+_COARSE, _BLURRED = 1e-9, 1e-3
+_ADVICE = "If it is computed in float32 or has a large constant, use float64 and leave the constant out."
 
 
 class Ending:
     """SciPy's rule: the population's values have std <= atol + tol |mean|.
 
     That also holds on a plateau, such as a fit's where the model is nearly zero, and if the values have a large offset.
-    A *wary* ending therefore waits until the members have gathered, or have long had such values.
+    So it also waits until the members have gathered, or have long had such values.
     """
 
-    def __init__(self, tol: float, atol: float, is_wary: bool) -> None:
-        self._tol, self._atol, self._is_wary = tol, atol, is_wary
-        self._idle, self._alike = 0, 0
+    def __init__(self, search: Search, tol: float, atol: float) -> None:
+        self._tol, self._atol, self._idle, self._alike = tol, atol, 0, 0
         self._standing: tuple[bool, float] = (True, np.inf)
         self.has_converged, self.convergence = False, 0.0
+        # The members have gathered in a part of the box, or of their first extent if that was much smaller.
+        # The members must gather in a part of the box, or of their first extent if that was much smaller.
+        self._gathered = _GATHERED * np.minimum(2 * _extents(search), 1).sum()
+        self._first = np.inf
 
     def note(self, search: Search) -> None:
         """After each generation."""
         self._idle = 0 if search.standing < self._standing else self._idle + 1
         self._standing = min(self._standing, search.standing)
+        self._first = self._first if self._first < np.inf else search.energies[len(search.energies) // 4]
         mean, deviation = _mean_and_deviation(search.energies)
         is_finite = deviation < np.inf
         self.convergence = self._tol / (deviation / (mean + _EPSILON) + _EPSILON) if is_finite else 0.0
         self.has_converged = is_finite and deviation <= self._atol + self._tol * mean
-        if self.has_converged and self._is_wary:
+        if self.has_converged:
             self._alike += 1
-            has_gathered = (
-                np.ptp(search.shares[:, search.space.is_free], axis=0).sum()
-                <= _GATHERED * search.space.is_free.sum()
+            self.has_converged = (
+                self._alike > _PLATEAU_GENERATIONS or _extents(search).sum() <= self._gathered
             )
-            self.has_converged = has_gathered or self._alike > _PLATEAU_GENERATIONS
 
     @property
     def has_stalled(self) -> bool:
         return self._idle > _IDLE_GENERATIONS
+
+    @np.errstate(all="ignore")
+    def doubt(self, search: Search) -> str | None:
+        """Why the values that were seen cannot tell where the minimum is."""
+        space, lowest = search.space, search.objective.lowest
+        if not len(lowest) or lowest[0] == -np.inf:
+            return "func was -inf at some point." if len(lowest) else "func had no finite value."
+        if len(lowest) == 1:
+            # 0 and 1 are the usual ways to ask for any feasible point.
+            is_meant = not space.is_free.any() or (search.constraints and lowest[0] in (0, 1))
+            return None if is_meant else f"func was {lowest[0]} at every point. {_ADVICE}"
+        gaps, is_float32 = np.diff(lowest), np.all(lowest == lowest.astype(np.float32))
+        # Rounded values lie on a grid, which unlike that of a step function is no coarser than float32's.
+        grid, coarsest = gaps.min(), max(2 * _EPSILON32 * abs(lowest[0]), 2e-45 * is_float32)
+        grid *= grid <= coarsest and np.allclose(gaps / grid, np.round(gaps / grid), 0, 0.01)
+        if is_float32 and np.any(
+            space.is_real & (_EPSILON32 * abs(search.points[0]) > _BLURRED * space.half_width)
+        ):
+            grid = gaps[0]  # float32 cannot resolve x itself
+        # The members fill a level set, whose width in a quadratic bowl goes with the root of its height.
+        blur = _extents(search).max() * np.sqrt(grid / max(search.energies[-1] - lowest[0], grid))
+        if grid > _COARSE * (self._first - lowest[0]) and blur > _BLURRED:
+            return f"The values of func are rounded to steps of {grid:.2g}, which hide the minimum. {_ADVICE}"
+        return None
+
+
+def _extents(search: Search) -> np.ndarray:
+    return np.ptp(search.space.shares(search.points), axis=0)
 
 
 def _mean_and_deviation(energies: np.ndarray) -> tuple[float, float]:

@@ -2,6 +2,7 @@
 
 import inspect
 import operator
+import sys
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -9,13 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
-from scipy.optimize import differential_evolution as scipys_own
 
-import jaxshade as js
 from jaxshade.scipy.constraints import Constraints
 from jaxshade.scipy.ending import Ending
-from jaxshade.scipy.objective import Objective, is_compiled, objective_of
+from jaxshade.scipy.objective import is_compiled, objective_of
 from jaxshade.scipy.polish import Polish
+from jaxshade.scipy.repair import repair
 from jaxshade.scipy.search import MOST_EVALUATIONS, Search, adaptive, classic
 from jaxshade.scipy.space import Space
 
@@ -24,6 +24,11 @@ CONVERGED = "Optimization terminated successfully."
 MAXITER_REACHED = "Maximum number of iterations has been exceeded."
 STOPPED = "callback function requested stop early"
 _STALLED = "The population has not converged, but its best member has long stopped improving."
+_UNFINISHED = (
+    "The population converged away from a minimum, and the polish did not reach one. Try narrower bounds."
+)
+#: How many of the best members are evaluated again, after a map-like has evaluated them side by side.
+_RECHECKED = 5
 
 
 def differential_evolution(
@@ -63,6 +68,7 @@ def differential_evolution(
         args: Further arguments of `func`.
         strategy, mutation, recombination: If all are None, F and CR adapt themselves, as in SHADE. Otherwise the
             search is classic, and one that is None is SciPy's default: "best1bin", (0.5, 1) and 0.7.
+            A function `strategy(candidate, population, rng)` returns the trial for that member.
         maxiter: The most generations.
         popsize: The members for each coordinate that is not fixed.
         tol, atol: The search ends once the population's values have std <= atol + tol |mean|.
@@ -88,42 +94,28 @@ def differential_evolution(
         >>> result.success, result.x.round(6).tolist()
         (True, [1.0, 1.0, 1.0, 1.0, 1.0])
     """
-    given = dict(locals())
     if rng is not None and seed is not None:
         raise TypeError(
             "differential_evolution() got multiple values for rng: pass only one of rng and seed."
         )
     generator = _generator(seed if rng is None else rng)
-    if callable(strategy):
-        # Python makes each trial, which leaves nothing to compile or adapt.
-        options = {name: value for name, value in given.items() if value is not None and name != "rng"}
-        return scipys_own(**options | {"seed": generator})
-
+    space = Space(bounds, integrality)
+    shares, args = space.first_shares(init, popsize, x0, generator), () if args is None else tuple(args)
     is_adaptive = strategy is None and mutation is None and recombination is None
-    recipe = adaptive() if is_adaptive else classic(strategy, mutation, recombination)
+    # A function makes the trials itself, and leaves only the selection to the recipe.
+    named = None if callable(strategy) else strategy
+    recipe = adaptive() if is_adaptive else classic(named, mutation, recombination)
     vectorized = _settle_evaluation(func, updating, workers, vectorized)
-    should_stop, space = _asking_to_stop(callback), Space(bounds, integrality)
-    shares = space.first_shares(init, popsize, x0, generator)
-    conditions = Constraints(constraints, vectorized, space.points(shares[0]))
+    should_stop, population = _asking_to_stop(callback), space.points(shares)
+    conditions = Constraints(constraints, vectorized, space, population)
     last = min(1000 if maxiter is None else _as_generations(maxiter), MOST_EVALUATIONS // len(shares) - 1)
-    ending = Ending(float(tol), float(atol), is_wary=is_adaptive)
 
-    with objective_of(
-        func, () if args is None else tuple(args), vectorized, workers, shares.shape
-    ) as objective:
-
-        def search_from(shares: np.ndarray, recipe: js.Recipe) -> Search:
-            return Search(recipe, space, shares, objective, conditions, int(generator.integers(2**63)))
-
-        search = search_from(shares, recipe)
-        nit, message = 0, MAXITER_REACHED
+    with objective_of(func, args, vectorized, workers, population) as objective:
+        search = Search(recipe, space, shares, objective, conditions, int(generator.integers(2**63)))
+        ending, nit, message = Ending(search, float(tol), float(atol)), 0, MAXITER_REACHED
         while nit < last and message == MAXITER_REACHED:
             nit += 1
-            if is_adaptive and search.is_hemmed_in:
-                # Trials around the best member can still gather the others.
-                search, is_adaptive = search_from(search.shares, classic(None, None, None)), False
-            else:
-                search.advance()
+            search.advance(_trials_of(strategy, search, generator) if callable(strategy) else None)
             ending.note(search)
             if disp:
                 print(f"differential_evolution step {nit}: f(x)= {search.energies[0]}")
@@ -133,47 +125,65 @@ def differential_evolution(
                 message = STOPPED
             elif ending.has_converged or ending.has_stalled:
                 message = CONVERGED if ending.has_converged else _STALLED
+        if callable(workers):
+            _refuse_a_race(search)
         result = _result(search, nit, message)
         if polish and not space.is_whole.all():
-            _polish(result, polish, func, space, objective, conditions, constraints, disp)
-    if conditions:
-        fields, is_feasible = conditions.report(result.x)
-        result.update(fields, success=is_feasible and message == CONVERGED)
-        if not is_feasible:
-            result.message = f"The solution does not satisfy the constraints, MAXCV = {result.maxcv}"
+            _polish(result, polish, func, search, constraints, disp)
+    result.update(conditions.report(result.x), nfev=objective.nfev)
+    if conditions.violations(result.x[None])[0]:
+        result.message = f"The solution does not satisfy the constraints, MAXCV = {result.maxcv}"
+    elif message == CONVERGED or (message != STOPPED and not np.isfinite(result.fun)):
+        result.message = ending.doubt(search) or result.message
+    result.success = result.message == CONVERGED
     return result
 
 
 def _result(search: Search, nit: int, message: str, **more: Any) -> OptimizeResult:
-    population = search.space.points(search.shares)
-    fields, is_feasible = search.constraints.report(population[0]) if search.constraints else ({}, True)
     return OptimizeResult(
-        x=population[0].copy(),
+        x=search.points[0].copy(),
         fun=search.energies[0],
         nfev=search.objective.nfev,
         nit=nit,
         message=message,
-        success=is_feasible and message in (CONVERGED, "in progress"),
-        population=population,
+        success=not search.standing[0],
+        population=search.points.copy(),
         population_energies=search.energies.copy(),
-        **fields,
+        **search.constraints.report(search.points[0]),
         **more,
     )
 
 
+def _trials_of(strategy: Callable[..., Any], search: Search, rng: np.random.Generator) -> np.ndarray:
+    """In the unit cube. As in SciPy, an entry outside its bounds is drawn anew."""
+    space, members = search.space, search.points.copy()
+    trials = np.array([np.array(strategy(i, members, rng=rng), float) for i in range(len(members))])
+    if trials.shape != members.shape:
+        raise RuntimeError(f"strategy must return a trial of shape ({space.dim},), not {trials.shape[1:]}.")
+    shares = space.shares(trials)
+    is_inside = ((shares > 0) & (shares < 1)) | (trials == space.points(shares))
+    return np.where(is_inside, shares, rng.random(shares.shape))
+
+
+def _refuse_a_race(search: Search) -> None:
+    """Calls in threads may overwrite each other's state. A noisy objective differs from call to call when alone too."""
+    for x, among_others in zip(search.points[:_RECHECKED], search.energies, strict=False):
+        alone = search.objective(x[None])[0] if among_others < np.inf else among_others
+        if not np.isclose(alone, among_others, atol=0, equal_nan=True):
+            if alone != search.objective(x[None])[0]:
+                return
+            raise RuntimeError(
+                f"func gave {among_others} beside other calls, but gives {alone} at the same point alone, so "
+                "its calls disturb each other. Pass a count as workers, which are then processes."
+            )
+
+
 def _polish(
-    result: OptimizeResult,
-    polish: Any,
-    func: Any,
-    space: Space,
-    objective: Objective,
-    conditions: Constraints,
-    constraints: Any,
-    disp: bool,
+    result: OptimizeResult, polish: Any, func: Any, search: Search, constraints: Any, disp: bool
 ) -> None:
-    """Put the polished point in the result, if it is better."""
-    violation = conditions.violations(result.x[None])[0]
-    if violation:
+    """Put the polished point in the result, if it is feasible and better."""
+    space, objective, conditions = search.space, search.objective, search.constraints
+    if search.standing[0]:
         _warn(
             "no point that satisfies the constraints was found, so the polish starts from an infeasible one"
         )
@@ -184,21 +194,25 @@ def _polish(
             raise ValueError(
                 f"The result from a user defined polishing function must be an OptimizeResult, but is {found!r:.100}."
             )
-        result.nfev += found.get("nfev", 0)
-        is_better = (
-            found.fun < result.fun and found.success and np.all((box.lb <= found.x) & (found.x <= box.ub))
-        )
+        objective.nfev += found.get("nfev", 0)
+        x, jac = np.array(found.x, float), found.get("jac")
+        x = x if found.success and np.all((box.lb <= x) & (x <= box.ub)) else result.x
     elif space.is_real.any():
         if disp:
             print("Polishing solution")
-        found = Polish(space, result.population, result.population_energies, objective, conditions).run()
-        result.nfev = objective.nfev
-        is_better = found.fun < result.fun and conditions.violations(found.x[None])[0] <= violation
+        descent = Polish(search)
+        x, jac = descent.run()
+        if descent.is_unfinished and result.message == CONVERGED:
+            result.message = _UNFINISHED
     else:
         return
-    if is_better:
-        result.update(x=found.x, fun=found.fun, jac=found.get("jac"))
-        result.population[0], result.population_energies[0] = found.x, found.fun
+    # A descent gains by using up an equality's tolerance.
+    candidates = np.array([x, x])
+    repair(conditions, candidates[:1], conditions.values(candidates[:1]))
+    for x in candidates[conditions.violations(candidates) == 0][:1]:
+        if (search.standing[0] or np.any(x != result.x)) and (fun := objective(x[None])[0]) < result.fun:
+            result.update(x=x, fun=fun, jac=jac)
+            result.population[0], result.population_energies[0] = x, fun
 
 
 def _generator(source: Any) -> np.random.Generator:
@@ -242,8 +256,14 @@ def _warn(text: str) -> None:
 
 
 def takes_a_result(callback: Callable[..., Any]) -> bool:
+    # From Python 3.14 a signature evaluates the annotations, whose names may exist only for a type checker.
+    options: dict[str, Any] = {}
+    if sys.version_info >= (3, 14):
+        import annotationlib
+
+        options["annotation_format"] = annotationlib.Format.FORWARDREF
     try:
-        return list(inspect.signature(callback).parameters) == ["intermediate_result"]
+        return list(inspect.signature(callback, **options).parameters) == ["intermediate_result"]
     except ValueError:  # some functions that are written in C have no signature
         return False
 

@@ -7,10 +7,13 @@ from jaxshade.scipy.constraints import Constraints
 from jaxshade.scipy.objective import Batch
 from jaxshade.scipy.space import Space
 
-#: Of central differences, in units.
-STEP = 1e-5
+#: The least step of central differences, in units.
+LEAST_STEP = 1e-5
+#: Uneven, so that rounding errors along a line have no pattern.
+_OFFSETS = np.sqrt([0, 2, 7, 11, 23, 37, 59])
+_OFF_CUBIC = np.eye(len(_OFFSETS)) - np.vander(_OFFSETS, 4) @ np.linalg.pinv(np.vander(_OFFSETS, 4))
 # A population that has collapsed has no spread left, so a unit is at least this share of |x|, and of the box.
-_LEAST_UNIT, _LEAST_UNIT_IN_BOX = 1e-4, 1e-9
+_LEAST_UNIT, _LEAST_UNIT_IN_BOX = 1e-4, 1e-14
 #: What stands for a number that is not finite, in units.
 WALL = 1e10
 
@@ -28,11 +31,14 @@ class Frame:
     def __init__(self, space: Space, members: np.ndarray, constraints: Constraints) -> None:
         self._space, self._origin, self._constraints = space, members[0], constraints
         real = space.is_real
-        # Members that have gathered to meet constraints say nothing of the objective.
-        shares = 0.2 if constraints else np.std(space.shares(members) * 2, axis=0)
+        spread = np.std(space.shares(members) * 2, axis=0) * space.half_width
         least = np.maximum(_LEAST_UNIT * np.abs(members[0]), _LEAST_UNIT_IN_BOX * space.half_width)
-        self.unit = np.minimum(np.maximum(shares * space.half_width, least), space.half_width)[real]
+        # Members that have gathered to meet constraints say nothing of the objective.
+        least = np.maximum(least, 0.2 * bool(constraints) * space.sizes(members[0]))
+        self.unit = np.minimum(np.maximum(spread, least), space.half_width)[real]
         self.box = Bounds(*((end[real] - members[0, real]) / self.unit for end in (space.lower, space.upper)))
+        self.step = LEAST_STEP
+        self.fit_step_to(self._readings)
         slopes = np.abs(self.slopes(self._readings, np.zeros(len(self.unit)))).max(axis=0)
         self._scales = np.where(slopes > 0, slopes, 1)
 
@@ -43,9 +49,28 @@ class Frame:
         points[:, self._space.is_real] += z * self.unit
         return np.clip(points, self._space.lower, self._space.upper)
 
+    def fit_step_to(self, function: Batch, scale: float = 0) -> None:
+        """Widen the step until the function's rounding errors are small beside its differences.
+
+        They are what a cubic leaves of the values at a few close points on a line.
+        """
+        direction = np.where(self.box.ub > -self.box.lb, 1, -1) / np.sqrt(np.arange(len(self.unit)) + 1.5)
+        is_known = np.array(False)
+        for step in LEAST_STEP * 12 ** np.arange(4):
+            values = function(step * np.outer(_OFFSETS, direction)).reshape(len(_OFFSETS), -1)
+            with np.errstate(all="ignore"):
+                changes = values - values[0]
+                errors = np.abs(_OFF_CUBIC @ changes).max(axis=0)
+                slopes = np.abs(changes).max(axis=0) / (step * _OFFSETS[-1])
+                wanted = 10 * np.sqrt(errors / np.maximum(slopes, scale))
+            self.step = min(wanted.max(initial=self.step, where=~is_known & np.isfinite(wanted)), 0.3)
+            # Values that are mostly equal say only that the line is too short.
+            if (is_known := is_known | np.array([len(set(each)) > 3 for each in values.T], bool)).all():
+                break
+
     def slopes(self, function: Batch, z: np.ndarray) -> np.ndarray:
         """Central differences within the box, with a row for each coordinate. One that is not finite counts as 0."""
-        steps = STEP * np.eye(len(z))
+        steps = self.step * np.eye(len(z))
         up, down = np.minimum(z + steps, self.box.ub), np.maximum(z - steps, self.box.lb)
         above, below = np.split(function(np.vstack([up, down])), 2)
         with np.errstate(all="ignore"):
@@ -69,4 +94,4 @@ class Frame:
         return np.clip(np.nan_to_num(distances, nan=-WALL), -WALL, WALL)
 
     def _readings(self, z: np.ndarray) -> np.ndarray:
-        return self._constraints.readings(self.points(z))
+        return self._constraints.values(self.points(z))

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from jaxshade.scipy.frame import STEP, Frame
+from jaxshade.scipy.frame import Frame
 from jaxshade.scipy.objective import Batch
 
 # In units: how far inside an anchor is sought, if a point is hardly outside.
@@ -46,7 +46,7 @@ class Interior:
         if self._anchor is None:
             return None
         anchor, room, found_for = self._anchor
-        if np.linalg.norm(z - found_for) > np.linalg.norm(anchor - found_for) / 2 + 2 * STEP:
+        if np.linalg.norm(z - found_for) > np.linalg.norm(anchor - found_for) / 2 + 2 * self._frame.step:
             return None
         # Where linear constraints would begin to hold.
         share = np.max(gaps[gaps < 0] / (gaps - room)[gaps < 0])

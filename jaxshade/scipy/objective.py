@@ -8,136 +8,175 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.experimental
 import numpy as np
 
 import jaxshade as js
-from jaxshade.scipy.precision import float64
 
 Batch = Callable[[np.ndarray], np.ndarray]
 
+float64 = functools.partial(vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"], True)
+# JAX's caches are keyed by this, so under a new value it traces again and sees the globals as they are now.
+_trace_key = jax.make_user_context()
+_VALUES_KEPT = 256
 
-@dataclasses.dataclass
+
 class Objective:
     """From points in rows to their values. As in SciPy, `nfev` counts the calls of a vectorized function."""
 
-    batch: Batch
-    vectorized: bool
-    nfev: int = 0
+    def __init__(self, batch: Batch, vectorized: bool) -> None:
+        self._batch, self._vectorized, self.nfev = batch, vectorized, 0
+        #: The lowest distinct values so far, in order.
+        self.lowest = np.zeros(0)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         if not len(points):
             return np.zeros(0)
-        self.nfev += 1 if self.vectorized else len(points)
+        self.nfev += 1 if self._vectorized else len(points)
         # The user's code may keep a point, or write to it.
-        return self.batch(points.copy())
+        values = self._batch(points.copy())
+        self.lowest = np.union1d(self.lowest, values[values < np.inf])[:_VALUES_KEPT]
+        return values
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    """For workers, which would drop a mask, or take `StopIteration` for the end of their loop."""
+
+    func: Any
+    args: tuple[Any, ...]
+
+    def __call__(self, x: np.ndarray) -> float:
+        try:
+            return _as_number(self.func(x, *self.args))
+        except StopIteration as stray:
+            raise RuntimeError("func raised StopIteration, with which only a callback can stop.") from stray
 
 
 def is_compiled(func: Any) -> bool:
     return isinstance(func, jax.stages.Wrapped)
 
 
+def in_full_precision(func: Any, key: object) -> Any:
+    """If it is under `jax.jit`, `func` is traced anew for each key, in float64 and without a GPU's TF32 products."""
+
+    def call(*args: Any) -> Any:
+        products = jax.default_matmul_precision.value or "highest"
+        with float64(), _trace_key(key), jax.default_matmul_precision(products):
+            return func(*args)
+
+    return call if is_compiled(func) else func
+
+
 @contextlib.contextmanager
 def objective_of(
-    func: Any, args: tuple[Any, ...], vectorized: bool, workers: Any, shape: tuple[int, int]
+    func: Any, args: tuple[Any, ...], vectorized: bool, workers: Any, population: np.ndarray
 ) -> Iterator[Objective]:
-    """`shape` is that of the population."""
     with contextlib.ExitStack() as workers_in_use:
         batch: Batch
         if is_compiled(func):
-            batch = functools.partial(_compiled, func, args, vectorized, shape[0])
-        elif vectorized:
-            batch = functools.partial(_by_columns, func, args)
-        elif not isinstance(workers, numbers.Integral):
-            batch = functools.partial(_mapped, workers, _WithArgs(func, args))
-        elif workers == 1:
-            batch = functools.partial(_one_by_one, func, args)
+            _check_compiled(func, population.T.copy() if vectorized else population[0].copy(), args)
+            batch = _compiled(func, args, vectorized, len(population))
+        elif vectorized or workers == 1:
+            batch = functools.partial(_here, func, args, vectorized)
+        elif isinstance(workers, numbers.Integral):
+            host = js.host(_Call(func, args), workers=int(workers), processes=True)
+            batch = workers_in_use.enter_context(host.batches(population.shape[1]))
         else:
-            host = js.host(func, workers=int(workers), processes=True)
-            batch = workers_in_use.enter_context(host.batches(shape[1], args))
+            batch = functools.partial(_mapped, workers, _Call(func, args))
         yield Objective(batch, vectorized)
 
 
-def _one_by_one(func: Any, args: tuple[Any, ...], points: np.ndarray) -> np.ndarray:
+def _here(func: Any, args: tuple[Any, ...], vectorized: bool, points: np.ndarray) -> np.ndarray:
+    if vectorized:
+        return _as_row(func(points.T, *args), len(points))
     return np.array([_as_number(func(x, *args)) for x in points])
 
 
-def _by_columns(func: Any, args: tuple[Any, ...], points: np.ndarray) -> np.ndarray:
-    return _as_row(func(points.T, *args), len(points))
-
-
-@dataclasses.dataclass(frozen=True)
-class _WithArgs:
-    func: Any
-    args: tuple[Any, ...]
-
-    def __call__(self, x: np.ndarray) -> Any:
-        return self.func(x, *self.args)
-
-
-def _mapped(workers: Any, call: _WithArgs, points: np.ndarray) -> np.ndarray:
+def _mapped(workers: Any, call: _Call, points: np.ndarray) -> np.ndarray:
     values = [_as_number(value) for value in workers(call, points)]
     if len(values) != len(points):
-        raise RuntimeError(
-            f"The map-like callable in workers gave {len(values)} values for {len(points)} points."
-        )
+        raise RuntimeError(f"The map-like callable gave {len(values)} values for {len(points)} points.")
     return np.array(values)
 
 
-def _compiled(
-    func: Any, args: tuple[Any, ...], vectorized: bool, size: int, points: np.ndarray
-) -> np.ndarray:
+def _check_compiled(func: Any, x: np.ndarray, args: tuple[Any, ...]) -> None:
+    """Refuse what JAX would pass over: an index that it clamps, and a global that it remembers."""
+    try:
+        with _trace_key(object()), np.errstate(all="ignore"):
+            jax.eval_shape(lambda: func.__wrapped__(x.copy(), *args))
+    except Exception as error:  # the function need not work on NumPy's arrays
+        if isinstance(error, IndexError) and "is out of bounds" in str(error):
+            raise
+    try:
+        with jax.no_tracing(True):
+            func.trace(x, *args)
+    except RuntimeError:  # it has no earlier trace
+        return
+    remembered = func(x, *args)
+    with _trace_key(object()):
+        if not np.allclose(remembered, func(x, *args), atol=0, equal_nan=True):
+            raise ValueError(
+                "func is under jax.jit, and a global that it reads has changed since it was first called. "
+                "Pass such data in args, or call func.clear_cache()."
+            )
+
+
+def _compiled(func: Any, args: tuple[Any, ...], vectorized: bool, size: int) -> Batch:
     """Each new shape would compile again, so there are only two: one point, and a population's."""
-    count = len(points)
-    with float64():
-        if 4 * count < size or count > size:
-            if vectorized:
-                return np.concatenate([_by_columns(func, args, x[None]) for x in points])
-            return _one_by_one(func, args, points)
-        padded = points[np.arange(size) % count]
+    # Only the arrays among the arguments are traced, since `func` may hold the others static.
+    leaves, structure = jax.tree.flatten(args)
+    arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, np.ndarray | jax.Array)}
+
+    def evaluate(points: jax.Array, arrays: dict[int, Any]) -> Any:
+        args = jax.tree.unflatten(structure, [arrays.get(i, leaf) for i, leaf in enumerate(leaves)])
         if vectorized:
-            return _by_columns(func, args, padded)[:count]
-        leaves, structure = jax.tree.flatten(args)
-        arrays = [leaf if isinstance(leaf, np.ndarray | jax.Array) else None for leaf in leaves]
-        others: Any = tuple(
-            (type(leaf), leaf) if array is None else None for leaf, array in zip(leaves, arrays, strict=True)
-        )
-        values = np.asarray(_over_rows(func, structure, others)(padded, arrays))
-    _as_number(values[0])
-    return values.reshape(size)[:count].astype(float)
-
-
-@functools.lru_cache(maxsize=16)
-def _over_rows(func: Any, structure: Any, others: tuple[Any, ...]) -> Any:
-    """Only the arrays among the arguments are traced, since `func` may hold the others static."""
-
-    def evaluate(points: jax.Array, arrays: list[Any]) -> Any:
-        args = structure.unflatten(
-            array if other is None else other[1] for array, other in zip(arrays, others, strict=True)
-        )
+            return func(points.T, *args)
         try:
             return jax.vmap(lambda x: func(x, *args))(points)
         except NotImplementedError:  # such as a callback that cannot be batched
             return jax.lax.map(lambda x: func(x, *args), points)
 
-    return jax.jit(evaluate)
+    over_rows = in_full_precision(jax.jit(evaluate), object())
+
+    def batch(points: np.ndarray) -> np.ndarray:
+        count = len(points)
+        if count > 1 and not size / 4 <= count <= size:
+            return np.concatenate([batch(x[None]) for x in points])
+        padded = points[np.arange(size if count > 1 else 1) % count]
+        values = np.asarray(over_rows(padded, arrays))
+        if not vectorized:
+            _as_number(values[0])
+        return _as_row(values, len(padded))[:count]
+
+    return batch
+
+
+def as_floats(value: Any) -> np.ndarray:
+    """A masked entry becomes NaN. What is not a real number is a `TypeError`."""
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, as_floats(value.data))
+    if isinstance(value, list | tuple):
+        return np.array([each if isinstance(each, float) else as_floats(each) for each in value], float)
+    array = np.asarray(value)
+    if array.dtype == object:
+        return np.reshape([float(each) for each in array.flat], array.shape)
+    return array.astype(float, casting="same_kind")
 
 
 def _as_number(value: Any) -> float:
-    if isinstance(value, float):
-        return value
-    if isinstance(value, numbers.Real):
-        return float(value)
-    array = np.asarray(value)
-    if array.size != 1 or array.dtype.kind not in "biuf":
-        raise RuntimeError(f"func(x, *args) must return a scalar value, but returned {value!r:.100}.")
-    return float(array.item())
+    try:
+        return value if isinstance(value, float) else as_floats(value).item()
+    except (TypeError, ValueError):
+        raise RuntimeError(
+            f"func(x, *args) must return a scalar value, but returned {value!r:.100}."
+        ) from None
 
 
 def _as_row(values: Any, count: int) -> np.ndarray:
-    array = np.asarray(values)
-    if array.size != count or array.dtype.kind not in "biuf":
+    try:
+        return as_floats(values).reshape(count)
+    except (TypeError, ValueError):
         raise RuntimeError(
-            f"The vectorized function gets {count} points in columns, and must return as many real numbers, but "
-            f"returned {array.dtype} of shape {array.shape}."
-        )
-    return array.astype(float).ravel()
+            f"The vectorized function must return a real number for each of {count} columns, not {values!r:.100}."
+        ) from None

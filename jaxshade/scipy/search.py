@@ -3,6 +3,7 @@
 import functools
 from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,14 +12,14 @@ import numpy as np
 
 import jaxshade as js
 from jaxshade.scipy.constraints import Constraints
-from jaxshade.scipy.objective import Objective
-from jaxshade.scipy.precision import float64
+from jaxshade.scipy.objective import Objective, float64
+from jaxshade.scipy.repair import repair
 from jaxshade.scipy.space import Space
 
 #: No rule goes by the budget, so `maxiter` only cuts a run short.
 MOST_EVALUATIONS = 2_000_000_000
-#: A search is hemmed in if less than this share of its trials was feasible, over so many generations.
-_RARELY, _PATIENCE = 0.05, 100
+#: Without an equality, repairs begin once less than this fraction of trials was feasible, over so many generations.
+_RARELY, _PATIENCE = 0.05, 10
 
 
 @functools.cache
@@ -33,7 +34,7 @@ def classic(strategy: Any, mutation: Any, recombination: Any) -> js.Recipe:
     if ends.size not in (1, 2) or not np.all((ends >= 0) & (ends < 2)):
         raise ValueError(f"The mutation constant must be in [0, 2), or a pair of such, but is {mutation!r}.")
     cr = np.clip(0.7 if recombination is None else float(recombination), 0, 1)
-    with float64():
+    with float64(), jax.default_device(_device()):
         # As arrays, other values compile nothing.
         f, dither, rate = jax.device_put((ends.min(), np.ptp(ends), cr))
         return js.de("best1bin" if strategy is None else strategy, f=f, dither=dither, cr=rate)
@@ -43,7 +44,7 @@ class Search:
     """It has evaluated its first population once it is made.
 
     Attributes:
-        shares: The members in the unit cube, best first.
+        points: The members, best first.
         energies: Their values, with infinity for the infeasible.
         standing: Whether the best member is infeasible, and its violation or else its value.
     """
@@ -58,8 +59,10 @@ class Search:
         seed: int,
     ) -> None:
         self.space, self.objective, self.constraints = space, objective, constraints
-        self._infeasible: set[bytes] = set()
-        self._feasible_shares: deque[float] = deque(maxlen=_PATIENCE)
+        self._feasible: deque[float] = deque(maxlen=_PATIENCE)
+        self._repairs = bool(constraints.is_equality.any())
+        # Each member's point, which a repair may place finer than the unit cube can, and whether it is feasible.
+        self._exact: dict[bytes, np.ndarray] = {}
         with float64(), jax.default_device(_device()):
             solver = js.solver(
                 recipe.replace(population_size=len(shares)),
@@ -70,39 +73,50 @@ class Search:
             )
             leaves, structure = jax.tree.flatten(solver)
             self._solver = jax.device_put(leaves, _device())
-            start, self._advance = _programs(structure, tuple(map(jax.typeof, self._solver)), len(shares))
+            start, self._advance = _programs(
+                structure, tuple(map(jax.typeof, self._solver)), (len(shares), space.dim + 2)
+            )
             self._state = start(self._solver, np.int64(seed))
         self._trials = shares
         self.advance()
 
-    def advance(self) -> None:
-        points = self.space.points(self._trials)
-        told = np.zeros((2, len(points)))
-        if self.constraints:
+    def advance(self, trials: np.ndarray | None = None) -> None:
+        """`trials`, in the unit cube, take the place of the recipe's."""
+        space, constraints, trials = self.space, self.constraints, self._trials if trials is None else trials
+        # Each row is a trial in the unit cube, its value and its violation.
+        told = np.column_stack([trials, np.zeros((len(trials), 2))])
+        points = space.points(trials)
+        if constraints:
+            values = constraints.values(points)
+            self._feasible.append(float(np.mean(~constraints.excess(values).any(axis=1))))
+            self._repairs |= len(self._feasible) == _PATIENCE and sum(self._feasible) < _RARELY * _PATIENCE
+            if self._repairs:
+                made = points.copy()
+                repair(constraints, points, values)
+                told[:, :-2] = np.where(points == made, trials, space.shares(points))
             # All the infeasible are told as equally so, with their violation for a value. That gives Deb's rules.
-            told[0] = self.constraints.violations(points)
-            is_infeasible = told[0] > 0
-            told[0, ~is_infeasible], told[1, is_infeasible] = self.objective(points[~is_infeasible]), np.inf
-            self._infeasible.update(row.tobytes() for row in self._trials[is_infeasible])
-            if self._feasible_shares or not is_infeasible.all():
-                self._feasible_shares.append(1 - is_infeasible.mean())
+            told[:, -2] = constraints.violations(points, values)
+            is_feasible = told[:, -2] == 0
+            told[is_feasible, -2], told[~is_feasible, -1] = self.objective(points[is_feasible]), np.inf
+            self._exact.update(zip(_keys(told[:, :-1]), np.column_stack([points, is_feasible]), strict=True))
         else:
-            told[0] = self.objective(points)
+            told[:, -2] = self.objective(points)
         with float64():
             self._state, packed = self._advance(self._solver, self._state, told)
-        table, dim = np.asarray(packed), self.space.dim
-        self._trials, self.shares, values = table[:, :dim], table[:, dim:-1], table[:, -1]
-        self.energies, self.standing = values.copy(), (False, values[0])
-        if self._infeasible:
-            members = [row.tobytes() for row in self.shares]
-            self._infeasible.intersection_update(members)
-            self.energies[[member in self._infeasible for member in members]] = np.inf
-            self.standing = members[0] in self._infeasible, values[0]
+        self._trials, members = np.hsplit(np.asarray(packed), [space.dim])
+        self.points, is_feasible = space.points(members[:, :-1]), np.ones(len(members), bool)
+        if constraints:
+            keys = _keys(members)
+            self._exact = {key: self._exact[key] for key in keys}
+            exact = np.array([self._exact[key] for key in keys])
+            self.points, is_feasible = exact[:, :-1], exact[:, -1] > 0
+        self.energies = np.where(is_feasible, members[:, -1], np.inf)
+        self.standing = not is_feasible[0], members[0, -1]
 
-    @property
-    def is_hemmed_in(self) -> bool:
-        """Whether it has found the feasible set, but that is too thin and curved for the members to move along."""
-        return len(self._feasible_shares) == _PATIENCE and sum(self._feasible_shares) < _RARELY * _PATIENCE
+
+def _keys(rows: np.ndarray) -> list[bytes]:
+    """XLA need not keep the bits of a NaN or of a subnormal number."""
+    return list(map(bytes, np.where(np.abs(rows) > 1e-300, rows, 0)))
 
 
 @functools.cache
@@ -115,7 +129,7 @@ def _device() -> Any:
 
 
 @functools.lru_cache(maxsize=64)
-def _programs(structure: Any, types: tuple[Any, ...], size: int) -> tuple[Any, Any]:
+def _programs(structure: Any, types: tuple[Any, ...], shape: tuple[int, int]) -> tuple[Any, Any]:
     """They take and give lists of leaves, since taking a state apart would cost more than a step."""
 
     def first_state(leaves: list[Any], seed: jax.Array) -> Any:
@@ -125,14 +139,17 @@ def _programs(structure: Any, types: tuple[Any, ...], size: int) -> tuple[Any, A
     def advance(leaves: list[Any], state: list[Any], told: jax.Array) -> tuple[list[Any], jax.Array]:
         """The state, and as one array the next trials, the members and their values."""
         solver = structure.unflatten(leaves)
-        after = solver.tell(jax.tree.unflatten(start.out_tree, state), told[0], told[1])
+        asked = jax.tree.unflatten(start.out_tree, state)
+        # The trials that were evaluated need not be those that were asked for.
+        asked = replace(asked, proposal=replace(asked.proposal, points=told[:, :-2]))
+        after = solver.tell(asked, told[:, -2], told[:, -1])
         result = solver.result(after)
         trials, _, after = solver.ask(after)
         return jax.tree.leaves(after), jnp.column_stack([trials, result.population, result.population_fun])
 
     solver = [jax.ShapeDtypeStruct(each.shape, each.dtype, weak_type=each.weak_type) for each in types]
     start = _compiled(first_state, 0, solver, np.int64(0))
-    step = _compiled(advance, 1, solver, jax.tree.leaves(start.out_info), np.zeros((2, size)))
+    step = _compiled(advance, 1, solver, jax.tree.leaves(start.out_info), np.zeros(shape))
     return lambda *args: jax.tree.leaves(start(*args)), step
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds
 
-_FEWEST_MEMBERS = 5
+_FEWEST_MEMBERS, _LEAST_SPREAD = 5, 1e-14
 
 
 class Space:
@@ -17,7 +17,7 @@ class Space:
     """
 
     def __init__(self, bounds: Any, integrality: Any) -> None:
-        self.lower, self.upper = _ends(bounds)
+        self.lower, self.upper = ends_of(bounds)
         self.dim = len(self.lower)
         self.is_whole = np.broadcast_to(
             np.asarray(integrality if np.any(integrality) else False, bool), self.dim
@@ -45,6 +45,17 @@ class Space:
         offsets = (points - self._centre) / np.where(self.half_width > 0, self.half_width, np.inf)
         return np.clip(0.5 + offsets / 2, 0, 1)
 
+    def sizes(self, points: np.ndarray) -> np.ndarray:
+        """A variable's own scale, which neither a generous box nor a distant origin inflates."""
+        return np.minimum(np.abs(points), 2 * self.half_width)
+
+    def moved(self, points: np.ndarray, i: int | np.integer, step: Any) -> np.ndarray:
+        """With variable i moved by `step`, or the other way if that would leave the box."""
+        moved, ahead = points.copy(), points[:, i] + step
+        is_inside = (self.lower[i] <= ahead) & (ahead <= self.upper[i])
+        moved[:, i] = np.clip(np.where(is_inside, ahead, points[:, i] - step), self.lower[i], self.upper[i])
+        return moved
+
     def first_shares(self, init: Any, popsize: int, x0: Any, rng: np.random.Generator) -> np.ndarray:
         if isinstance(init, str):
             size = max(_FEWEST_MEMBERS, popsize * max(1, int(self.is_free.sum())))
@@ -58,6 +69,9 @@ class Space:
             if np.isnan(given).any():
                 raise ValueError("init holds NaN.")
             shares = self.shares(given)
+            # Differences of members could never move a variable in which all are equal, so it is drawn anew.
+            is_flat = np.ptp(self.shares(self.points(shares)), axis=0) < _LEAST_SPREAD
+            shares[1:, is_flat] = _sample("latinhypercube", len(shares) - 1, int(is_flat.sum()), rng)
         if x0 is not None:
             x0 = np.asarray(x0, float)
             if x0.size not in (1, self.dim):
@@ -73,9 +87,11 @@ class Space:
         return shares
 
 
-def _ends(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
+def ends_of(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
     """The lower and the upper ones. SciPy takes a pair in either order."""
-    expected = f"bounds should be a sequence of finite (min, max) pairs, or Bounds, but is {bounds!r:.200}."
+    expected = (
+        f"A search needs finite bounds, as Bounds or a sequence of (min, max) pairs, but has {bounds!r:.200}."
+    )
     try:
         if isinstance(bounds, Bounds):
             bounds = np.transpose(np.broadcast_arrays(bounds.lb, bounds.ub))
