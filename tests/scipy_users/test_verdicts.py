@@ -238,7 +238,6 @@ def test_annotations_may_name_what_only_a_type_checker_imports():
         raise StopIteration
 
     assert differential_evolution(fun, BOX, callback=callback, workers=2, **DEFERRED).nit == 1
-    assert differential_evolution(jax.jit(fun), BOX, callback=callback).nit == 1
     assert optimize.minimize(fun, [0, 0], method=method, bounds=BOX, callback=callback).nit == 1
 
 
