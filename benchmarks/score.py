@@ -49,10 +49,10 @@ def in_processes(function, *columns):
 
 
 def _peer_on_bbob(peer, dim, budget, function, instance):
-    import ioh
+    import cocoex
 
-    problem = ioh.get_problem(function, instance, dim)
-    box, least = (problem.bounds.lb, problem.bounds.ub), problem.optimum.y
+    problem = cocoex.BareProblem("bbob", function, dim, instance)
+    box, least = (np.full(dim, -5.0), np.full(dim, 5.0)), problem.best_value()
     start = time.perf_counter()
     best = peers.best_value(peer, problem, *box, budget, 1000 * function + instance, least + TARGETS[-1] / 2)
     return best - least, time.perf_counter() - start

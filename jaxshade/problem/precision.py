@@ -33,7 +33,8 @@ class Caller:
         """JAX arrays, unless the caller's JAX would round them to float32 at their first use. Then NumPy arrays."""
         if not self.float64 and any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(tree)):
             return jax.tree.map(np.array, tree)
-        return jax.device_put(tree)
+        # Leaf by leaf, since under `vmap` one call cannot take arrays that are batched along different axes.
+        return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf), tree)
 
 
 class _Problem(Protocol):

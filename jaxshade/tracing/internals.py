@@ -16,6 +16,12 @@ from jaxshade.checks import LIBRARIES
 _context = jax.make_user_context()
 # JAX keeps each trace for ever, at about a kilobyte a step.
 _MOST_STEPS_KEPT = 100_000
+# Each version of JAX has some of these. Emptying them drops nothing that has been compiled, by us or by the user.
+_TABLES_OF_TRACES = (
+    (pjit, "_create_pjit_jaxpr"),
+    (pjit, "_infer_params_cached"),
+    (partial_eval, "trace_to_jaxpr"),
+)
 
 
 def is_transformed() -> bool:
@@ -42,9 +48,8 @@ class Epoch:
     @staticmethod
     def begin() -> "Epoch":
         if Epoch._kept_steps > _MOST_STEPS_KEPT and not is_transformed():
-            # This one table holds them all. What has been compiled, by us or by the user, stays.
-            table: Any = getattr(pjit, "_create_pjit_jaxpr", None) or partial_eval.trace_to_jaxpr
-            getattr(table, "cache_clear", lambda: None)()
+            for home, name in _TABLES_OF_TRACES:
+                getattr(getattr(home, name, None), "cache_clear", lambda: None)()
             Epoch._kept_steps = 0
         Epoch.latest = epoch = Epoch()
         return epoch
