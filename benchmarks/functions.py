@@ -16,7 +16,6 @@ import numpy as np
 import timing
 
 import jaxshade as js
-from jaxshade.execution.compiler import cpu_options
 from jaxshade.problem.host import Host
 from jaxshade.suites.sharing import share_program
 
@@ -34,7 +33,7 @@ def evaluate_repeatedly(problem, batches, turns):
 def measure(suite, dim, points):
     """Each function's microseconds a point."""
     problems = share_program(js.suites.load(suite, f, dim) for f in js.suites.get(suite).functions)
-    program = jax.jit(evaluate_repeatedly, compiler_options=cpu_options(js.Plan()))
+    program = jax.jit(evaluate_repeatedly)
     costs = {}
     for problem in problems:
         shape = (2, points, problem.dim)

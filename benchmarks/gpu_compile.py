@@ -27,11 +27,11 @@ from scipy.optimize import NonlinearConstraint
 import jaxshade as js
 from jaxshade.algorithms.registry import FACTORIES, resolve
 from jaxshade.api.preparation import prepare
-from jaxshade.core import loop
-from jaxshade.execution import plan as planning
-from jaxshade.execution import stages
+from jaxshade.ops.devices import Form, in_form
 from jaxshade.problem.checked import CheckedProblem
 from jaxshade.pytree import Flat
+from jaxshade.runtime import fused
+from jaxshade.runtime import plan as planning
 from jaxshade.study.running import grid
 from jaxshade.study.running.batches import batches_of
 
@@ -92,20 +92,17 @@ class Inspection:
 def lower_for_t4(setup, plan):
     """The loop that a call with this setup and plan runs."""
     device = topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=T4).devices[0]
-    (stage,) = setup.search.stages(plan.capacities)
-    indices = np.zeros(plan.chunk_size, np.int32)
-    state = jax.eval_shape(stages.enter, stage, setup.task, setup.start, (indices, None))
     sharding = jax.sharding.SingleDeviceSharding(device)
+    state = jax.tree.map(
+        lambda leaf: np.broadcast_to(leaf.dtype.type(0), (plan.chunk_size, *leaf.shape)), setup.shapes
+    )
     inputs = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf), sharding=sharding),
-        (Flat.of((stage, setup.task, setup.objective)), state, setup.task.max_evals),
+        (Flat.of((setup.search, setup.task, setup.objective)), setup.task.max_evals, state),
     )
-
-    def segment(bound, runs, until):
-        runs = loop.advance(*bound.tree, runs, until, block_size=plan.block_size, burst=plan.burst)
-        return runs, loop.are_finished(bound.tree[0].search, bound.tree[1], runs)
-
-    return jax.jit(segment).lower(*inputs)
+    layout = fused.layout_of(setup, plan)
+    with in_form(Form.GPU):
+        return jax.jit(lambda bound, *args: fused._advance(*bound.tree, *args, layout=layout)).lower(*inputs)
 
 
 def inspect(algorithm, setup, plan, dump):
@@ -129,7 +126,7 @@ def inspect(algorithm, setup, plan, dump):
 
 def as_minimize(recipe, problem, runs, plan, **options):
     setup = prepare(recipe, problem, **options)
-    return setup, planning.complete(plan, setup.search, setup.task, runs, problem.footprint)
+    return setup, planning.complete(plan, setup, runs, problem.footprint)
 
 
 def inspect_algorithms(algorithms, dtypes, plan, dump):
@@ -231,13 +228,12 @@ def main():
         "--algorithm", nargs="*", default=[*FACTORIES, "lshade-pwi", RESTART, CONSTRAINED, NOISY]
     )
     parser.add_argument("--dtype", nargs="+", default=DTYPES)
-    parser.add_argument("--burst", type=int, help="in place of the plan's own")
     parser.add_argument("--no-study", action="store_true", help="leave the study out")
     parser.add_argument("--dump", type=Path, help="write the compiled programs to this folder")
     parser.add_argument("--out", type=Path, help="write the figures to this JSON file")
     parser.add_argument("--write", action="store_true", help="write the table of docs/performance.md")
     options = parser.parse_args()
-    plan = js.Plan("gpu", devices=1, burst=options.burst)
+    plan = js.Plan("gpu", devices=1, stages=1)
     planning.device_memory = lambda: T4_MEMORY
 
     print(f"JAX {jax.__version__}, Tesla T4, D = {DIM}; shifted and rotated Rastrigin, but for the study\n")

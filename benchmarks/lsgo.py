@@ -23,7 +23,7 @@ import timing
 import jaxshade as js
 
 # A fixed plan, so that a short first call compiles the program that the timed call uses.
-ONE_CORE = js.Plan(kind="cpu", threads=1, quick_compile=False, fused=True)
+ONE_CORE = js.Plan(kind="cpu", threads=1, fused=True)
 WARM_UP_EVALS = 400
 CPP_EVALS = 2000
 MAX_EVALS = 120_000  # the competition's first milestone

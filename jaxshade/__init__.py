@@ -1,26 +1,20 @@
 """The SHADE family of differential evolution in JAX, batched over seeds."""
 
 from jaxshade import parts, suites
-from jaxshade.algorithms.factories import (
-    arrde,
-    auto,
-    de,
-    ilshade,
-    jade,
-    jso,
-    lshade,
-    lshade44,
-    lshade50,
-    lshade_cnepsin,
-    lshade_rsp,
-    lshade_spacma,
-    lsrtde,
-    nl_shade_lbc,
-    pwi,
-    rdex,
-    shade,
-    shade_ils,
-)
+from jaxshade.algorithms.arrde import arrde
+from jaxshade.algorithms.auto import auto
+from jaxshade.algorithms.de import de
+from jaxshade.algorithms.ilshade import ilshade
+from jaxshade.algorithms.jso import jso
+from jaxshade.algorithms.lshade44 import lshade44
+from jaxshade.algorithms.lshade50 import lshade50, lshade_cnepsin, lshade_spacma
+from jaxshade.algorithms.lshade_rsp import lshade_rsp
+from jaxshade.algorithms.lsrtde import lsrtde
+from jaxshade.algorithms.nl_shade_lbc import nl_shade_lbc
+from jaxshade.algorithms.pwi import pwi
+from jaxshade.algorithms.rdex import rdex
+from jaxshade.algorithms.shade import jade, lshade, shade
+from jaxshade.algorithms.shade_ils import shade_ils
 from jaxshade.api.compose import chain, restart
 from jaxshade.api.contract import check_contract
 from jaxshade.api.local_methods import lbfgsb, mts_ls1
@@ -30,10 +24,10 @@ from jaxshade.api.solver import solver
 from jaxshade.core.bounds import Bounds
 from jaxshade.core.record import Status
 from jaxshade.evolution.recipe import Recipe
-from jaxshade.execution.plan import Plan
 from jaxshade.local.algorithm import local_search
 from jaxshade.local.result import LocalResult, LocalStatus
 from jaxshade.problem.host import host
+from jaxshade.runtime.plan import Plan
 
 __version__ = "0.2.0"
 

@@ -155,11 +155,6 @@ def array_module(*trees: Any) -> Any:
     return jnp if is_traced(*trees) else np
 
 
-def is_under_jit() -> bool:
-    """Under `jit`, even a constant becomes a tracer once JAX handles it."""
-    return is_traced(jax.device_put(np.int32(0)))
-
-
 def is_float64_on() -> bool:
     return jax.dtypes.canonicalize_dtype(float) == np.float64
 

@@ -6,6 +6,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxshade.ops.devices import Form, in_form
+
 jax.config.update("jax_enable_x64", True)
 
 # Nearly all of the tests' time is compilation, so they share a cache. Its size limit makes JAX lock the entries.
@@ -79,7 +81,8 @@ def _note_compilation(event, duration, **_):
 jax.monitoring.register_event_duration_secs_listener(_note_compilation)
 
 
-@pytest.fixture(params=["cpu", "default"])
-def branch(request, monkeypatch):
-    """Run the code that is meant for a CPU, and then here too the code that is meant for a GPU."""
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, **ways: ways[request.param](*args))
+@pytest.fixture(params=Form, ids=lambda form: form.name)
+def branch(request):
+    """Each form of the operations, that for a GPU included."""
+    with in_form(request.param):
+        yield

@@ -35,7 +35,7 @@ def holed_sphere(x, centre):
 @each
 def test_minimize_compiles_once_and_spends_the_budget(name, compilations):
     def solve(seed, centre, bounds):
-        plan = js.Plan("cpu", chunk_size=2, block_size=16, stages=2, quick_compile=True)
+        plan = js.Plan("cpu", chunk_size=2, block_size=16, stages=2)
         options = {"max_evals": BUDGET, "runs": 3, "history": 4, "plan": plan}
         return js.minimize(holed_sphere, bounds, name, args=(centre,), seed=seed, **options)
 

@@ -11,6 +11,7 @@ from jaxshade.algorithms.shade_ils import shade_ils
 from jaxshade.algorithms.signature import shows_settings
 from jaxshade.core.algorithm import Algorithm, Context
 from jaxshade.core.declarations import choice
+from jaxshade.core.objective import Needs
 from jaxshade.core.search import Search
 from jaxshade.hybrids.chain import LOCAL_SHARE, Chain
 from jaxshade.hybrids.portfolio import regimes as turns
@@ -107,12 +108,12 @@ def portfolio(context: Context, gradient: Gradient, regimes: tuple[Regime, ...])
     if Regime.EVOLVE in regimes:
         rule = Collapse(np.asarray(Restart.xtol, context.box.dtype), np.int32(Restart.patience))
         searches[Kind.EVOLUTION] = _explorer(dim).search(replace(context, stop_rules=(rule,)))
-    if descent.reads_constraints:
+    if Needs.CONSTRAINTS in descent.traits.needs:
         shares = turns.WITH_CONSTRAINTS
     else:
         shares = (
             turns.WITH_GRADIENTS
-            if descent.needs_gradient and not context.integers
+            if Needs.GRADIENT in descent.traits.needs and not context.integers
             else turns.WITH_DIFFERENCES
         )
     needed = tuple(searches[kind] for kind in kinds_for(regimes))

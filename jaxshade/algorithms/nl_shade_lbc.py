@@ -37,6 +37,7 @@ class BiasedHistory(parts.Part):
     f_order: Schedule = parts.schedule(3.5, 0, math.inf, "a, the order of the mean of F.")
     cr_order: Schedule = parts.schedule(1.0, 0, math.inf, "a, the order of the mean of CR.")
 
+    needs_all_rows = True
     gives = ("f", "cr", "mean_f")
 
     def init(self, generation: Generation) -> Memory:

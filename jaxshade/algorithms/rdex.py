@@ -60,7 +60,7 @@ class OrderedMutation(parts.Part):
         b, c = in_order(b, c)
         a, b = in_order(a, b)
         slot = random.index(self.memory_size + 1)
-        means = parts.take((state.f, trials.notes["cr_memory"]), slot)
+        means = parts.take((state.f, trials.notes["cr_memory"][0]), slot)
         f, cr = random.f_and_cr(*(jnp.where(slot < self.memory_size, mean, _FIXED_SLOT) for mean in means))
         x, draw = (
             trials.parents.points,

@@ -40,6 +40,11 @@ def resolve(algorithm: str | Algorithm | Callable[..., Any]) -> Algorithm:
             'algorithm must be a name such as "jso" or a recipe such as jaxshade.jso(), but is '
             f"{algorithm!r:.100}.{advice}"
         )
+    return _named(algorithm)
+
+
+@functools.lru_cache(maxsize=64)
+def _named(algorithm: str) -> Algorithm:
     name, *assignments = algorithm.split(":")
     settings = dict(map(_read_setting, assignments))
     known = {bare(each): factory for each, factory in (FACTORIES | _LOCAL_FACTORIES).items()}

@@ -12,25 +12,29 @@ from jax import Array
 
 from jaxshade.api.watch import keeping_the_best
 from jaxshade.core.bounds import Bounds, Box, as_box, check_leaves
-from jaxshade.core.loop import Run
-from jaxshade.core.objective import Objective, as_pair
+from jaxshade.core.loop import Layout
+from jaxshade.core.objective import Needs, Objective, as_pair
 from jaxshade.core.search import Start
+from jaxshade.core.step import Run
 from jaxshade.core.task import Task
-from jaxshade.execution.host_stages import HostStages
-from jaxshade.execution.plan import Plan
-from jaxshade.execution.stages import Setup, run_through
-from jaxshade.execution.turns import Asked, unpacked
 from jaxshade.local.differences import is_coarsest
 from jaxshade.local.lbfgsb import Lbfgsb
 from jaxshade.local.result import LocalResult, LocalStatus
 from jaxshade.local.search import CoordinateSearch, GradientSearch, LocalState
+from jaxshade.ops.devices import form
 from jaxshade.ops.rows import first_row
 from jaxshade.problem.arguments import as_args, refuse_under_trace
 from jaxshade.problem.checked import CheckedProblem
 from jaxshade.problem.flaws import flaws_of
-from jaxshade.problem.host import Host, ObjectiveStopped
+from jaxshade.problem.host import Host
+from jaxshade.problem.host_function import ObjectiveStopped
 from jaxshade.problem.precision import Caller
-from jaxshade.pytree import array_module, is_traced, is_under_jit, module
+from jaxshade.pytree import array_module, is_traced, module
+from jaxshade.runtime.fused import run_in_one_piece
+from jaxshade.runtime.host_steps import HostSteps
+from jaxshade.runtime.plan import Plan
+from jaxshade.runtime.setup import Setup
+from jaxshade.tracing.internals import is_under_jit
 
 
 @module
@@ -89,7 +93,7 @@ def run_local(
     setup = Setup(search, Task(box, max_evals, is_valid=is_valid), Objective(None), start)
     if problem.on_host:
         return _run_on_host(setup, problem, jac)
-    if not search.needs_gradient:
+    if Needs.GRADIENT not in search.traits.needs:
         objective = problem.objective
     elif jac == "autodiff":
         objective = problem.with_gradients
@@ -118,9 +122,8 @@ def _judged(result: LocalResult, problem: CheckedProblem, x0: Any) -> LocalResul
 @jax.jit
 def _run(setup: Setup) -> LocalResult:
     setup = jax.lax.stop_gradient(setup)
-    search, task = setup.search, setup.task
-    runs = run_through(search.stages(), task, setup.objective, setup.start, jnp.zeros(1, jnp.int32))
-    return _result(search, task, runs)
+    # A caller's `vmap` over many starts wastes little, so its runs are not taken one by one.
+    return _result(setup.search, setup.task, run_in_one_piece(setup, 1, 1, Layout(), form(), whole=True))
 
 
 def _run_on_host(setup: Setup, problem: CheckedProblem, jac: Any) -> LocalResult:
@@ -133,26 +136,25 @@ def _run_on_host(setup: Setup, problem: CheckedProblem, jac: Any) -> LocalResult
         return layout.flatten(given, "The gradient").astype(point.dtype)
 
     def result(cut_short: LocalStatus | None = None) -> LocalResult:
-        found = _result(setup.search, setup.task, unpacked(runs))
+        found = _result(setup.search, setup.task, driver.unpacked(runs))
         if cut_short is not LocalStatus.RUNNING:
             evaluator.confirm([found.x], [found.fun])
         if cut_short is not None:
-            nfev = stages.record(0, runs).nfev[0]
+            nfev = driver.record(runs).nfev[0]
             found = replace(found, nfev=nfev, status=jnp.int32(cut_short), success=jnp.bool_(False))
         else:
             found = _judged(found, problem, setup.start.x0)
         return problem.caller.arrays(replace(found, x=layout.unflatten(np.asarray(found.x))))
 
     with problem.evaluator() as evaluator:
-        stages = HostStages(
-            setup, 1, Plan(devices=1), evaluator, gradient if setup.search.needs_gradient else None
-        )
-        runs: Run | Asked = stages.enter(0, np.zeros(1, np.int32), None)
+        plan = Plan("cpu", chunk_size=1, devices=1, fused=False)
+        driver = HostSteps(setup, plan, evaluator, gradient if setup.search.traits.needs else None)
+        runs: object = driver.begin(np.zeros(1, np.int32))
         finished = False
         with keeping_the_best(lambda: result(LocalStatus.RUNNING)):
             try:
                 while not finished:
-                    runs, (finished,) = stages.advance(0, runs, until=0)
+                    runs, _, (finished,) = driver.advance(runs, until=0)
             except (ObjectiveStopped, StopIteration):
                 return result(LocalStatus.STOPPED)
             return result()

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxshade.algorithms.registry import resolve
 from jaxshade.api.preparation import polish_reserve, prepare, with_polish
@@ -28,24 +28,35 @@ from jaxshade.api.types import (
     Seed,
 )
 from jaxshade.api.watch import keeping_the_best, run_watched
+from jaxshade.core.objective import Needs
 from jaxshade.core.record import Record, Status
-from jaxshade.execution.host_stages import HostStages
-from jaxshade.execution.plan import Plan, as_plan, check_size, complete, explaining_a_lack_of_memory, for_host
-from jaxshade.execution.runner import Runner
-from jaxshade.execution.split_stages import SplitStages
-from jaxshade.execution.stages import CompiledStages, run_in_one_piece
+from jaxshade.ops.devices import form
 from jaxshade.parts.wiring import is_users
 from jaxshade.problem import arguments
 from jaxshade.problem.checked import CheckedProblem
 from jaxshade.problem.flaws import flaws_of
 from jaxshade.problem.precision import searching
-from jaxshade.pytree import PyTree, is_float64_on, is_traced, is_under_jit
+from jaxshade.pytree import PyTree, is_float64_on, is_traced
+from jaxshade.runtime.driver import Driver
+from jaxshade.runtime.fused import Fused, layout_of, run_in_one_piece
+from jaxshade.runtime.host_steps import HostSteps
+from jaxshade.runtime.plan import (
+    Plan,
+    as_plan,
+    check_size,
+    complete,
+    explaining_a_lack_of_memory,
+    form_of,
+    shares_calls,
+)
+from jaxshade.runtime.runner import Runner
+from jaxshade.runtime.stepwise import JaxSteps
 from jaxshade.storage.checkpoint import Checkpoint
 from jaxshade.storage.identity.call import Resumable
 from jaxshade.storage.identity.contents import digests
 from jaxshade.storage.identity.problem import Identity
 from jaxshade.storage.migration import as_made
-from jaxshade.tracing.internals import forget_copies, is_transformed
+from jaxshade.tracing.internals import forget_copies, is_transformed, is_under_jit
 
 
 def minimize(
@@ -165,7 +176,7 @@ def minimize(
             atol=atol,
             return_population=return_population,
         )
-        check_size(setup.search, setup.task, run_count, problem.footprint, all_at_once=callback is not None)
+        check_size(setup, run_count, problem.footprint, all_at_once=callback is not None)
         budget, plan = int(setup.task.max_evals), as_plan(plan)
         under_trace = is_traced(setup, problem.args) or is_under_jit()
         if under_trace:
@@ -173,15 +184,13 @@ def minimize(
                 progress=progress, callback=callback, max_seconds=deadline, host=problem.on_host
             )
             plan = replace(plan, threads=1, devices=1, fused=True)
-        elif problem.on_host:
-            plan = for_host(plan, setup.search, setup.task, run_count)
         if saved is not None:
             reserve = polish_reserve(polish, polish_share, budget)
             saved.accept(
                 Resumable(Identity(problem, before=data), algorithm, setup, runs, reserve), allow_changes
             )
             plan = saved.plan(plan)
-        plan = complete(plan, setup.search, setup.task, run_count, problem.footprint)
+        plan = complete(plan, setup, run_count, problem.footprint)
         so_far = ResultMaker(
             setup,
             algorithm.name,
@@ -195,20 +204,26 @@ def minimize(
         )
         flaws = functools.partial(flaws_of, problem)
         if under_trace:
-            records = _with_derivatives(problem, run_in_one_piece(setup, run_count, plan))
-            return replace(so_far, flaws=flaws)(records)
+            # The caller's `vmap` can fill the objective's calls as several runs would.
+            chosen = form() if shares_calls(setup, problem.footprint) else form_of(plan)
+            ended = run_in_one_piece(
+                lax.stop_gradient(setup), run_count, plan.chunk_size, layout_of(setup, plan), chosen
+            )
+            return replace(so_far, flaws=flaws)(_with_derivatives(problem, ended.record))
 
         every = max(1, budget // 100) if callback_every is None else callback_every
         every = arguments.as_count("callback_every", every)
         stack.enter_context(explaining_a_lack_of_memory())
         if problem.on_host:
-            evaluator = stack.enter_context(problem.evaluator(with_readings=setup.search.reads_constraints))
-            runner = Runner(host := HostStages(setup, run_count, plan, evaluator))
+            evaluator = stack.enter_context(
+                problem.evaluator(with_readings=Needs.CONSTRAINTS in setup.search.traits.needs)
+            )
+            driver: Driver = (host := HostSteps(setup, plan, evaluator))
             so_far = replace(so_far, aux=host.aux.of_best if has_aux else None)
         else:
             # A callback is due at exact counts, which a burst would pass.
-            exact = plan if callback is None else replace(plan, burst=1)
-            runner = Runner((CompiledStages if plan.fused else SplitStages)(setup, run_count, exact))
+            driver = (Fused if plan.fused else JaxSteps)(setup, plan, is_exact=callback is not None)
+        runner = Runner(driver, np.arange(run_count))
         should_stop = _asking_to_stop(callback, so_far)
         with keeping_the_best(lambda: so_far(runner.records(), Status.RUNNING) if runner.has_begun else None):
             ending = run_watched(runner, progress, algorithm.name, should_stop, every, saved, deadline)

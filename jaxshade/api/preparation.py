@@ -6,16 +6,17 @@ import numpy as np
 
 from jaxshade.checks import check_number
 from jaxshade.core.algorithm import Algorithm, Context
+from jaxshade.core.objective import Needs
 from jaxshade.core.search import Start
 from jaxshade.core.task import Task
 from jaxshade.evolution.binding import with_traced_schedules
-from jaxshade.execution.stages import Setup
 from jaxshade.hybrids.chain import Chain, reserve
 from jaxshade.hybrids.noise.search import Noisy, allowance_in
 from jaxshade.local.algorithm import local_search
 from jaxshade.local.projected_optax import Optimizer
 from jaxshade.problem import arguments
 from jaxshade.problem.checked import CheckedProblem
+from jaxshade.runtime.setup import Setup
 
 
 def with_polish(algorithm: Algorithm, polish: Any, share: float) -> Algorithm:
@@ -68,17 +69,17 @@ def prepare(
     search = with_traced_schedules(search, box)
 
     tolerances = arguments.as_tolerances(tol, atol, box.dtype)
-    if not search.population_rows and (return_population or tolerances is not None):
+    if not search.traits.population_rows and (return_population or tolerances is not None):
         raise ValueError(
             f"tol, atol and return_population concern a population, and {algorithm.name} has none. To end "
             'it sooner, use target, max_evals or max_seconds; or take an algorithm such as "jso".'
         )
-    if search.needs_gradient and problem.on_host:
+    if Needs.GRADIENT in search.traits.needs and problem.on_host:
         raise ValueError(
             "gradient='autodiff' must differentiate the objective itself, so it does not work with a host function. "
             "Use gradient='finite-differences'."
         )
-    if search.is_local and (problem.constraints or problem.integers or problem.noisy):
+    if search.traits.is_local and (problem.constraints or problem.integers or problem.noisy):
         raise ValueError(
             "A local search cannot follow constraints or whole numbers, or see through noise, so on its own it would "
             "stop short of a minimum. "
@@ -102,6 +103,6 @@ def prepare(
         # Where the user evaluates, any `tell` may bring violations.
         constrained=problem.constraints is not None or problem.fun is None,
         noisy=problem.noisy,
-        kept_rows=search.population_rows if return_population else None,
+        kept_rows=search.traits.population_rows if return_population else None,
     )
     return Setup(search, task, problem.objective_for(search), start)

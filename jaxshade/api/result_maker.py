@@ -10,11 +10,11 @@ from jax.typing import ArrayLike
 
 from jaxshade.api.result import History, Result
 from jaxshade.core.record import Record, Status
-from jaxshade.execution.plan import Plan
-from jaxshade.execution.stages import Setup
 from jaxshade.ops.rows import first_row
 from jaxshade.problem.precision import Caller
 from jaxshade.pytree import array_module, is_traced
+from jaxshade.runtime.plan import Plan
+from jaxshade.runtime.setup import Setup
 
 _SUCCESSES = np.array(
     [
@@ -74,9 +74,9 @@ class ResultMaker:
             records, aux, flaws, amounts = first_row((records, aux, flaws, amounts))
         task, best = self.setup.task, records.best.fitness
         violation = xp.zeros_like(best.value) if best.violation is None else best.violation
-        if self.setup.search.is_local:
+        if self.setup.search.traits.is_local:
             # A local search has converged if it has ended with budget to spare.
-            has_left = records.nfev + self.setup.search.surcharge < task.max_evals
+            has_left = records.nfev + self.setup.search.traits.gradient_cost < task.max_evals
             records = replace(records, converged=has_left & (ended == Status.BUDGET_SPENT.value))
         status = _status(xp, records, violation, ended, *flaws)
 

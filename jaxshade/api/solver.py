@@ -29,13 +29,12 @@ from jaxshade.api.types import (
     Polish,
     Seed,
 )
-from jaxshade.core import loop
+from jaxshade.core import step as halves
 from jaxshade.core.fitness import Fitness
-from jaxshade.core.loop import Run
-from jaxshade.core.objective import Evaluation, Objective
+from jaxshade.core.objective import Needs, Objective
 from jaxshade.core.record import Record, Status
-from jaxshade.core.search import Proposal, Stage
-from jaxshade.execution.stages import Setup
+from jaxshade.core.search import Proposal
+from jaxshade.core.step import Run
 from jaxshade.ops.rows import as_row, row_numbers
 from jaxshade.problem import arguments
 from jaxshade.problem.checked import CheckedProblem
@@ -44,6 +43,7 @@ from jaxshade.problem.host import Host
 from jaxshade.problem.precision import Caller, searching
 from jaxshade.problem.rounding import hides_differences
 from jaxshade.pytree import Flat, PyTree, array_module, float64_on, is_traced, module, select, state, static
+from jaxshade.runtime.setup import Setup
 from jaxshade.tracing.internals import is_transformed
 
 
@@ -99,13 +99,15 @@ class Solver:
         """
         with self._for(state) as (flat, caller):
             search, box = flat.tree.search, flat.tree.task.box
-            values = _as_column("values", values, search.rows)
+            values = _as_column("values", values, search.traits.rows)
             violation = _as_column(
-                "violation", np.zeros(search.rows) if violation is None else violation, search.rows
+                "violation",
+                np.zeros(search.traits.rows) if violation is None else violation,
+                search.traits.rows,
             )
             if (
                 gradient is None
-                and search.needs_gradient
+                and Needs.GRADIENT in search.traits.needs
                 and (is_traced(state) or _wants_gradient(flat, state))
             ):
                 raise ValueError(
@@ -130,7 +132,11 @@ class Solver:
                 not (is_first and self._narrow is not None and flat is self._flat)
                 or problem.is_same_in_float64()
             ):
-                objective = problem.with_gradients if flat.tree.search.needs_gradient else problem.objective
+                objective = (
+                    problem.with_gradients
+                    if Needs.GRADIENT in flat.tree.search.traits.needs
+                    else problem.objective
+                )
                 return caller.arrays(_step(flat, objective, state))
         # JAX narrows what it is given while float64 is off.
         return self.step(jax.device_put(state), fun, *args)
@@ -273,31 +279,34 @@ def solver(
 @jax.jit
 def _init(flat: Flat[Setup], seed: Array) -> SolverState:
     search, task, start = flat.tree.search, flat.tree.task, replace(flat.tree.start, key=seed)
-    run = loop.enter(Stage(search, shares_clock=False), task, start, jnp.int32(0))
+    run = halves.begin(search, task, start, jnp.int32(0))
     return SolverState(
         run=run,
-        proposal=jax.tree.map(jnp.zeros_like, jax.eval_shape(loop.ask, search, task, run)),
+        proposal=jax.tree.map(jnp.zeros_like, jax.eval_shape(halves.ask, search, task, run)),
         highest=jnp.full((), -jnp.inf, task.box.dtype),
     )
 
 
 @jax.jit
 def _done(flat: Flat[Setup], state: SolverState) -> Array:
-    return loop.is_finished(flat.tree.search, flat.tree.task, state.run)
+    return halves.is_finished(flat.tree.search, flat.tree.task, state.run)
 
 
 @jax.jit
 def _wants_gradient(flat: Flat[Setup], state: SolverState) -> Array:
-    return loop.wants_gradient(flat.tree.search, state.run.state) & ~_done(flat, state)
+    return halves.has_needs(flat.tree.search, state.run.state, Needs.GRADIENT) & ~_done(flat, state)
 
 
 @jax.jit
 def _ask(flat: Flat[Setup], state: SolverState) -> tuple[PyTree, Array, SolverState]:
     setup = flat.tree
-    proposal = loop.ask(setup.search, setup.task, state.run)
+    proposal = halves.ask(setup.search, setup.task, state.run)
     # A state that the caller's `jit` has narrowed may lie outside by a rounding.
     proposal = replace(proposal, points=setup.task.box.clip(proposal.points))
-    points, live = setup.objective.rounded(proposal.points), row_numbers(setup.search.rows) < proposal.count
+    points, live = (
+        setup.objective.rounded(proposal.points),
+        row_numbers(setup.search.traits.rows) < proposal.count,
+    )
     if (barred := setup.objective.check(points)[1]) is not None:
         live &= ~barred
     asked = replace(state, proposal=select(proposal.count > 0, proposal, state.proposal))
@@ -320,14 +329,10 @@ def _tell(
         violation = jnp.maximum(violation, 0) + own_violation
     if barred is not None:
         values = jnp.where(barred, jnp.inf, values)
-    gradient = jnp.zeros_like(points[0]) if gradient is None else gradient
-    evaluation = Evaluation(fitness=Fitness.of(values, violation), gradient=objective.along_reals(gradient))
-    if objective.violation_with_gradient is not None:
-        slope = objective.along_reals(objective.violation_with_gradient(points[0])[1])
-        evaluation = replace(evaluation, violation_gradient=slope)
-    if flat.tree.search.reads_constraints:
-        evaluation = objective.with_readings(points, evaluation)
-    run = loop.tell(flat.tree.search, flat.tree.task, state.run, state.proposal, evaluation)
+    evaluation = objective.evaluate_for(flat.tree.search.traits.needs, points, Fitness.of(values, violation))
+    if gradient is not None:
+        evaluation = replace(evaluation, gradient=objective.along_reals(gradient))
+    run = halves.tell(flat.tree.search, flat.tree.task, state.run, state.proposal, evaluation)
     return SolverState(run=run, proposal=replace(state.proposal, count=jnp.int32(0)), highest=highest)
 
 
@@ -356,10 +361,10 @@ def _step(flat: Flat[Setup], given: Objective, state: SolverState) -> SolverStat
         return objective.evaluate(points, state.proposal.keys).value, jnp.zeros_like(points[0])
 
     def with_gradient() -> tuple[Array, Array | None]:
-        evaluation = objective.evaluate_with_gradient(points)
+        evaluation = objective.evaluate_for(Needs.GRADIENT, points[:1])
         return jnp.broadcast_to(evaluation.fitness.value, len(points)), evaluation.gradient
 
-    if flat.tree.search.needs_gradient:
+    if Needs.GRADIENT in flat.tree.search.traits.needs:
         values, gradient = lax.cond(_wants_gradient(flat, state), with_gradient, without_gradient)
     else:
         values, gradient = without_gradient()

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from jaxshade.core.record import Record, Status
-from jaxshade.execution.host_stages import HostStages
-from jaxshade.execution.runner import Runner
-from jaxshade.problem.host import ObjectiveStopped
+from jaxshade.problem.host_function import ObjectiveStopped
+from jaxshade.runtime.host_steps import HostSteps
+from jaxshade.runtime.runner import Runner
 from jaxshade.storage.checkpoint import Checkpoint
 
 
@@ -36,7 +36,7 @@ def run_watched(
     every = every if should_stop else runner.budget
 
     with _progress_display(progress, label) as show:
-        on_host = isinstance(runner.compiled, HostStages)
+        on_host = isinstance(runner.driver, HostSteps)
 
         def report() -> None:
             show(runner.fraction_done())
@@ -50,8 +50,8 @@ def run_watched(
                 raise _OutOfTime
 
         run = runner.run_in_threads
-        if isinstance(runner.compiled, HostStages):
-            runner.compiled.observe, run = observe, runner.run_here
+        if isinstance(runner.driver, HostSteps):
+            runner.driver.observe, run = observe, runner.run_here
         report()
         try:
             while not runner.is_finished:

@@ -12,9 +12,9 @@ from typing import Any
 import jax
 
 from jaxshade import study
-from jaxshade.execution import cache
 from jaxshade.extras import require
 from jaxshade.names import counted
+from jaxshade.runtime import cache
 from jaxshade.study.published.criterion import Verdict
 from jaxshade.study.published.experiment import Experiment
 from jaxshade.study.reporting import tables

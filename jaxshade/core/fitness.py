@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxshade.ops.rows import choose_rows, sort_by
+from jaxshade.ops.rows import choose_rows
+from jaxshade.ops.sorting import sort_by
 from jaxshade.pytree import state
 
 
@@ -62,18 +63,20 @@ class Fitness:
             gain = jnp.where(self.violation == other.violation, gain, other.violation - self.violation)
         limits = jnp.finfo(gain.dtype)
         smallest, largest = limits.tiny * 2**16, limits.max / 2**24
-        return jnp.where(
-            self.beats(other), jnp.where(gain < largest, jnp.maximum(gain, smallest), largest), 0
-        )
+        bounded = jnp.where(gain < largest, jnp.where(gain > smallest, gain, smallest), largest)
+        return jnp.where(self.beats(other), bounded, 0)
 
     def order(self) -> Array:
         """The rows from best to worst. Equal rows keep their order."""
         return self.sorted()[0]
 
-    def sorted(self, epsilon: Array | None = None) -> tuple[Array, "Fitness"]:
-        """The order, with violations up to `epsilon` counting as none, and this fitness in that order."""
+    def sorted(self, epsilon: Array | None = None, count: Array | None = None) -> tuple[Array, "Fitness"]:
+        """The order, with violations up to `epsilon` counting as none, and this fitness in that order.
+
+        Rows from `count` on must have the worst fitness.
+        """
         violation = self.relaxed(epsilon).violation
-        return sort_by((self.value,) if violation is None else (violation, self.value), self)
+        return sort_by((self.value,) if violation is None else (violation, self.value), self, count)
 
     def best_row(self) -> Array:
         """The first of the best rows along the last axis."""

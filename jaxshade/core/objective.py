@@ -1,6 +1,7 @@
 """The user's function, arguments and constraints as one pytree that maps flat points to fitness."""
 
 import dataclasses
+import enum
 import functools
 from typing import Any
 
@@ -11,7 +12,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from jaxshade.core.fitness import Fitness
-from jaxshade.ops.devices import vmap_unrolled
+from jaxshade.ops.devices import on_whole_arrays, vmap_unrolled
 from jaxshade.ops.rows import with_columns
 from jaxshade.pytree import array_module, module, state, static
 from jaxshade.tracing.trace import Traced
@@ -33,6 +34,16 @@ class Integrality:
         return xp.where(self.mask, xp.clip(xp.round(points), lowest, highest) + 0.0, points)
 
 
+class Needs(enum.Flag):
+    """What a search is told besides the fitness of its points."""
+
+    NOTHING = 0
+    #: At its one point: the gradients of the value and of the violation, and any Jacobian of the constraints.
+    GRADIENT = enum.auto()
+    #: Each constraint's value and limits.
+    CONSTRAINTS = enum.auto()
+
+
 @state
 class Evaluation:
     """The fitness of a proposal's rows and, if they were asked for, the gradients at its first row.
@@ -40,6 +51,7 @@ class Evaluation:
     Attributes:
         readings: For each row, (3, M): the value of each constraint, its lower limit and its upper limit.
         jacobian: Of those values, (M, D).
+        cost: The evaluations that the search is charged for all this. The loop fills it in.
     """
 
     fitness: Fitness
@@ -47,6 +59,7 @@ class Evaluation:
     violation_gradient: Array | None = None
     readings: Array | None = None
     jacobian: Array | None = None
+    cost: Any = None
 
     def first(self, rows: int) -> "Evaluation":
         fitness, readings = jax.tree.map(lambda array: array[:rows], (self.fitness, self.readings))
@@ -95,7 +108,8 @@ class Objective:
         points = self.rounded(points)
         violations, barred = self.check(points)
         if isinstance(self.function, PytreeObjective):
-            values = _infinite_if(barred, self.function.evaluate_batch(points).astype(points.dtype))
+            with on_whole_arrays():
+                values = _infinite_if(barred, self.function.evaluate_batch(points).astype(points.dtype))
         else:
             values = _over_rows(self.function, self._inputs(points, keys), barred)
         return Fitness.of(values, violations)
@@ -104,29 +118,35 @@ class Objective:
         """For each of some rounded points, its violation and whether it is barred. None is what cannot occur."""
         return _over_rows(self.constraints, (points,)) if self.constraints else (None, None)
 
-    def evaluate_with_gradient(self, points: Array) -> Evaluation:
-        """For the first of some points."""
-        point = self.rounded(points[0])
-        barred = self.constraints(point)[1] if self.constraints else None
-        function = self.function_with_gradient or jax.value_and_grad(self._pytree_value)
-        value, gradient = _unless_barred(function, (point,), barred)
-        if self.violation_with_gradient is None:
-            return Evaluation(fitness=Fitness.of(value[None]), gradient=self.along_reals(gradient))
-        violation, violation_gradient = self.violation_with_gradient(point)
-        return Evaluation(
-            fitness=Fitness.of(value[None], violation[None]),
-            gradient=self.along_reals(gradient),
-            violation_gradient=self.along_reals(violation_gradient),
-        )
+    def evaluate_for(self, needs: Needs, points: Array, fitness: Fitness | None = None) -> Evaluation:
+        """With all that a search needs. A gradient is that at the first point, and is left zero without a function."""
+        rounded = self.rounded(points)
+        evaluation = Evaluation(fitness=fitness)  # type: ignore[arg-type]
+        if Needs.GRADIENT in needs:
+            own, gradient, violation_gradient = self._with_gradients(rounded[0])
+            evaluation = Evaluation(
+                fitness=own if fitness is None and len(points) == 1 else fitness,  # type: ignore[arg-type]
+                gradient=gradient,
+                violation_gradient=violation_gradient,
+            )
+        if Needs.CONSTRAINTS in needs:
+            jacobian = (
+                None if self.jacobian is None else jax.vmap(self.along_reals)(self.jacobian(rounded[0]))
+            )
+            readings = _over_rows(self.readings, (rounded,))
+            evaluation = dataclasses.replace(evaluation, readings=readings, jacobian=jacobian)
+        return dataclasses.replace(evaluation, fitness=evaluation.fitness or self.evaluate(points))
 
-    def with_readings(self, points: Array, evaluation: Evaluation) -> Evaluation:
-        """The evaluation of these points, for a search that reads the constraints."""
-        assert self.readings is not None
-        points = self.rounded(points)
-        jacobian = None if self.jacobian is None else jax.vmap(self.along_reals)(self.jacobian(points[0]))
-        return dataclasses.replace(
-            evaluation, readings=_over_rows(self.readings, (points,)), jacobian=jacobian
-        )
+    def _with_gradients(self, point: Array) -> tuple[Fitness, Array, Array | None]:
+        barred = self.constraints(point)[1] if self.constraints else None
+        value, gradient = jnp.zeros_like(point[0]), jnp.zeros_like(point)
+        if self.function is not None:
+            function = self.function_with_gradient or jax.value_and_grad(self._pytree_value)
+            value, gradient = _unless_barred(function, (point,), barred)
+        if self.violation_with_gradient is None:
+            return Fitness.of(value[None]), self.along_reals(gradient), None
+        violation, slopes = self.violation_with_gradient(point)
+        return Fitness.of(value[None], violation[None]), self.along_reals(gradient), self.along_reals(slopes)
 
     def apply(self, function: Traced, points: Array) -> Any:
         """Another function of the user's at each of some points, unless `keep_feasible` hides the point from it."""
@@ -142,7 +162,8 @@ class Objective:
 
     def _pytree_value(self, point: Array) -> Array:
         assert isinstance(self.function, PytreeObjective)
-        return self.function(point).astype(point.dtype)
+        with on_whole_arrays():
+            return self.function(point).astype(point.dtype)
 
     def rounded(self, points: Any) -> Any:
         return points if self.integers is None else self.integers.round(points)

@@ -1,18 +1,43 @@
 """What the loop needs of a search."""
 
 import dataclasses
+import functools
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxshade.core.fitness import Members
-from jaxshade.core.objective import Evaluation
+from jaxshade.core.objective import Evaluation, Needs
 from jaxshade.core.task import Task
-from jaxshade.pytree import Settings, select, state
+from jaxshade.pytree import Settings, state
 
-#: The capacities of a population that keeps its arrays.
-FULL = (1.0,)
+
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    """What is known of a search before it runs.
+
+    Attributes:
+        rows: How many rows a proposal has.
+        population_rows: How many its population has, if it shows one in its `summary`.
+        gradient_cost: The evaluations that a gradient is charged, on top of the one for its value.
+        is_local: Whether it only goes downhill from one point, and knows nothing of constraints and integers.
+        batches_well: Whether all runs do the same work at each step, so that `vmap` wastes nothing.
+        can_idle: Whether a run that has ended comes to no harm by further steps without live rows.
+        narrowed: If its population shrinks, gives the same search in arrays of so many rows, which hold the leading
+            rows of its own.
+    """
+
+    rows: int
+    population_rows: int = 0
+    needs: Needs = Needs.NOTHING
+    gradient_cost: int = 0
+    is_local: bool = False
+    batches_well: bool = False
+    can_idle: bool = False
+    narrowed: "Callable[[int], Search] | None" = None
 
 
 @state
@@ -67,9 +92,12 @@ class Summary:
 class Search(Settings):
     """A state machine that asks for points and is told their fitness. Subclasses are frozen dataclasses.
 
-    `init`, `ask`, `tell` and `done` are pure and written for one run. They never see the objective or the record.
-    The other members tell the loop and the plan how to run it.
+    Its methods are pure and written for one run. They never see the objective or the record.
     """
+
+    @property
+    def traits(self) -> Traits:
+        raise NotImplementedError
 
     def init(self, task: Task, start: Start) -> Any:
         raise NotImplementedError
@@ -79,81 +107,15 @@ class Search(Settings):
         raise NotImplementedError
 
     def tell(self, task: Task, state: Any, proposal: Proposal, evaluation: Evaluation) -> Any:
+        """It must take `evaluation.cost` off its budget."""
         raise NotImplementedError
 
     def done(self, task: Task, state: Any) -> Array:
         """Whether it has spent its budget, or has nothing more to gain."""
         raise NotImplementedError
 
-    def charged(self, state: Any, evals: Array) -> Any:
-        """The state once its clock has counted evaluations that it did not ask for, such as repeats."""
-        raise NotImplementedError
-
     def summary(self, task: Task, state: Any) -> Summary | None:
         return None
-
-    @property
-    def rows(self) -> int:
-        """How many rows a proposal has."""
-        raise NotImplementedError
-
-    @property
-    def population_rows(self) -> int:
-        return 0
-
-    @property
-    def needs_gradient(self) -> bool:
-        """Whether it asks for one point at a time, and is told the gradient there too."""
-        return False
-
-    @property
-    def surcharge(self) -> int:
-        """The evaluations that such a gradient is charged, on top of the one for its value."""
-        return 0
-
-    @property
-    def reads_constraints(self) -> bool:
-        """Whether it is told each constraint's value too, and with a gradient their Jacobian."""
-        return False
-
-    @property
-    def is_local(self) -> bool:
-        """Whether it only goes downhill from one point, and knows nothing of constraints and whole numbers."""
-        return False
-
-    @property
-    def batches_well(self) -> bool:
-        """Whether all runs do the same work at each step, so that `vmap` wastes nothing."""
-        return False
-
-    def stored_rows(self, dim: int) -> int:
-        """About how many vectors of D numbers one run holds at a time."""
-        raise NotImplementedError
-
-    def stages(self, capacities: tuple[float, ...] = FULL) -> tuple["Stage", ...]:
-        """This search in pieces that are compiled apart. A population gets arrays of these shares of its rows."""
-        return (Stage(self, shares_clock=False),)
-
-
-@dataclasses.dataclass(frozen=True)
-class Stage(Settings):
-    """A search that is compiled by itself. Runs go through stages in order, which changes none of their draws.
-
-    Attributes:
-        shares_clock: Whether the search's state has a `clock` that is the same in every run.
-    """
-
-    search: Search
-    shares_clock: bool
-
-    @property
-    def only_cuts(self) -> bool:
-        """Whether `enter` does nothing but cut the last rows off some arrays, which needs no compilation."""
-        return False
-
-    def enter(self, task: Task, start: Start, state: Any, evals: Array, best: Members) -> Any:
-        """The state for a run that began with `start`, and left the stage before with this state and record."""
-        return self.search.init(task, start)
 
 
 @state
@@ -190,13 +152,6 @@ class Hybrid(Search):
     def done(self, task: Task, state: Any) -> Array:
         return state.evals >= state.budget
 
-    def charged(self, state: Any, evals: Array) -> Any:
-        states = (
-            select(self.active(state) == index, search.charged(own, evals), own)
-            for index, (search, own) in enumerate(zip(self.searches, state.states, strict=True))
-        )
-        return dataclasses.replace(state, evals=state.evals + evals, states=tuple(states))
-
     def phase_is_over(self, task: Task, state: Any) -> Array:
         done = [search.done(task, own) for search, own in zip(self.searches, state.states, strict=True)]
         return jnp.stack(done)[self.active(state)]
@@ -206,32 +161,20 @@ class Hybrid(Search):
         return len(self.searches)
 
     @property
-    def rows(self) -> int:
-        return max(search.rows for search in self.searches)
+    def traits(self) -> Traits:
+        each = [search.traits for search in self.searches]
+        return Traits(
+            rows=max(traits.rows for traits in each),
+            population_rows=max(traits.population_rows for traits in each),
+            needs=functools.reduce(operator.or_, (traits.needs for traits in each)),
+            gradient_cost=max(traits.gradient_cost for traits in each),
+            is_local=all(traits.is_local for traits in each),
+            batches_well=self.phase_count == 1 and each[0].batches_well,
+        )
 
-    @property
-    def population_rows(self) -> int:
-        return max(search.population_rows for search in self.searches)
 
-    @property
-    def needs_gradient(self) -> bool:
-        return any(search.needs_gradient for search in self.searches)
-
-    @property
-    def surcharge(self) -> int:
-        return max(search.surcharge for search in self.searches)
-
-    @property
-    def reads_constraints(self) -> bool:
-        return any(search.reads_constraints for search in self.searches)
-
-    @property
-    def is_local(self) -> bool:
-        return all(search.is_local for search in self.searches)
-
-    @property
-    def batches_well(self) -> bool:
-        return self.phase_count == 1 and self.searches[0].batches_well
-
-    def stored_rows(self, dim: int) -> int:
-        return sum(search.stored_rows(dim) for search in self.searches)
+def searches_in(search: Search) -> list[Search]:
+    """Those that ask for points themselves."""
+    if not isinstance(search, Hybrid):
+        return [search]
+    return [inner for own in search.searches for inner in searches_in(own)]

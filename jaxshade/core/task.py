@@ -41,12 +41,6 @@ class Task:
     noisy: bool = static(default=False)
     kept_rows: int | None = static(default=None)
 
-    @property
-    def needs_every_generation(self) -> bool:
-        """Whether a run's record depends on more than the population with which it ends."""
-        watchers = self.target, self.tolerances, self.milestones, self.kept_rows
-        return self.constrained or any(watcher is not None for watcher in watchers)
-
     def unknown(self, *rows: int) -> Members:
         """A member, or so many rows of them, that every evaluated point replaces."""
         points = jnp.full((*rows, self.box.dim), jnp.nan, self.box.dtype)

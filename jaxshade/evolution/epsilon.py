@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxshade.ops.rows import argsort
+from jaxshade.ops.sorting import argsort
 
 
 def initial_epsilon(violations: Array, count: Array) -> Array:

@@ -95,7 +95,7 @@ def begun(evolution: Evolution, box: Box, budget: int) -> tuple[Task, EvolutionS
 def told(
     evolution: Evolution, task: Task, state: EvolutionState, proposal: Proposal, values: Array
 ) -> EvolutionState:
-    return evolution.tell(task, state, proposal, Evaluation(fitness=Fitness.of(values)))
+    return evolution.tell(task, state, proposal, Evaluation(fitness=Fitness.of(values), cost=proposal.count))
 
 
 def _one_generation(values: Array, evolution: Evolution, box: Box) -> Any:

@@ -1,6 +1,9 @@
 """The one generation step of differential evolution, over arrays of fixed capacity."""
 
+import contextlib
 import dataclasses
+import functools
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -11,17 +14,19 @@ from jax import Array
 from jaxshade.core.convergence import StopRule
 from jaxshade.core.fitness import Members
 from jaxshade.core.objective import Evaluation
-from jaxshade.core.search import FULL, Proposal, Search, Stage, Start, Summary
+from jaxshade.core.search import Proposal, Search, Start, Summary, Traits
 from jaxshade.core.task import Task
 from jaxshade.evolution.epsilon import epsilon_at, initial_epsilon, share_under_equality
-from jaxshade.ops.devices import repeat_while
+from jaxshade.ops.devices import on_whole_arrays, repeat_while
+from jaxshade.ops.live import computed
 from jaxshade.ops.random import Purpose, Random
 from jaxshade.ops.rows import first_row, row_numbers
 from jaxshade.parts.clock import Clock
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
-from jaxshade.parts.population import SMALLEST_POPULATION, Population
+from jaxshade.parts.population import Population, constant_size
 from jaxshade.parts.selection import Selection
-from jaxshade.pytree import is_traced, select, state
+from jaxshade.parts.wiring import is_users, works_by_rows
+from jaxshade.pytree import select, state
 
 
 @state
@@ -45,8 +50,17 @@ class EvolutionState:
 
 
 @dataclasses.dataclass(frozen=True)
+class _InitialPopulation(Part):
+    """In generation 0 the trials are the initial population."""
+
+    def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
+        members = generation.own_rows(generation.population.points)
+        return trials.with_(points=jnp.where(generation.is_first, members, trials.points))
+
+
+@dataclasses.dataclass(frozen=True)
 class Evolution(Search):
-    """A recipe's parts at work, in arrays of `capacity` rows, until the population fits in `next_capacity`."""
+    """A recipe's parts at work, in arrays of `capacity` rows."""
 
     sizes: Population
     parts: tuple[Part, ...]
@@ -54,7 +68,6 @@ class Evolution(Search):
     stop_rules: tuple[StopRule, ...]
     initial_size: int
     capacity: int
-    next_capacity: int = 0
     #: Tells apart the programs of a user's parts that are equal, but read other data.
     revision: str = dataclasses.field(default="", kw_only=True)
 
@@ -86,28 +99,35 @@ class Evolution(Search):
         )
 
     def ask(self, task: Task, state: EvolutionState) -> Proposal:
-        """The parts build the trials, one after another. In generation 0 the trials are the initial population."""
+        """The parts build the trials, one after another."""
         generation, parents = self._generation(task, state, Purpose.PROPOSE), state.population
+
+        def build(steps: list[tuple[Part, Any]], generation: Generation, given: Trials) -> Trials:
+            own, trials = generation.own_rows((parents, given))
+            trials = replace(trials, parents=trials.parents or own)
+            for part, part_state in steps:
+                with _form_for(part):
+                    trials = part.apply(part_state, generation, trials)
+            # A proposal may leave the program that made it, so it repeats nothing that `tell` has anyway.
+            changed: Any = None if trials.parents is own else trials.parents
+            return replace(trials, parents=changed)
+
         unset = jnp.zeros(self.capacity, task.box.dtype)
-        trials = Trials(parents=parents, points=parents.points, f=unset, cr=unset, notes={})
-        for part, part_state in zip(self.parts, state.parts, strict=True):
-            trials = part.apply(part_state, generation, trials)
-        points = jnp.where(generation.is_first, parents.points, trials.points)
-        count = (
-            state.clock.trials
-            if state.converged is None
-            else jnp.where(state.converged, 0, state.clock.trials)
-        )
-        # A proposal may leave the program that made it, so its notes repeat nothing that `tell` has anyway.
-        own_parents = None if trials.parents is parents else trials.parents
-        return Proposal(points=points, count=count, notes=(own_parents, trials.f, trials.cr, trials.notes))
+        trials: Any = Trials(parents=None, points=parents.points, f=unset, cr=unset, notes={})  # type: ignore[arg-type]
+        steps = [*zip(self.parts, state.parts, strict=True), (_InitialPopulation(), None)]
+        for is_by_rows, group in itertools.groupby(steps, lambda step: works_by_rows(step[0])):
+            build_group = functools.partial(build, list(group), given=trials)
+            onto = replace(trials, parents=None, notes=None)
+            trials = generation.over_live_rows(build_group, onto) if is_by_rows else build_group(generation)
+        return Proposal(points=trials.points, count=state.clock.trials, notes=replace(trials, points=None))
 
     def tell(
         self, task: Task, state: EvolutionState, proposal: Proposal, evaluation: Evaluation
     ) -> EvolutionState:
         """Select among the live trials, shrink the population, and let the parts learn."""
-        parents, f, cr, notes = proposal.notes
-        trials = Trials(parents=parents or state.population, points=proposal.points, f=f, cr=cr, notes=notes)
+        trials = replace(
+            proposal.notes, parents=proposal.notes.parents or state.population, points=proposal.points
+        )
         live = row_numbers(self.capacity) < proposal.count
         fitness = evaluation.fitness.only(live)
         if fitness.violation is not None and state.epsilon is not None:
@@ -117,29 +137,27 @@ class Evolution(Search):
         new, old = fitness.relaxed(generation.epsilon), trials.parents.fitness.relaxed(generation.epsilon)
         success, not_worse = new.beats(old) & ~generation.is_first, live & ~old.beats(new)
 
-        clock = self.sizes.tick(state.clock, self.initial_size)
+        clock = self.sizes.tick(state.clock, evaluation.cost, self.initial_size)
         evaluated = Members(points=trials.points, fitness=fitness)
-        population, archive = self.selection.select(generation, evaluated, success, not_worse, clock.size)
-        gain = jnp.where(success, new.gain_over(old), 0)
+        with _form_for(self.selection):
+            population, archive = self.selection.select(generation, evaluated, success, not_worse, clock.size)
+        gain = computed(jnp.where(success, new.gain_over(old), 0))
         outcome = Outcome(
             success=success, not_worse=not_worse, gain=gain, survivors=population, next_clock=clock
         )
-        learnt = tuple(
-            part.learn(part_state, generation, trials, outcome)
-            for part, part_state in zip(self.parts, state.parts, strict=True)
-        )
+        with _form_for(self.parts):
+            learnt = tuple(
+                part.learn(part_state, generation, trials, outcome)
+                for part, part_state in zip(self.parts, state.parts, strict=True)
+            )
         learnt = jax.tree.map(lambda new, old: jnp.asarray(new).astype(old.dtype), learnt, state.parts)
         parts = select(generation.is_first, state.parts, learnt)
         state = replace(state, clock=clock, population=population, archive=archive, parts=parts)
         return self._apply_stop_rules(task, state, success.any())
 
     def done(self, task: Task, state: EvolutionState) -> Array:
-        is_over = (state.clock.evals >= state.clock.budget) | (state.clock.size <= self.next_capacity)
+        is_over = state.clock.evals >= state.clock.budget
         return is_over if state.converged is None else is_over | state.converged
-
-    def charged(self, state: EvolutionState, evals: Array) -> EvolutionState:
-        clock = state.clock
-        return replace(state, clock=clock.after(jnp.minimum(clock.evals + evals, clock.budget)))
 
     def summary(self, task: Task, state: EvolutionState) -> Summary:
         return Summary(
@@ -152,34 +170,18 @@ class Evolution(Search):
         )
 
     @property
-    def rows(self) -> int:
-        return self.capacity
+    def traits(self) -> Traits:
+        def narrowed(rows: int) -> Evolution:
+            return replace(self, capacity=rows)
 
-    @property
-    def population_rows(self) -> int:
-        return self.capacity
-
-    @property
-    def batches_well(self) -> bool:
-        return True
-
-    def stored_rows(self, dim: int) -> int:
-        in_parts = sum(part.stored_rows(dim) for part in self.parts)
-        return 3 * self.capacity + self.selection.archive_rows(self.capacity) + in_parts
-
-    def stages(self, capacities: tuple[float, ...] = FULL) -> tuple[Stage, ...]:
-        """Move to smaller arrays as the population allows, so that few rows are dead."""
-        rows = [self.capacity]
-        if len(capacities) > 1 and not is_traced(self.sizes):
-            last_size = max(self.sizes.last_size(self.initial_size), SMALLEST_POPULATION)
-            for share in capacities[1:]:
-                if 2 * last_size < int(share * self.capacity) < rows[-1]:
-                    rows.append(int(share * self.capacity))
-        first, *smaller = (
-            replace(self, capacity=capacity, next_capacity=next_capacity)
-            for capacity, next_capacity in zip(rows, [*rows[1:], 0], strict=True)
+        shrinks = self.sizes.population_schedule is not constant_size
+        return Traits(
+            self.capacity,
+            self.capacity,
+            batches_well=True,
+            can_idle=True,
+            narrowed=narrowed if shrinks else None,
         )
-        return Stage(first, shares_clock=True), *(_Shrunk(search, shares_clock=True) for search in smaller)
 
     def _stop_rules(self, task: Task) -> tuple[StopRule, ...]:
         return self.stop_rules if task.tolerances is None else (task.tolerances, *self.stop_rules)
@@ -201,7 +203,7 @@ class Evolution(Search):
         def count_generations() -> Array:
             last = repeat_while(
                 lambda clock: clock.evals < clock.budget,
-                lambda clock: self.sizes.tick(clock, self.initial_size),
+                lambda clock: self.sizes.tick(clock, clock.trials, self.initial_size),
                 Clock.start(self.initial_size, clock.budget, task.box.dtype),
                 burst=64,
             )
@@ -227,21 +229,5 @@ class Evolution(Search):
         return epsilon_at(state.epsilon, clock.t, violations, live, task.has_equality, share)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Shrunk(Stage):
-    """The same evolution goes on in smaller arrays."""
-
-    search: Evolution
-
-    @property
-    def only_cuts(self) -> bool:
-        return True
-
-    def enter(
-        self, task: Task, start: Start, state: EvolutionState, evals: Array, best: Members
-    ) -> EvolutionState:
-        capacity = self.search.capacity
-        population = jax.tree.map(lambda array: array[:capacity], state.population)
-        return replace(
-            state, population=population, archive=self.search.selection.shrink(state.archive, capacity)
-        )
+def _form_for(parts: Any) -> contextlib.AbstractContextManager[None]:
+    return on_whole_arrays() if is_users(parts) else contextlib.nullcontext()

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxshade.core.fitness import Fitness
 from jaxshade.core.objective import Evaluation
-from jaxshade.core.search import Proposal, Search, Start, Summary
+from jaxshade.core.search import Proposal, Search, Start, Summary, Traits
 from jaxshade.core.task import Task
 from jaxshade.evolution.search import Evolution, EvolutionState
 from jaxshade.ops.random import Purpose, Random
@@ -79,6 +79,8 @@ class TrialByTrial(Search):
         is_winner = has_won & (row_numbers(len(state.wins)) == proposal.notes)
         state = replace(
             state,
+            # The trial itself is charged with its generation.
+            evolution=replace(inner, clock=inner.clock.charged(evaluation.cost - 1)),
             wins=self._competition.counted(state.wins, is_winner.astype(state.wins.dtype)),
             row=row + 1,
             strategies=state.strategies.at[row].set(proposal.notes),
@@ -92,23 +94,13 @@ class TrialByTrial(Search):
     def done(self, task: Task, state: Sweep) -> Array:
         return self.evolution.done(task, state.evolution)
 
-    def charged(self, state: Sweep, evals: Array) -> Sweep:
-        return replace(state, evolution=self.evolution.charged(state.evolution, evals))
-
     def summary(self, task: Task, state: Sweep) -> Summary:
         """The population does not yet hold this generation's trials, so it cannot say which point is best."""
         return replace(self.evolution.summary(task, state.evolution), best=None)
 
     @property
-    def rows(self) -> int:
-        return 1
-
-    @property
-    def population_rows(self) -> int:
-        return self.evolution.population_rows
-
-    def stored_rows(self, dim: int) -> int:
-        return (1 + self._competition.strategies) * self.evolution.stored_rows(dim)
+    def traits(self) -> Traits:
+        return Traits(rows=1, population_rows=self.evolution.capacity)
 
     @property
     def _competition(self) -> Competition:
@@ -121,8 +113,8 @@ class TrialByTrial(Search):
         each_alone = _ALL_WINS * jnp.eye(self._competition.strategies, dtype=dtype)
         return Sweep(
             evolution=inner,
-            candidates=jax.vmap(lambda wins: self.evolution.ask(task, self._with_wins(inner, wins)))(
-                each_alone
+            candidates=lax.map(
+                lambda wins: self.evolution.ask(task, self._with_wins(inner, wins)), each_alone
             ),
             draws=Random(inner.key, inner.clock.generation, rows, dtype, Purpose.OTHER).uniform(),
             wins=inner.parts[self.place].wins,
@@ -137,7 +129,9 @@ class TrialByTrial(Search):
             return array[state.strategies, row_numbers(len(state.strategies))] if has_rows else array[0]
 
         trials = replace(jax.tree.map(chosen, state.candidates), count=state.row)
-        inner = self.evolution.tell(task, state.evolution, trials, Evaluation(fitness=state.fitness))
+        inner = self.evolution.tell(
+            task, state.evolution, trials, Evaluation(fitness=state.fitness, cost=state.row)
+        )
         return self._begun(task, self._with_wins(inner, state.wins))
 
     def _with_wins(self, inner: EvolutionState, wins: Array) -> EvolutionState:

@@ -12,7 +12,7 @@ from jaxshade.checks import check_number
 from jaxshade.core.algorithm import Algorithm, Context
 from jaxshade.core.declarations import check_static
 from jaxshade.core.fitness import Members
-from jaxshade.core.search import FULL, Hybrid, HybridState, Search, Stage, Start
+from jaxshade.core.search import Hybrid, HybridState, Search, Start
 from jaxshade.core.task import Task
 from jaxshade.hybrids.combination import Combination, key_after
 from jaxshade.local.algorithm import LocalSearch
@@ -111,32 +111,7 @@ class ChainSearch(Hybrid):
         is_last = state.phase == len(self.searches) - 1
         return (is_last & self.phase_is_over(task, state)) | super().done(task, state)
 
-    def stages(self, capacities: tuple[float, ...] = FULL) -> tuple[Stage, ...]:
-        """At the top of a run, a chain needs no loop of its own: its searches are compiled apart."""
-        stages = []
-        for search, link in zip(self.searches, self.links, strict=True):
-            # A later hybrid stays whole, since its own phases need to know when it began.
-            stays_whole = isinstance(search, Hybrid) and not link.is_first
-            for stage in (Stage(search, False),) if stays_whole else search.stages(capacities):
-                stages.append(_Linked(stage.search, stage.shares_clock and link.is_first, stage, link))
-        return tuple(stages)
-
     def _first_states(self, task: Task, start: Start, evals: Array, best: Members) -> tuple[Any, ...]:
         """The state with which each search would begin now."""
         pairs = zip(self.searches, self.links, strict=True)
         return tuple(search.init(task, link.start(task, start, evals, best)) for search, link in pairs)
-
-
-@dataclass(frozen=True)
-class _Linked(Stage):
-    """A stage of one of a chain's searches."""
-
-    stage: Stage
-    link: _Link
-
-    @property
-    def only_cuts(self) -> bool:
-        return self.stage.only_cuts
-
-    def enter(self, task: Task, start: Start, state: Any, evals: Array, best: Members) -> Any:
-        return self.stage.enter(task, self.link.start(task, start, evals, best), state, evals, best)

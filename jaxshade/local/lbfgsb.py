@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxshade.local import line_search, quadratic_model
 from jaxshade.local.result import LocalStatus
-from jaxshade.ops.rows import matmul as dot
+from jaxshade.ops.linalg import matmul as dot
 from jaxshade.pytree import module, select, state, static
 
 # SciPy's defaults.

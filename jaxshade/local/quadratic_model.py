@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxshade.ops.rows import matmul as dot
+from jaxshade.ops.linalg import matmul as dot
 from jaxshade.pytree import state
 
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshade.core.fitness import Fitness, Members
-from jaxshade.core.objective import Evaluation
-from jaxshade.core.search import Proposal, Search, Start
+from jaxshade.core.objective import Evaluation, Needs
+from jaxshade.core.search import Proposal, Search, Start, Traits
 from jaxshade.core.task import Task
 from jaxshade.local.differences import Differences
 from jaxshade.local.lbfgsb import Lbfgsb
@@ -21,7 +21,8 @@ from jaxshade.local.mts import Mts
 from jaxshade.local.projected_optax import ProjectedOptax
 from jaxshade.local.result import LocalStatus
 from jaxshade.ops.random import Random
-from jaxshade.ops.rows import argsort, first_row
+from jaxshade.ops.rows import first_row
+from jaxshade.ops.sorting import argsort
 from jaxshade.pytree import select, state
 
 #: Evaluations charged for an autodiff gradient, on top of the one for its value.
@@ -79,7 +80,7 @@ class CoordinateSearch(Search):
         first = _first_row(proposal, evaluation)
         start = _start_fitness(task, state, first, state.method.probes < 0)
         method = self.method.tell(state.method, merit(first.fitness, start))
-        state = replace(state, method=method, start_fitness=start, evals=state.evals + 1)
+        state = replace(state, method=method, start_fitness=start, evals=state.evals + evaluation.cost)
         return _with_best(state, first, first.fitness.beats(state.best.fitness))
 
     def done(self, task: Task, state: LocalState) -> Array:
@@ -90,18 +91,8 @@ class CoordinateSearch(Search):
         return is_spent | (has_swept & (state.evals >= state.length))
 
     @property
-    def rows(self) -> int:
-        return 1
-
-    def charged(self, state: LocalState, evals: Array) -> LocalState:
-        return replace(state, evals=state.evals + evals)
-
-    @property
-    def is_local(self) -> bool:
-        return True
-
-    def stored_rows(self, dim: int) -> int:
-        return 8
+    def traits(self) -> Traits:
+        return Traits(rows=1, is_local=True)
 
 
 class GradientUser(Search):
@@ -111,16 +102,10 @@ class GradientUser(Search):
     gradient_cost: int = GRADIENT_COST
 
     @property
-    def rows(self) -> int:
-        return 1 if self.differences is None else self.differences.rows
-
-    @property
-    def needs_gradient(self) -> bool:
-        return self.differences is None
-
-    @property
-    def surcharge(self) -> int:
-        return self.gradient_cost if self.needs_gradient else 0
+    def traits(self) -> Traits:
+        if self.differences is None:
+            return Traits(rows=1, needs=Needs.GRADIENT, gradient_cost=self.gradient_cost)
+        return Traits(self.differences.rows)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -162,7 +147,7 @@ class GradientSearch(GradientUser):
     def tell(self, task: Task, state: LocalState, proposal: Proposal, evaluation: Evaluation) -> LocalState:
         first = _first_row(proposal, evaluation)
         start = _start_fitness(task, state, first, state.evals == 0)
-        state = replace(state, start_fitness=start, evals=state.evals + proposal.count + self.surcharge)
+        state = replace(state, start_fitness=start, evals=state.evals + evaluation.cost)
         new, old = first.fitness, state.best.fitness
         is_better = ~old.beats(new) if self.moves_on_ties else new.beats(old)
         state = _with_best(state, first, is_better & _is_between_gradients(state))
@@ -180,7 +165,7 @@ class GradientSearch(GradientUser):
             state.budget - state.evals
         )
         is_over |= _has_stalled(
-            state, self.patience, 1 + (self.surcharge if self.needs_gradient else task.box.dim)
+            state, self.patience, 1 + (self.gradient_cost if self.differences is None else task.box.dim)
         )
         if state.length is None:
             return is_over
@@ -189,17 +174,11 @@ class GradientSearch(GradientUser):
         return is_over | (ends_iteration & (state.evals > state.length))
 
     def can_afford(self, evals: Array) -> Array:
-        return evals > self.surcharge
-
-    def charged(self, state: LocalState, evals: Array) -> LocalState:
-        return replace(state, evals=state.evals + evals)
+        return evals > self.traits.gradient_cost
 
     @property
-    def is_local(self) -> bool:
-        return True
-
-    def stored_rows(self, dim: int) -> int:
-        return self.rows + 100
+    def traits(self) -> Traits:
+        return replace(super().traits, is_local=True)
 
     def _tell_differences(
         self, differences: Differences, state: LocalState, merits: Array, count: Array

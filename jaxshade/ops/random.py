@@ -5,9 +5,12 @@ it passes BigCrush. It is written out because `jax.random` keeps its rounds in a
 slower to run and to compile, and because its draws would change with the shape that is asked for.
 """
 
+import contextlib
+import copy
 import enum
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -16,8 +19,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxshade.ops.devices import by_device
-from jaxshade.ops.rows import look_up, materialize, row_numbers
+from jaxshade.ops.devices import Form, by_device, form, materialize
+from jaxshade.ops.live import BLOCK
+from jaxshade.ops.rows import look_up, row_numbers, take
 
 #: The scale of the Cauchy distribution from which F is drawn.
 F_SCALE = 0.1
@@ -27,7 +31,7 @@ _KEY_PARITY = np.uint32(0x1BD11BDA)
 
 
 class Purpose(enum.Enum):
-    """A use of randomness within a generation: its first stream, and how many draws per row one kernel makes."""
+    """A use of randomness within a generation: its first stream, and how many of a row's draws share a stream."""
 
     PROPOSE = 0, 8
     SELECT = 1 << 10, 1
@@ -82,17 +86,37 @@ class Random:
         self._key, self._generation = key, jnp.asarray(generation)
         self.rows, self._dtype = rows, np.dtype(dtype)
         self._streams, self._at_once = purpose.value
-        self._spare: list[Array] = []
+        #: The streams and places of the draws for single rows that come next.
+        self._spare: tuple[tuple[int, int], ...] = ()
+        self._all_rows = rows
+        #: The number of its first row.
+        self.first: Any = np.uint32(0)
+
+    @contextlib.contextmanager
+    def for_rows(self, first: ArrayLike, rows: int) -> Iterator["Random"]:
+        """The next draws, for some of the rows alone."""
+        other = copy.copy(self)
+        other.first, other.rows = first, rows
+        yield other
+        self._streams, self._spare = other._streams, other._spare
 
     def again(self, attempt: ArrayLike) -> "Random":
         """Other draws for each number, for the body of a loop, which is traced only once."""
         self._streams += 1
         key = derive_key(derive_key(self._key, self._streams), attempt)
-        return Random(key, self._generation, self.rows, self._dtype)
+        other = copy.copy(self)
+        other._key, other._spare = key, ()
+        other._streams, other._at_once = Purpose.PROPOSE.value
+        return other
 
     def uniform(self, columns: int | None = None) -> Array:
         """Uniform on the open interval (0, 1), of shape (rows,) or (rows, columns)."""
-        return _to_unit(self._bits(columns), self._dtype)
+        return self._shaped(_to_unit(self._bits(columns), self._dtype), columns)
+
+    def for_all_rows(self) -> Array:
+        """One uniform number."""
+        with self.for_rows(np.uint32(0), 1) as first:
+            return first.uniform()[0]
 
     def normal(self, columns: int | None = None) -> Array:
         """Standard normal, by Box and Muller (1958). float32 is ample for a sample, and much cheaper."""
@@ -102,7 +126,7 @@ class Random:
         series = jnp.ones_like(angle)
         for n in (10, 8, 6, 4, 2):
             series = 1 - series * (angle * angle) * (1 / (n * (n + 1)))
-        return materialize(jnp.sqrt(-2 * jnp.log(radial)) * angle * series).astype(self._dtype)
+        return self._shaped(jnp.sqrt(-2 * jnp.log(radial)) * angle * series, columns).astype(self._dtype)
 
     def cauchy(self, columns: int | None = None) -> Array:
         """Standard Cauchy."""
@@ -140,17 +164,21 @@ class Random:
 
         This is the step's largest draw, so two rows share each word. A GPU computes it twice, to save a kernel.
         """
-
-        def for_each_row(table: Array) -> Array:
-            return jnp.repeat(table.reshape(-1, columns), 2, axis=0)[: self.rows]
-
         self._streams += 1
-        positions = lax.iota(jnp.uint32, -(-self.rows // 2) * columns)
-        words = by_device(
-            cpu=lambda: for_each_row(lax.optimization_barrier(self._words(positions))),
-            default=lambda: self._words(for_each_row(positions)),
-        )
-        halves = (words >> (16 * (lax.iota(jnp.uint32, self.rows) % 2))[:, None]) & 0xFFFF
+        rows = self.first + lax.iota(jnp.uint32, self.rows)
+        if form() is Form.GPU:
+            words = self._words(
+                self._streams, (rows >> 1)[:, None] * columns + lax.iota(jnp.uint32, columns)[None]
+            )
+        else:
+            # Only where the rows are odd in number can a block begin within a pair.
+            pairs, first = self.rows // 2 + self._all_rows % 2, self.first >> 1
+            positions = first * columns + lax.iota(jnp.uint32, -(-pairs * columns // BLOCK) * BLOCK)
+            table = materialize(self._words(self._streams, positions))[: pairs * columns].reshape(
+                pairs, columns
+            )
+            words = take(table, (rows >> 1) - first) if self._all_rows % 2 else jnp.repeat(table, 2, axis=0)
+        halves = (words >> (16 * (rows & 1))[:, None]) & 0xFFFF
         threshold = materialize((jnp.clip(probability, 0, 1) * 2**16).astype(jnp.int32))
         return halves.astype(jnp.int32) < threshold[:, None]
 
@@ -161,7 +189,7 @@ class Random:
         indices that remain steps over the excluded ones, from the lowest up.
         """
         remaining = jnp.asarray(count, jnp.int32) - sum((i < count).astype(jnp.int32) for i in excluded)
-        unit = _to_unit(self._bits(None), np.dtype(np.float32))
+        unit = _to_unit(self._bits(), np.dtype(np.float32))
         index = jnp.minimum((unit * remaining.astype(jnp.float32)).astype(jnp.int32), remaining - 1)
         for skipped in _ascending(list(excluded)):
             index += (index >= skipped).astype(jnp.int32)
@@ -205,30 +233,24 @@ class Random:
             drawn = jnp.where(drawn == rank, jnp.where(rank + 1 < end, rank + 1, 0), drawn)
         return materialize(drawn)
 
-    def _bits(self, columns: int | None) -> Array:
+    def _bits(self, columns: int | None = None) -> Array:
+        """A word for each row and column, as one long vector, since short rows leave much of each to scalar code."""
         if columns is not None:
-            return self._table(self.rows, columns)
+            self._streams += 1
+            return self._words(
+                self._streams, self.first * columns + lax.iota(jnp.uint32, self.rows * columns)
+            )
         if not self._spare:
             self._streams += 1
-            self._spare = by_device(cpu=self._draws_as_one_block, default=self._draws_one_by_one)
-        return self._spare.pop()
+            self._spare = tuple((self._streams, place) for place in range(self._at_once))
+        (stream, place), self._spare = self._spare[-1], self._spare[:-1]
+        return self._words(stream, (self.first + lax.iota(jnp.uint32, self.rows)) * self._at_once + place)
 
-    def _draws_as_one_block(self) -> list[Array]:
-        draw, row = (lax.broadcasted_iota(jnp.uint32, (self._at_once, self.rows), axis) for axis in (0, 1))
-        return list(lax.optimization_barrier(self._words(row * self._at_once + draw)))
+    def _words(self, stream: int, positions: Array) -> Array:
+        return _encrypt(stream, self._key, self._generation, positions)
 
-    def _draws_one_by_one(self) -> list[Array]:
-        """The same words, in a form that a GPU fuses into the kernel that uses them."""
-        positions = lax.iota(jnp.uint32, self.rows * self._at_once).reshape(self.rows, self._at_once)
-        return [self._words(positions[:, draw]) for draw in range(self._at_once)]
-
-    def _table(self, rows: int, columns: int) -> Array:
-        self._streams += 1
-        # As one long vector, since short rows leave much of each to scalar code.
-        return materialize(self._words(lax.iota(jnp.uint32, rows * columns))).reshape(rows, columns)
-
-    def _words(self, position: Array) -> Array:
-        return _encrypt(self._streams, self._key, self._generation, position)
+    def _shaped(self, draws: Array, columns: int | None) -> Array:
+        return draws if columns is None else materialize(draws).reshape(self.rows, columns)
 
 
 def positive_cauchy_quantile(uniform: Array, locations: Array, scale: float, slot: Array) -> Array:

@@ -1,17 +1,17 @@
-"""Gathering, sorting and counting rows, in the forms that XLA runs fast."""
+"""Gathering, counting and writing rows, in the forms that XLA runs fast."""
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
-from jaxshade.ops.devices import by_device
+from jaxshade.ops.devices import Form, by_device, form, kernel, materialize
+from jaxshade.ops.live import repeat, rows_at, with_rows_at
 
 T = TypeVar("T")
 
@@ -79,22 +79,9 @@ def retried_rows(first: T, attempt: Callable[[Array], T], fails: Callable[[T], A
     return by_device(cpu=one_by_one, default=all_at_once)
 
 
-def materialize(tree: T) -> T:
-    """On a CPU, compute these arrays in kernels of their own.
-
-    Otherwise XLA folds a row's scalar work into each kernel that reads it, where it is repeated, compiled
-    again and not vectorized. On a GPU that folding is what we want, as it saves launches.
-    """
-    return by_device(tree, cpu=lax.optimization_barrier, default=lambda same: same)
-
-
 def in_row_order(matrix: Array) -> Array:
     """On a CPU, store a transposed matrix row after row. Otherwise each kernel that reads it would jump about."""
-
-    def copied(matrix: Array) -> Array:
-        return lax.optimization_barrier(lax.optimization_barrier(matrix).ravel()).reshape(matrix.shape)
-
-    return by_device(matrix, cpu=copied, default=lambda same: same)
+    return materialize(materialize(matrix).ravel()).reshape(matrix.shape)
 
 
 def joined(vectors: list[Array]) -> Array:
@@ -110,7 +97,7 @@ def with_columns(tables: T, start: Array, columns: T) -> T:
 
 def scaled(vector: Array, factor: ArrayLike) -> Array:
     """`factor * vector`. Left to itself, a GPU would spend a kernel on computing the one number `factor`."""
-    return lax.optimization_barrier(factor * vector)
+    return by_device(factor * vector, cpu=lambda same: same, default=lax.optimization_barrier)
 
 
 def sums(*arrays: Array) -> list[Array]:
@@ -141,7 +128,37 @@ def count_before(flags: Array) -> Array:
     return _linear_or_by_pairs(by_scan, by_pairs, flags)
 
 
-def overwrite(table: Array, slots: Array, new: Array) -> Array:
+def insert(
+    table: Array, new: Array, wanted: Array, live: Array, slots_for: Callable[[Any, Array], Array]
+) -> tuple[Array, Array]:
+    """Write the wanted rows of `new`, all among the first `live`, into the table in their order. Count them too.
+
+    `slots_for(first, turns)` gives the slots of the rows from `first` on, before each of which so many were wanted.
+    """
+    if form() is not Form.LOOPS:
+        slots = jnp.where(wanted, slots_for(np.uint32(0), count_before(wanted)), len(table))
+        return _overwrite(table, slots, new), count(wanted)
+
+    def note(row: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return with_rows_at(carry[0], carry[1], row[None]), carry[1] + rows_at(wanted, row, 1)[0].astype(
+            row.dtype
+        )
+
+    def one_by_one() -> tuple[Array, Array]:
+        # Listing the rows first spares a branch that no CPU could predict.
+        listed, found = repeat(live, note, (jnp.zeros(len(wanted), jnp.uint32), jnp.uint32(0)))
+
+        def write(turn: Array, table: Array) -> Array:
+            row = rows_at(listed, turn, 1)[0]
+            slot = slots_for(row, turn.astype(jnp.int32)[None])[0]
+            return with_rows_at(table, slot.astype(jnp.uint32), rows_at(new, row, 1))
+
+        return repeat(found, write, table), found.astype(jnp.int32)
+
+    return kernel(one_by_one)
+
+
+def _overwrite(table: Array, slots: Array, new: Array) -> Array:
     """`table[slots] = new`, where the last row that names a slot wins and slots past the end are ignored.
 
     A plain scatter would let a GPU pick the winner at random.
@@ -166,127 +183,3 @@ def _linear_or_by_pairs(
 ) -> Array:
     """A GPU compares all pairs of a few hundred rows in one kernel, where a scan or scatter takes several."""
     return linear(rows) if len(rows) > 2048 else by_device(rows, cpu=linear, default=by_pairs)
-
-
-def matmul(a: ArrayLike, b: ArrayLike) -> Array:
-    """A matrix product at full precision, which is not a GPU's default in float32."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-
-
-def eigh(matrix: Array) -> tuple[Array, Array]:
-    """The eigenvalues and eigenvectors of a symmetric matrix.
-
-    A CPU takes the runs' matrices one at a time, since batched LAPACK calls cannot run in several threads.
-    """
-
-    def decompose(matrix: Array) -> tuple[Array, Array]:
-        values, vectors = jnp.linalg.eigh(matrix)
-        return values, vectors
-
-    return by_device(matrix, cpu=sequential_vmap(decompose), default=decompose)
-
-
-def cholesky(matrix: Array) -> Array:
-    """The lower factor of a symmetric matrix, or NaN unless that is positive definite. It is batched as `eigh` is."""
-    factor = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
-    return by_device(matrix, cpu=sequential_vmap(lambda matrix: factor(matrix)), default=factor)
-
-
-def cholesky_solve(factor: Array, vector: Array) -> Array:
-    """The x for which `factor @ factor.T @ x` is the vector. It is batched as `eigh` is."""
-
-    def solve(factor: Array, vector: Array) -> Array:
-        with_factor = functools.partial(lax.linalg.triangular_solve, factor, left_side=True, lower=True)
-        return with_factor(with_factor(vector[:, None]), transpose_a=True)[:, 0]
-
-    return by_device(factor, vector, cpu=sequential_vmap(solve), default=solve)
-
-
-def eigenvectors_if(wanted: Array, matrix: Array) -> Array:
-    """The eigenvectors of a symmetric matrix if they are wanted, and otherwise the coordinate axes."""
-    # Under vmap a branch would always decompose the matrix. The identity takes next to no time.
-    return eigh(jnp.where(wanted, matrix, jnp.eye(len(matrix), dtype=matrix.dtype)))[1]
-
-
-def computed_if(wanted: Array, compute: Callable[[], Array], otherwise: Array) -> Array:
-    """`compute()` if it is wanted. A CPU takes the runs one at a time, since under `vmap` a branch saves nothing."""
-
-    def run_by_run() -> Array:
-        traced = jax.make_jaxpr(compute)()
-
-        @sequential_vmap
-        def branch(wanted: Array, otherwise: Array, inputs: list[Array]) -> Array:
-            return lax.cond(wanted, lambda: jax.core.eval_jaxpr(traced.jaxpr, inputs)[0], lambda: otherwise)
-
-        return branch(wanted, otherwise, [jnp.asarray(array) for array in traced.consts])
-
-    return by_device(cpu=run_by_run, default=lambda: jnp.where(wanted, compute(), otherwise))
-
-
-def argsort(*keys: Array) -> Array:
-    """The stable ascending order by the first key, then the second. NaN comes last."""
-    return sort_by(keys, ())[0]
-
-
-def sort_by(keys: tuple[Array, ...], vectors: T) -> tuple[Array, T]:
-    """`argsort(*keys)`, and a pytree of vectors in that order."""
-
-    def by_radix() -> tuple[Array, T]:
-        is_one_wide_key = len(keys) == 1 and keys[0].dtype.itemsize == 8
-        order = _argsort_in_one_pass(keys[0]) if is_one_wide_key else _radix_argsort(*integers)
-        return order, take(vectors, order)
-
-    def by_comparison() -> tuple[Array, T]:
-        leaves, structure = jax.tree.flatten(vectors)
-        operands = (*integers, row_numbers(len(keys[0])), *leaves)
-        order, *moved = lax.sort(operands, num_keys=len(keys) + 1, is_stable=False)[len(keys) :]
-        return order, jax.tree.unflatten(structure, moved)
-
-    integers = [_ordered_bits(key) for key in keys]
-    if len(keys[0]) > 2 ** (4 * keys[0].dtype.itemsize - 1):
-        return by_comparison()
-    return by_device(cpu=by_radix, default=by_comparison)
-
-
-def _ordered_bits(values: Array) -> Array:
-    """Signed integers that sort as the floats do."""
-    integer = np.dtype(f"int{8 * values.dtype.itemsize}")
-    largest = np.iinfo(integer).max
-    bits = lax.bitcast_convert_type(values, integer)
-    return jnp.where(jnp.isnan(values), largest, jnp.where(bits < 0, -(bits & largest), bits))
-
-
-def _argsort_in_one_pass(values: Array) -> Array:
-    """Sort by the leading bits alone, and only if that has left some values out of order, by all of them.
-
-    The bits are those of the distance from the first value, which stay apart while a population converges.
-    """
-    bits, positions = _ordered_bits(values), (1 << (len(values) - 1).bit_length()) - 1
-    leading = _ordered_bits(values - jnp.where(jnp.isfinite(values[0]), values[0], 0)) & ~positions
-    order = lax.sort(leading | lax.iota(bits.dtype, len(values)), is_stable=False) & positions
-    order = materialize(order.astype(jnp.int32))
-    is_wrong = jnp.any(take(bits, order[1:]) < take(bits, order[:-1]))
-
-    def mend(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jnp.bool_(False), lax.sort((take(bits, carry[1]), carry[1]), num_keys=2, is_stable=False)[1]
-
-    # Unlike a branch, a loop is skipped under `vmap` too, unless some run needs it.
-    return lax.while_loop(lambda carry: carry[0], mend, (is_wrong, order))[1]
-
-
-def _radix_argsort(*keys: Array) -> Array:
-    """Sort by digits, the least significant first, with each row's position in the digit's spare bits.
-
-    On a CPU, XLA sorts one array of integers about five times as fast as it sorts keys with a payload,
-    so two such passes win, and no bit of the key is lost. A position must fit in half a key.
-    """
-    rows, half = len(keys[0]), 4 * keys[0].dtype.itemsize
-    position, low_half = lax.iota(keys[0].dtype, rows), (1 << half) - 1
-    order = None
-    for key in reversed(keys):
-        for digit in ((key & low_half) - (1 << (half - 1)), key >> half):
-            digit = digit if order is None else take(digit, order)
-            moved = (lax.sort((digit << half) | position, is_stable=False) & low_half).astype(jnp.int32)
-            order = moved if order is None else take(order, moved)
-    assert order is not None
-    return order

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshade.ops.rows import count, count_before, overwrite
+from jaxshade.ops.rows import insert
+from jaxshade.parts.part import Generation
 from jaxshade.pytree import state
 
 
@@ -14,12 +15,17 @@ class Archive:
     points: Array
     filled: Array
 
-    def add(self, points: Array, wanted: Array, limit: Array, random_slots: Array) -> "Archive":
-        """Add the wanted rows as if one at a time: at the end while there is room, then in their random slot."""
-        at_end = self.filled + count_before(wanted)
-        slots = jnp.where(wanted, jnp.where(at_end < limit, at_end, random_slots), len(self.points))
-        filled = jnp.minimum(self.filled + count(wanted), limit)
-        return Archive(points=overwrite(self.points, slots, points), filled=filled)
+    def add(self, points: Array, wanted: Array, limit: Array, generation: Generation) -> "Archive":
+        """Add the wanted rows as if one at a time: at the end while there is room, and then in a random slot."""
+
+        def slots_for(first: Array, turns: Array) -> Array:
+            with generation.random.for_rows(first, len(turns)) as random:
+                return jnp.where(
+                    self.filled + turns < limit, self.filled + turns, random.index(jnp.maximum(limit, 1))
+                )
+
+        table, added = insert(self.points, points, wanted, generation.size, slots_for)
+        return Archive(points=table, filled=jnp.minimum(self.filled + added, limit))
 
     def limited_to(self, limit: Array) -> "Archive":
         """Drop the last rows. Random overwriting has by then left the rows in no particular order."""

@@ -32,7 +32,7 @@ class GivenParameters(Part):
     gives = ("f", "cr")
 
     def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
-        f = value_at(self.f, generation.t) + self.dither * generation.random.uniform()[0]
+        f = value_at(self.f, generation.t) + self.dither * generation.random.for_all_rows()
         return trials.with_(f=f, cr=value_at(self.cr, generation.t))
 
 

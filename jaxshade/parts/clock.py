@@ -36,6 +36,9 @@ class Clock:
         t = evals.astype(self.t.dtype) / self.budget.astype(self.t.dtype)
         return replace(self, evals=evals, t=t)
 
+    def charged(self, evals: Array) -> "Clock":
+        return self.after(jnp.minimum(self.evals + evals, self.budget))
+
     def next_generation(self, size: Array, trials: Array) -> "Clock":
         """A generation without trials does not count."""
         return replace(self, generation=incremented(self.generation, jnp.minimum(size, trials)), size=size)

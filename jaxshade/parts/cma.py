@@ -9,8 +9,9 @@ from jax import Array
 
 from jaxshade.core.bounds import Box
 from jaxshade.core.declarations import integer
+from jaxshade.ops.linalg import eigh, matmul
 from jaxshade.ops.ring import Ring
-from jaxshade.ops.rows import choose_rows, eigh, matmul, row_numbers, take
+from jaxshade.ops.rows import choose_rows, row_numbers, take
 from jaxshade.parts.memory import weighted_means
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
 from jaxshade.pytree import select, state
@@ -119,7 +120,6 @@ class CmaHybrid(Part):
 
     memory_size: int = integer(5, 1, "The number of slots that remember DE's share.")
 
-    matrices = 6
     needs = ("slot", "mutants")
     gives = ("mutants", "from_de")
 

@@ -6,7 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshade.core.declarations import flag, number, schedule
-from jaxshade.ops.rows import argsort, computed_if, eigenvectors_if, matmul, take
+from jaxshade.ops.linalg import computed_if, eigenvectors_if, matmul
+from jaxshade.ops.rows import take
+from jaxshade.ops.sorting import argsort
 from jaxshade.parts.crossover import Binomial
 from jaxshade.parts.part import Generation, Part, Trials
 from jaxshade.parts.repair import Midpoint
@@ -35,7 +37,7 @@ class EigenbasisCrossover(Part):
         "or may be evaluated outside the box, as in the authors' program.",
     )
 
-    matrices = 6
+    needs_all_rows = True
     needs = ("cr", "mutants")
 
     def scatter_matrix(self, generation: Generation) -> Array:
@@ -52,7 +54,7 @@ class EigenbasisCrossover(Part):
 
     def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
         box, parents = generation.box, trials.parents.points
-        rotates = generation.random.uniform()[0] < value_at(self.eigenbasis_probability, generation.t)
+        rotates = generation.random.for_all_rows() < value_at(self.eigenbasis_probability, generation.t)
         mask = self.binomial.mask(generation, trials.cr)
 
         def rotated() -> Array:

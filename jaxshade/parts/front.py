@@ -72,7 +72,7 @@ class SuccessRateControl(Part):
         mean_cr = take(state.cr.values, random.index(self.memory_size))
         cr = jnp.clip(mean_cr + 0.05 * random.normal(), 0, 1)
         return trials.with_(
-            f=f, cr=cr, pbest_share=0.7 * jnp.exp(-7 * state.success_rate), cr_memory=state.cr.values
+            f=f, cr=cr, pbest_share=0.7 * jnp.exp(-7 * state.success_rate), cr_memory=state.cr.values[None]
         )
 
     def learn(self, state: Rates, generation: Generation, trials: Trials, outcome: Outcome) -> Rates:

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshade.core.declarations import Scalar, integer, number
-from jaxshade.ops.rows import count, matmul
+from jaxshade.ops.linalg import matmul
+from jaxshade.ops.rows import count
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
 
 

@@ -2,8 +2,9 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,10 +12,14 @@ from jax.typing import ArrayLike
 from jaxshade.core.bounds import Box
 from jaxshade.core.fitness import Members
 from jaxshade.core.settings import Configurable
+from jaxshade.ops.live import over_live_rows, rows_at
 from jaxshade.ops.random import Random
-from jaxshade.ops.rows import argsort, choose_rows, row_numbers, take
+from jaxshade.ops.rows import choose_rows, row_numbers, take
+from jaxshade.ops.sorting import argsort
 from jaxshade.parts.clock import Clock
 from jaxshade.pytree import state
+
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +56,7 @@ class Generation:
     @property
     def rows(self) -> Array:
         """Each row's number, which is its member's rank."""
-        return row_numbers(self.random.rows)
+        return jnp.asarray(self.random.first).astype(jnp.int32) + row_numbers(self.random.rows)
 
     @property
     def live(self) -> Array:
@@ -88,6 +93,27 @@ class Generation:
         if not hasattr(self.archive, "filled"):
             return members
         return choose_rows(rows < self.size, members, take(self.archive.points, rows - self.size))
+
+    def over_live_rows(self, function: Callable[["Generation"], T], onto: Any = None) -> T:
+        """`function(generation)`, which a CPU calls for one block of the live rows after another."""
+
+        def of_block(first: Array, rows: int) -> T:
+            with self.random.for_rows(first, rows) as random:
+                return function(dataclasses.replace(self, random=random))
+
+        return over_live_rows(of_block, self.size, self.random.rows, onto)
+
+    def own_rows(self, tree: T) -> T:
+        """Within such a block, its part of each array that has a row for every member."""
+        capacity, random = len(self.population.points), self.random
+        if random.rows == capacity:
+            return tree
+        return jax.tree.map(
+            lambda array: (
+                rows_at(array, random.first, random.rows) if array.shape[:1] == (capacity,) else array
+            ),
+            tree,
+        )
 
     def ascending(self, values: Array) -> Array:
         """The live rows' values in rising order, and then the others'."""
@@ -164,16 +190,10 @@ class Part(Configurable):
     needs: ClassVar[tuple[str, ...]] = ()
     #: What `apply` leaves. A part that brings every trial into the box gives "repair".
     gives: ClassVar[tuple[str, ...]] = ()
-    #: How many D x D matrices the part holds at a time, for planning memory.
-    matrices = 0
+    #: Whether one of our own rules makes a trial from other rows' trials or draws. A user's always gets all rows.
+    needs_all_rows = False
     #: The most of the violations' range that may be tolerated under an equality. See `epsilon`.
     equality_share = 1.0
-
-    def stored_rows(self, dim: int) -> int:
-        """About how many vectors of D numbers the part holds at a time."""
-        lengths = [self.settings().get(name) for name in ("memory_size", "learning_period")]
-        remembered = 4 * sum(length for length in lengths if isinstance(length, int))
-        return self.matrices * dim + remembered // dim
 
     def init(self, generation: Generation) -> Any:
         """The state before the first generation. Its shapes must not depend on the population's."""

@@ -4,9 +4,7 @@ from collections.abc import Callable
 from dataclasses import MISSING, dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
@@ -110,20 +108,14 @@ class Population(Configurable):
             )
         return size
 
-    def last_size(self, initial: int) -> float:
-        """What the schedule gives at the end. It must hold no traced value."""
-        with jax.ensure_compile_time_eval():
-            return float(np.asarray(self.population_schedule(jnp.ones(()), initial)))
-
     def shrinks(self, initial: int, dtype: DTypeLike) -> Array:
         return jnp.asarray(self.population_schedule(jnp.ones((), dtype), initial), dtype) < initial
 
     def scheduled_size(self, clock: Clock, initial: int) -> Array:
         return round_half_up(jnp.asarray(self.population_schedule(clock.t, initial), clock.t.dtype))
 
-    def tick(self, clock: Clock, initial: int) -> Clock:
-        """The clock after one more generation."""
-        trials = clock.trials
-        clock = clock.after(clock.evals + trials)
+    def tick(self, clock: Clock, cost: Array, initial: int) -> Clock:
+        """The clock after one more generation, which has cost so many evaluations."""
+        clock = clock.charged(cost)
         size = self.scheduled_size(clock, initial)
-        return clock.next_generation(jnp.clip(size, SMALLEST_POPULATION, clock.size), trials)
+        return clock.next_generation(jnp.clip(size, SMALLEST_POPULATION, clock.size), cost)

@@ -95,7 +95,7 @@ class SinusoidalF(Part):
         frequency = generation.random.positive_cauchy(state.frequency.values, F_SCALE, trials.notes["slot"])
         rates = state.successes.sum(axis=1) / jnp.maximum(state.trials.sum(axis=1), 1)
         learning = generation.clock.generation <= self.learning_period
-        rising = jnp.where(learning, generation.random.uniform()[0] < 0.5, rates[0] <= rates[1])
+        rising = jnp.where(learning, generation.random.for_all_rows() < 0.5, rates[0] <= rates[1])
         g = generation.scalar(generation.clock.generation)
         wave = jnp.sin(2 * math.pi * frequency * g) * g / generation.scalar(jnp.maximum(state.generations, 1))
         early = 0.5 * (1 + jnp.where(rising, wave, 0))

@@ -1,25 +1,34 @@
 """Selection: who is in the next population, and what is kept beside it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxshade.core.declarations import choice, number
 from jaxshade.core.fitness import Members
 from jaxshade.core.settings import Configurable
-from jaxshade.ops.rows import choose_rows, take
+from jaxshade.ops.live import choose_live_rows, computed, over_live_rows, rows_at
+from jaxshade.ops.rows import choose_rows, row_numbers, take
 from jaxshade.parts.archive import Archive
 from jaxshade.parts.part import Generation
 
 
 def best_first(members: Members, live: Array, epsilon: Array | None) -> Members:
     """Sort, with the rows that are not live last. Shrinking a sorted population is only a smaller count."""
-    order, fitness = members.fitness.only(live).sorted(epsilon)
-    return Members(points=take(members.points, order), fitness=fitness)
+    end = jnp.max(jnp.where(live, row_numbers(len(live)) + 1, 0))
+    return _sorted(replace(members, fitness=members.fitness.only(live)), end, epsilon, members.points)
+
+
+def _sorted(members: Members, count: Array, epsilon: Array | None, spare: Array) -> Members:
+    """The rows from `count` on have the worst fitness, and may get the points of the matrix `spare`."""
+    order, fitness = members.fitness.sorted(epsilon, count)
+    points = over_live_rows(
+        lambda *block: take(members.points, rows_at(order, *block)), count, len(order), spare
+    )
+    return Members(points=points, fitness=fitness)
 
 
 class Selection(Configurable):
@@ -39,12 +48,6 @@ class Selection(Configurable):
     def archive_rows(self, capacity: int) -> int:
         """For a population in arrays of `capacity` rows."""
         return capacity
-
-    def shrink(self, archive: Any, capacity: int) -> Any:
-        """The archive in arrays that are just large enough for a population of `capacity` rows."""
-        return jax.tree.map(
-            lambda array: array[: self.archive_rows(capacity)] if array.ndim else array, archive
-        )
 
     def select(
         self, generation: Generation, trials: Members, success: Array, not_worse: Array, next_size: Array
@@ -96,9 +99,12 @@ class OneToOne(Selection):
         parents, archive = generation.population, generation.archive
         if archive is not None:
             leaving = parents if self.archive_content == "parent" else trials
-            room = limit(generation.size)
-            slots = generation.random.index(jnp.maximum(room, 1))
-            archive = archive.add(leaving.points, success, room, slots).limited_to(limit(next_size))
+            archive = archive.add(leaving.points, success, limit(generation.size), generation)
+            archive = archive.limited_to(limit(next_size))
         replaces = not_worse if self.ties == "trial" else success | generation.is_first
-        merged = choose_rows(replaces, trials, parents)
-        return best_first(merged, generation.live, generation.epsilon), archive
+        merged = Members(
+            points=choose_live_rows(replaces, trials.points, parents.points, generation.size),
+            fitness=choose_rows(replaces, trials.fitness, parents.fitness).only(generation.live),
+        )
+        merged, archive = computed((merged, archive))
+        return _sorted(merged, generation.size, generation.epsilon, parents.points), archive

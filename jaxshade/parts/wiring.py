@@ -90,3 +90,8 @@ def _subclasses(base: type[object]) -> Iterator[type]:
     for kind in base.__subclasses__():
         yield kind
         yield from _subclasses(kind)
+
+
+def works_by_rows(part: Part) -> bool:
+    """Whether it may be given some rows of the trials at a time."""
+    return not is_users(part) and not any(each.needs_all_rows for each in configurables_in(part))  # type: ignore[attr-defined]

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxshade.checks import check_choice, check_number
 from jaxshade.core.bounds import Box, as_box
-from jaxshade.core.objective import Integrality, Objective, PytreeObjective, as_pair, as_scalar
+from jaxshade.core.objective import Integrality, Needs, Objective, PytreeObjective, as_pair, as_scalar
 from jaxshade.core.record import Record
 from jaxshade.core.search import Search
 from jaxshade.problem.arguments import as_args, explaining_a_missing_key, explaining_untraceable
@@ -173,11 +173,11 @@ class CheckedProblem:
 
     def objective_for(self, search: Search) -> Objective:
         """With what this search needs besides fitness."""
-        objective = self.with_gradients if search.needs_gradient else self.objective
-        if self.on_host or not search.reads_constraints:
+        objective = self.with_gradients if Needs.GRADIENT in search.traits.needs else self.objective
+        if self.on_host or Needs.CONSTRAINTS not in search.traits.needs:
             return objective
         jacobian = None
-        if search.needs_gradient:
+        if Needs.GRADIENT in search.traits.needs:
             jacobian = self.readings_trace.derivative(lambda read: jax.jacrev(lambda point: read(point)[0]))
         return dataclasses.replace(objective, readings=self.readings_trace.traced, jacobian=jacobian)
 

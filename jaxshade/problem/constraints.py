@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxshade.core.bounds import Box
 from jaxshade.core.objective import Integrality
-from jaxshade.ops.rows import matmul
+from jaxshade.ops.linalg import matmul
 from jaxshade.problem.rounding import quantile
 from jaxshade.pytree import array_module, is_traced, module, promoting_as_numpy, static
 

@@ -7,11 +7,11 @@ from typing import Any
 import jax
 
 from jaxshade.core.bounds import Box
-from jaxshade.core.objective import Objective, PytreeObjective
+from jaxshade.core.objective import Objective
 from jaxshade.pytree import Flat
 from jaxshade.tracing.program import jaxprs_in
 
-_measured: dict[Any, tuple[int, int]] = {}
+_measured: dict[Any, tuple[int, bool]] = {}
 _MOST_KEPT = 256
 # An unlikely length, by which the arrays that grow with the number of points can be told from the others.
 _PROBE_ROWS = 1009
@@ -20,13 +20,11 @@ _evaluate = jax.jit(Objective.evaluate)
 
 @dataclasses.dataclass(frozen=True)
 class Footprint:
-    """An objective's size: a generous estimate of the memory that one point takes, and its operations."""
+    """An objective's size: a generous estimate of the memory that one point takes, and whether it has loops."""
 
     point_bytes: int = 1
-    operations: int = 0
+    has_loops: bool = False
     calls_python: bool = False
-    #: Whether it is a suite's, which is written to lose no speed by `Plan.quick_compile`.
-    is_ours: bool = False
     on_host: bool = False
 
 
@@ -38,21 +36,20 @@ def footprint_of(objective: Objective, box: Box) -> Footprint:
         (jaxpr,) = jaxprs_in(traced.jaxpr.eqns[-1])
         if len(_measured) >= _MOST_KEPT:
             _measured.clear()
-        measured = _measured[key] = _bytes_and_operations(jaxpr)
-    point_bytes, operations = measured
-    point_bytes = max(point_bytes, 2 * box.dim * box.dtype.itemsize)
-    return Footprint(
-        point_bytes, operations, objective.calls_python, isinstance(objective.function, PytreeObjective)
-    )
+        measured = _measured[key] = _bytes_and_loops(jaxpr)
+    point_bytes, has_loops = measured
+    return Footprint(max(point_bytes, 2 * box.dim * box.dtype.itemsize), has_loops, objective.calls_python)
 
 
-def _bytes_and_operations(jaxpr: Any) -> tuple[int, int]:
+def _bytes_and_loops(jaxpr: Any) -> tuple[int, bool]:
     outputs = [output.aval for equation in _equations(jaxpr) for output in equation.outvars]
     outputs += [output.aval for output in jaxpr.outvars]
     growing = [array for array in outputs if any(n % _PROBE_ROWS == 0 for n in getattr(array, "shape", ()))]
     # Few of the intermediate arrays are alive at once.
     largest = sorted(array.size * array.dtype.itemsize for array in growing)[-4:]
-    return sum(largest) // _PROBE_ROWS, len(outputs)
+    return sum(largest) // _PROBE_ROWS, any(
+        each.primitive.name in ("while", "scan") for each in _equations(jaxpr)
+    )
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:

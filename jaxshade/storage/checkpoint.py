@@ -1,7 +1,9 @@
 """Saving a call's chunks of runs to one file, and resuming from it."""
 
+import collections
 import contextlib
 import dataclasses
+import functools
 import json
 import os
 import sys
@@ -15,15 +17,16 @@ import jax
 import numpy as np
 
 from jaxshade.checks import check_number, warn
-from jaxshade.core.loop import Run
-from jaxshade.execution.host_stages import HostStages
-from jaxshade.execution.plan import Plan, local_devices, stored_fields
-from jaxshade.execution.runner import Chunk, Runner
-from jaxshade.execution.turns import unpacked
+from jaxshade.core.step import Run
 from jaxshade.files import atomic_write, locked
+from jaxshade.ops.devices import local_devices
+from jaxshade.runtime.host_steps import HostSteps
+from jaxshade.runtime.plan import Plan, stored_fields
+from jaxshade.runtime.runner import Chunk, Runner
 from jaxshade.storage import migration
 from jaxshade.storage.identity.call import Resumable
 from jaxshade.storage.identity.problem import Found
+from jaxshade.storage.migration import Arrays
 
 FORMAT, VERSION = "jaxshade-checkpoint", 4
 _DAMAGED = "it is cut off, damaged or not a checkpoint"
@@ -84,7 +87,7 @@ class Checkpoint:
         """The plan to use. A stored one wins, because another would round differently."""
         if self._stored is None:
             return asked
-        stored = Plan(**stored_fields(self._stored["plan"]), threads=asked.threads, burst=asked.burst)
+        stored = Plan(**stored_fields(self._stored["plan"]), threads=asked.threads)
         if (stored.devices or 1) > len(local_devices()):
             raise self._refusal(
                 f"it was made on {stored.devices} devices, and there are {len(local_devices())}"
@@ -95,34 +98,28 @@ class Checkpoint:
         """Put the stored chunks into the runner, with the host evaluations that no chunk has taken in."""
         if self._stored is None:
             return
-        stages, arrays, self._arrays = runner.compiled, self._arrays, {}
-        for index, (stage, spent) in self._stored["chunks"].items():
-            own = _within(arrays, index)
-            # Only a chunk that has finished is stored without a state.
-            if spent >= runner.budget and all(name.startswith("record/") for name in own):
-                stage, shapes = len(stages), Run(state=None, record=stages.shapes[-1].record)
-                runs = self._filled(shapes, own)
-            elif stage < len(stages):
-                runs = stages.place(self._filled(stages.shapes[stage], own))
-            else:
-                raise self._refusal(_DAMAGED)
-            runner.chunks[int(index)] = Chunk(stage, runs, spent)
-        if isinstance(stages, HostStages):
-            stages.restored = {name: table.astype(float) for name, table in _within(arrays, "known").items()}
+        driver, stored, arrays, self._arrays = runner.driver, self._stored, self._arrays, {}
+        try:
+            for index, own in _by_chunk(stored, arrays).items():
+                spent = stored["chunks"][index][-1]
+                # Only a chunk that has finished is stored without a state.
+                is_finished = spent >= runner.budget and all(name.startswith("record/") for name in own)
+                shapes = Run(state=None, record=driver.shapes.record) if is_finished else driver.shapes
+                if stored["version"] < VERSION:
+                    fresh = _named(shapes if is_finished else runner.begun(int(index)).runs)
+                    own = migration.migrated(own, stored, stored["chunks"][index][0], self._call, fresh)
+                runs = jax.tree.map_with_path(functools.partial(self._checked, own), shapes)
+                runner.chunks[int(index)] = Chunk(runs.record if is_finished else runs, spent)
+        except (KeyError, IndexError) as error:
+            raise self._refusal(f"an array is missing or has another shape ({error})") from None
+        if isinstance(driver, HostSteps):
+            driver.restored = {name: table.astype(float) for name, table in _within(arrays, "known").items()}
 
-    def _filled(self, shapes: Run, arrays: dict[str, np.ndarray]) -> Run:
-        def read(path: Any, expected: Any) -> np.ndarray:
-            array = arrays.get(_array_name(path))
-            if array is None or (array.shape, array.dtype) != (expected.shape, expected.dtype):
-                raise self._refusal(f"its array {_array_name(path)} is missing or has another shape")
-            return array
-
-        if self._stored is not None:
-            try:
-                arrays = migration.migrated(arrays, self._stored["version"], self._call)
-            except (KeyError, IndexError, ValueError) as error:
-                raise self._refusal(f"an array is missing or has another shape ({error})") from None
-        return jax.tree.map_with_path(read, shapes)
+    def _checked(self, arrays: Arrays, path: Any, expected: Any) -> np.ndarray:
+        array = arrays.get(_array_name(path))
+        if array is None or (array.shape, array.dtype) != (expected.shape, expected.dtype):
+            raise self._refusal(f"its array {_array_name(path)} is missing or has another shape")
+        return array
 
     def save_if_due(self, runner: Runner) -> None:
         if time.monotonic() >= self._due:
@@ -130,7 +127,7 @@ class Checkpoint:
 
     def save(self, runner: Runner) -> None:
         started = time.monotonic()
-        host = runner.compiled if isinstance(runner.compiled, HostStages) else None
+        host = runner.driver if isinstance(runner.driver, HostSteps) else None
         chunks = {str(index): chunk for index, chunk in enumerate(list(runner.chunks)) if chunk}
         header = {
             "format": FORMAT,
@@ -138,17 +135,22 @@ class Checkpoint:
             **self._call.to_store(host and host.first_values),  # type: ignore[arg-type]
             **self._machine,
             "defaults": self.defaults,
-            "plan": dataclasses.asdict(runner.compiled.plan),
-            "chunks": {index: (chunk.stage, chunk.spent) for index, chunk in chunks.items()},
+            "plan": dataclasses.asdict(runner.driver.plan),
+            "chunks": {index: (chunk.is_finished, chunk.spent) for index, chunk in chunks.items()},
         }
         arrays: dict[str, Any] = {
             f"known/{name}": table for name, table in (host.known() if host else {}).items()
         }
-        for index, chunk in chunks.items():
-            arrays |= {
-                f"{index}/{_array_name(path)}": leaf
-                for path, leaf in jax.tree.leaves_with_path(unpacked(chunk.runs))
-            }
+        rows = collections.defaultdict(list)
+        for chunk in chunks.values():
+            runs = (
+                Run(state=None, record=chunk.runs)
+                if chunk.is_finished
+                else runner.driver.unpacked(chunk.runs)
+            )
+            for name, array in _named(runs).items():
+                rows[name].append(array)
+        arrays |= {name: np.stack(each) for name, each in rows.items()}
         try:
             with atomic_write(self._path) as file:
                 np.savez(file, header=np.array(json.dumps(header)), **arrays)
@@ -188,9 +190,13 @@ class Checkpoint:
 
     def _best_points(self, stored: dict[str, Any]) -> Found:
         rows: list[tuple[np.ndarray, float, float]] = []
-        for chunk in stored["chunks"]:
+        try:
+            chunks = _by_chunk(stored, self._arrays)
+        except IndexError:
+            raise self._refusal(_DAMAGED) from None
+        for own in chunks.values():
             points, values, violations, nfev = (
-                self._arrays.get(f"{chunk}/record/{name}")
+                own.get(f"record/{name}")
                 for name in ("best/points", "best/fitness/value", "best/fitness/violation", "nfev")
             )
             if points is None or values is None or nfev is None:
@@ -204,6 +210,23 @@ class Checkpoint:
             f"Cannot resume from the checkpoint {self._path}: {reason}. The file is left as it is; "
             "to start afresh, give another path or remove it."
         )
+
+
+def _by_chunk(stored: dict[str, Any], arrays: Arrays) -> dict[str, Arrays]:
+    """An array has an entry for each chunk that has begun, or if it is of the state, for each that is under way."""
+    if stored["version"] < 4:
+        return {index: _within(arrays, index) for index in stored["chunks"]}
+    found: dict[str, Arrays] = {index: {} for index in stored["chunks"]}
+    under_way = [index for index, (is_finished, _) in stored["chunks"].items() if not is_finished]
+    for folder, indices in (("record/", list(found)), ("state/", under_way)):
+        for name in (name for name in arrays if name.startswith(folder)):
+            for place, index in enumerate(indices):
+                found[index][name] = arrays[name][place]
+    return found
+
+
+def _named(runs: Any) -> Arrays:
+    return {_array_name(path): leaf for path, leaf in jax.tree.leaves_with_path(runs)}
 
 
 def _array_name(path: Any) -> str:

@@ -1,14 +1,20 @@
 """Work that earlier releases stored: the defaults that it was made with, and its arrays under today's names."""
 
+import math
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxshade.core.bounds import Bounds, as_box
 from jaxshade.core.record import Status
+from jaxshade.core.search import Search
+from jaxshade.evolution.search import Evolution
+from jaxshade.hybrids.chain import ChainSearch
 from jaxshade.hybrids.ils.search import EVOLUTION, POINT, POPULATION
-from jaxshade.pytree import float64_on
+from jaxshade.pytree import float64_on, is_traced
 from jaxshade.storage.identity.call import Resumable
 
 Arrays = dict[str, np.ndarray]
@@ -37,6 +43,11 @@ _SHADE_ILS = (
     ("search/home", "search/incumbent_row"),
     ("search/descent/told", f"{_LBFGSB}/filled"),
 )
+# Patterns of names, and what they have become.
+_RENAMED_IN_VERSION_4 = [
+    (rf"(proposal|candidates)/notes/{place}\b", rf"\1/notes/{name}")
+    for place, name in enumerate(("parents", "f", "cr", "notes"))
+]
 
 
 def released_defaults(dtype: str) -> dict[str, Any]:
@@ -57,14 +68,66 @@ def as_made(options: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str
     return options
 
 
-def migrated(arrays: Arrays, version: int, call: Resumable) -> Arrays:
-    """For one chunk. Names that are of no more use stay in, and are not read."""
-    if version == 1:
+def migrated(
+    arrays: Arrays, stored: Mapping[str, Any], stage: int, call: Resumable, fresh: Mapping[str, Any]
+) -> Arrays:
+    """For one chunk of an older format. `fresh` has its arrays as its runs would begin today.
+
+    Names that are of no more use stay in, and are not read.
+    """
+    if stored["version"] == 1:
         arrays = _in_new_layout(arrays, call)
         arrays |= _renamed(arrays, [("search", "state")])
-    if version < 4:
-        arrays = arrays | dict(_added_in_version_4(arrays))
-    return arrays
+    arrays = arrays | dict(_added_in_version_4(arrays))
+    if not any(name.startswith("state/") for name in fresh):
+        return arrays
+    plan = stored["plan"]
+    fractions = plan.get("capacities") or [0.5**halvings for halvings in range(plan.get("stages") or 1)]
+    arrays = _within_chains(arrays, list(_stages(call.setup.search, fractions))[stage], fresh)
+    for old, new in _RENAMED_IN_VERSION_4:
+        arrays = {re.sub(old, new, name): array for name, array in arrays.items()}
+    return {
+        name: _enlarged(array, fresh[name].shape) if name in fresh else array
+        for name, array in arrays.items()
+    }
+
+
+def _stages(search: Search, fractions: list[float], path: tuple[int, ...] = ()) -> Iterator[tuple[int, ...]]:
+    """Older formats hold one stage: a search of a chain, at one capacity. For each, its places in nested chains."""
+    if isinstance(search, ChainSearch) and not any(path):
+        for place, inner in enumerate(search.searches):
+            yield from _stages(inner, fractions, (*path, place))
+        return
+    yield path
+    if isinstance(search, Evolution) and not is_traced(search.sizes):
+        last = float(np.asarray(search.sizes.population_schedule(jnp.ones(()), search.initial_size)))
+        capacities = {int(fraction * search.capacity) for fraction in fractions}
+        yield from (path for rows in capacities if 2 * max(last, 4) < rows < search.capacity)
+
+
+def _within_chains(arrays: Arrays, path: tuple[int, ...], fresh: Mapping[str, Any]) -> Arrays:
+    """The chains' other searches have ended or will begin afresh, so their states are not read."""
+    folder, nfev = "state", arrays["record/nfev"]
+    chains: Arrays = {}
+    for place in path:
+        chains |= {f"{folder}/phase": np.full_like(nfev, place), f"{folder}/evals": nfev}
+        folder += f"/states/{place}"
+    others = {
+        name: np.asarray(array)
+        for name, array in fresh.items()
+        if not name.startswith((f"{folder}/", "record/"))
+    }
+    return arrays | others | chains | _renamed(arrays, [("state", folder)])
+
+
+def _enlarged(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """With dead rows up to today's capacity. Those of points repeat one, so that they lie in the box."""
+    if array.ndim + 1 == len(shape) and array.size == math.prod(shape):
+        return array.reshape(shape)
+    if array.ndim != len(shape) or array.ndim < 2 or array.shape[1] >= shape[1]:
+        return array
+    widths = [(0, 0), (0, shape[1] - array.shape[1]), *[(0, 0)] * (array.ndim - 2)]
+    return np.pad(array, widths, "edge" if array.ndim > 2 else "constant")
 
 
 def _added_in_version_4(old: Arrays) -> Iterator[tuple[str, np.ndarray]]:

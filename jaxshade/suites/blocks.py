@@ -6,7 +6,8 @@ The CEC matrices rotate small groups of coordinates, each by itself. At D = 100,
 import numpy as np
 from jax import Array
 
-from jaxshade.ops.rows import matmul, take
+from jaxshade.ops.linalg import matmul
+from jaxshade.ops.rows import take
 from jaxshade.pytree import module
 from jaxshade.suites.elementary import Data
 

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxshade.ops.devices import by_device
-from jaxshade.ops.rows import in_row_order, materialize, matmul
+from jaxshade.ops.devices import by_device, materialize
+from jaxshade.ops.linalg import matmul
+from jaxshade.ops.rows import in_row_order
 from jaxshade.pytree import module, static
 from jaxshade.suites import basic
 from jaxshade.suites.blocks import Blocks, as_blocks

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxshade.core.bounds import Bounds
-from jaxshade.ops.rows import matmul
+from jaxshade.ops.linalg import matmul
 from jaxshade.pytree import module, static
 from jaxshade.suites.basic import ackley_of_means
 from jaxshade.suites.data import DataDir, Folder, locate

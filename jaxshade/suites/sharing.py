@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxshade.ops.devices import switch
-from jaxshade.ops.rows import in_row_order, matmul
+from jaxshade.ops.linalg import matmul
+from jaxshade.ops.rows import in_row_order
 from jaxshade.pytree import module, static
 from jaxshade.suites import bbob
 from jaxshade.suites.bbob.functions import Function

@@ -2,17 +2,23 @@
 
 import gc
 import os
+import re
 import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax._src import core, pjit, xla_bridge
 from jax._src.interpreters import partial_eval
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxshade.checks import LIBRARIES
 
+T = TypeVar("T")
+# From this version on, XLA compiles a kernel's operations as it does any others, and then links them.
+_LINKS_KERNELS = jax.__version_info__ >= (0, 12)
 _context = jax.make_user_context()
 # JAX keeps each trace for ever, at about a kilobyte a step.
 _MOST_STEPS_KEPT = 100_000
@@ -27,6 +33,11 @@ _TABLES_OF_TRACES = (
 def is_transformed() -> bool:
     """Whether the caller is under `jit`, `vmap`, `grad` or the like."""
     return not core.trace_state_clean()
+
+
+def is_under_jit() -> bool:
+    """Under `jit`, even a constant becomes a tracer once JAX handles it."""
+    return is_transformed() and isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
 
 
 def is_librarys(jaxpr: Any) -> bool:
@@ -113,3 +124,138 @@ def refuse_after_fork() -> None:
             "This process was forked from one that had already used JAX, which cannot run in such a copy. Start the "
             'workers afresh, with multiprocessing.get_context("spawn").Pool() or joblib, or before the first search.'
         )
+
+
+def bind(primitive: Any, params: dict[str, Any], *operands: Any) -> list[Any]:
+    """Apply an equation of a jaxpr to these operands."""
+    found: Any = primitive.get_bind_params(params)
+    functions, params = found if isinstance(found, tuple) else ((), found)  # a pair before JAX 0.10
+    result = primitive.bind(*functions, *operands, **params)
+    return list(result) if primitive.multiple_results else [result]
+
+
+def hoisted(function: Callable[..., T], *examples: Any) -> tuple[Callable[..., T], T, dict[int, Any]]:
+    """`function` for the body of a loop, the shapes that it returns, and by their places the leaves that never change.
+
+    What does not depend on its arguments is computed now, and once. XLA does not do that on a CPU.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    jaxpr, varying = traced.jaxpr, set(traced.jaxpr.invars)
+    known = dict(zip(jaxpr.constvars, traced.consts, strict=True))
+
+    def read(values: dict[Any, Any], atoms: Iterable[Any]) -> list[Any]:
+        return [atom.val if isinstance(atom, core.Literal) else values[atom] for atom in atoms]
+
+    def run(values: dict[Any, Any], equation: Any) -> None:
+        outputs = bind(equation.primitive, equation.params, *read(values, equation.invars))
+        values.update(zip(equation.outvars, outputs, strict=True))
+
+    def variables(atoms: Iterable[Any]) -> set[Any]:
+        return {atom for atom in atoms if not isinstance(atom, core.Literal)}
+
+    for equation in jaxpr.eqns:
+        if equation.effects or variables(equation.invars) & varying:
+            varying.update(equation.outvars)
+        else:
+            run(known, equation)
+    wanted, inner = variables(jaxpr.outvars), []
+    for equation in reversed(jaxpr.eqns):
+        # These are quicker to make again than to compile apart and to read.
+        is_light = equation.primitive.name in ("broadcast_in_dim", "iota") or (
+            equation.primitive.name != "while" and not any(atom.aval.shape for atom in equation.invars)
+        )
+        is_inner = is_light or varying & {*equation.outvars}
+        if equation.effects or (is_inner and wanted & {*equation.outvars}):
+            wanted |= variables(equation.invars)
+            inner.append(equation)
+
+    def body(*arguments: Any) -> T:
+        values = known | dict(zip(jaxpr.invars, jax.tree.leaves(arguments), strict=True))
+        for equation in reversed(inner):
+            run(values, equation)
+        return jax.tree.unflatten(jax.tree.structure(shapes), read(values, jaxpr.outvars))
+
+    constant = [place for place, atom in enumerate(jaxpr.outvars) if not variables([atom]) & varying]
+    return (
+        body,
+        shapes,
+        {place: jax.numpy.asarray(*read(known, [jaxpr.outvars[place]])) for place in constant},
+    )
+
+
+# What every supported XLA can compile into a kernel of several operations. Older ones fail on the rest.
+_IN_A_KERNEL = re.compile(
+    "add(_any)?|sub|mul|div|rem|neg|abs|sign|max|min|(integer_)?pow|square|r?sqrt|exp(m1)?|log(1p)?|sin|cos|a?tanh?|"
+    "floor|ceil|round|is_finite|and|x?or|not|shift_.*|eq|ne|[lg][te]|select_n|clamp|(bitcast_)?convert_.*|copy|iota|"
+    "broadcast_in_dim|reshape|squeeze|transpose|rev|split|(dynamic_(update_)?)?slice|gather|concatenate|(un)?stack|tile|"
+    "pad|reduce(_(sum|m..|and|or))?|argm..|cum.*|dot_general|while|cond|scan|jit|closed_call|custom_jvp_call|"
+    "platform_index|stop_gradient|optimization_barrier|xla_metadata_value"
+)
+# XLA hands a sum of so many numbers to a library, as it does any product of two matrices.
+_LIBRARY_REDUCTION = 4096
+
+
+def fits_in_a_kernel(jaxpr: Any) -> bool:
+    def fits(equation: Any) -> bool:
+        name, types = equation.primitive.name, [atom.aval for atom in equation.invars]
+        if name == "dot_general":
+            (summed, _), (batch, _) = equation.params["dimension_numbers"]
+            return not batch and min(each.ndim for each in types) == len(summed)
+        if name.startswith("scatter"):
+            return bool(
+                types[1].size <= types[0].ndim and types[1].ndim == 1
+            )  # XLA makes a plain write of it
+        if name.startswith("reduce") and types[0].dtype.kind == "f" and types[0].size >= _LIBRARY_REDUCTION:
+            return False
+        return bool(_IN_A_KERNEL.fullmatch(name)) and all(
+            map(fits_in_a_kernel, core.jaxprs_in_params(equation.params))
+        )
+
+    return all(map(fits, jaxpr.eqns))
+
+
+def as_one_kernel(function: Callable[[], T]) -> T:
+    """`function()`, which XLA is asked to compile for a CPU as one native function, if it can be one.
+
+    Its loops are then machine loops, where otherwise each operation is compiled and launched apart. The attribute that
+    asks for this is no documented interface, and a program is right without it.
+    """
+    traced, shapes = jax.make_jaxpr(jax.jit(lambda: function()), return_shape=True)()
+    jaxpr = traced.jaxpr
+    # An attribute goes to whatever has made a value, which for one that is only passed through is not this call.
+    made = {id(variable) for equation in jaxpr.eqns for variable in equation.outvars}
+    places = [place for place, atom in enumerate(jaxpr.outvars) if id(atom) in made]
+    if not (places and fits_in_a_kernel(jaxpr)):
+        return jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(jaxpr, traced.consts))
+
+    def marked(outputs: list[Any], **attributes: str) -> list[Any]:
+        outputs[places[0]] = set_xla_metadata(outputs[places[0]], inlineable="false", **attributes)
+        return outputs
+
+    def kernel(*operands: Any) -> list[Any]:
+        return marked(jax.core.eval_jaxpr(jaxpr, operands))
+
+    if _LINKS_KERNELS:
+        outputs = jax.core.eval_jaxpr(jaxpr, traced.consts)
+    else:
+        # XLA aborts on a kernel with a parameter that it does not read. So an inner call reads them all, and a barrier
+        # hides those that are constant or equal, which XLA would replace.
+        outputs = jax.jit(kernel)(*(traced.consts and _behind_a_call(list(traced.consts))))
+    return jax.tree.unflatten(jax.tree.structure(shapes), marked(outputs, xla_cpu_small_call="true"))
+
+
+def fusion_barrier(tree: T) -> T:
+    """The same arrays, each of which XLA stores on a CPU before anything reads it."""
+    if _LINKS_KERNELS or not is_transformed():
+        return jax.lax.optimization_barrier(tree)
+    return _behind_a_call(tree)
+
+
+@jax.custom_jvp
+def _behind_a_call(tree: Any) -> Any:
+    """Older versions drop barriers before they fuse operations, but fuse nothing across a call."""
+    return set_xla_metadata(_barrier(tree), inlineable="false")
+
+
+_barrier = jax.jit(jax.lax.optimization_barrier)
+_behind_a_call.defjvp(lambda primals, tangents: (_behind_a_call(*primals), *tangents))

@@ -18,6 +18,7 @@ from jax.extend import core
 from jaxshade.fingerprint import digest
 from jaxshade.pytree import is_float64_on
 from jaxshade.tracing.callbacks import Callbacks, Routed
+from jaxshade.tracing.internals import bind
 
 # Primitives that only wrap a function, by the parameter that holds it.
 _WRAPPERS = {
@@ -147,10 +148,7 @@ class Bind:
     def __call__(self, constants: Sequence[Any], *operands: Any) -> list[Array]:
         if isinstance(routed := self.params.get("callback"), Routed):
             return routed.bind(self.primitive, self.params, *operands)
-        found: Any = self.primitive.get_bind_params(self.params)
-        functions, params = found if isinstance(found, tuple) else ((), found)  # a pair before JAX 0.10
-        result = self.primitive.bind(*functions, *operands, **params)
-        return list(result) if self.primitive.multiple_results else [result]
+        return bind(self.primitive, self.params, *operands)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """JAX knows a primitive by its identity, so a copy must find the same one again."""

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 
 from jaxshade.fingerprint import as_numpy
-from jaxshade.pytree import is_traced, is_under_jit, is_unsortable, module, static
+from jaxshade.pytree import is_traced, is_unsortable, module, static
 from jaxshade.tracing.callbacks import Callbacks
-from jaxshade.tracing.internals import Epoch, forget_copies, is_librarys
+from jaxshade.tracing.internals import Epoch, forget_copies, is_librarys, is_transformed, is_under_jit
 from jaxshade.tracing.program import Program, Splitter, arrays_in, jaxprs_in
 
 _NOISY = (
@@ -30,6 +30,9 @@ _KEPT_A_TRACER = (
     "{name} uses an array that it made and kept while JAX traced it, as with cached_property or lru_cache, and "
     "such an array has no value afterwards. Keep a NumPy array instead, or fill the cache before the first search."
 )
+# The latest trace that was checked for noise. One that agrees with it needs no second.
+_latest: list["Trace"] = []
+_MOST_NUMBERS_KEPT = 100_000
 
 
 @module
@@ -116,6 +119,9 @@ class Call:
             # The trace that was checked for noise has begun an epoch, and these follow it.
             return self._trace_in(Epoch.latest) if jits else first
 
+        if not (loops or jits or first.may_be_stale) and any(map(first.repeats, _latest[:])):
+            return first
+
         def trace_again() -> Trace:
             if not (loops or jits):
                 return self.trace_once()
@@ -130,6 +136,8 @@ class Call:
         # The first may have been one that JAX remembered, or have set something up.
         if check_noise and not _same_data(first, second) and not _same_data(second, second := trace_again()):
             raise ValueError(_NOISY.format(name=name, cure=cure))
+        is_small = sum(map(np.size, second.traced.constants)) < _MOST_NUMBERS_KEPT
+        _latest[:] = [second] if check_noise and is_small and not is_transformed() else []
         return second
 
     def _trace_in(self, epoch: Epoch) -> "Trace":
@@ -155,6 +163,11 @@ class Trace:
         """The numbers that the function holds or reads by itself, and on which its result depends."""
         callback_numbers = np.zeros(len(self.traced.callbacks.functions))  # those differ in every trace
         return self.traced.program.numbers([*self.traced.constants, callback_numbers])
+
+    def repeats(self, other: "Trace") -> bool:
+        return (
+            not is_transformed() and self.traced.program == other.traced.program and _same_data(self, other)
+        )
 
     def whole(self, *inputs: Array) -> Any:
         """The function of its inputs, with its derivative rules."""

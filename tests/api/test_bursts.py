@@ -1,6 +1,7 @@
 """Making several generations between two looks at the runs changes no result."""
 
 import dataclasses
+from unittest import mock
 
 import chex
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import scipy.optimize
 from helpers import slowly
 
 import jaxshade as js
-from jaxshade.execution.stages import CompiledStages
+from jaxshade.runtime import fused
 
 SMALL_JSO = js.jso(population_size=12)
 CASES = {
@@ -34,9 +35,15 @@ def rastrigin(x):
     return jnp.sum(x**2 - 10 * jnp.cos(2 * jnp.pi * x) + 10)
 
 
-def solve(burst=None, **options):
-    defaults = {"algorithm": SMALL_JSO, "max_evals": 1003, "runs": 4, "plan": js.Plan("gpu", burst=burst)}
-    return js.minimize(rastrigin, [(-5, 5)] * 3, **defaults | options)
+def solve(burst=16, **options):
+    defaults = {"algorithm": SMALL_JSO, "max_evals": 1003, "runs": 4, "plan": "gpu"}
+    with (
+        mock.patch.object(fused, "_BURST", burst),
+        mock.patch.object(fused, "Layout", wraps=fused.Layout) as layout,
+    ):
+        result = js.minimize(rastrigin, [(-5, 5)] * 3, **defaults | options)
+    assert layout.call_args.args[-1] == burst
+    return result
 
 
 def assert_same(result, expected):
@@ -46,7 +53,6 @@ def assert_same(result, expected):
 @pytest.mark.parametrize("case", slowly(*CASES))
 def test_bursts_change_no_result(case):
     in_bursts, one_by_one = solve(**CASES[case]), solve(burst=1, **CASES[case])
-    assert (in_bursts.plan.burst, one_by_one.plan.burst) == (16, 1)
     if case in ("target", "tol"):
         assert len(np.unique(one_by_one.nit)) > 1, "the runs must end at different places in a burst"
     if case == "lone":
@@ -57,7 +63,7 @@ def test_bursts_change_no_result(case):
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["plain", "target", "restart"])
 def test_a_checkpoint_from_between_two_bursts_resumes(case, tmp_path, monkeypatch):
-    advance, calls = CompiledStages.advance, []
+    advance, calls = fused.Fused.advance, []
 
     def interrupted(*args):
         calls.append(args)
@@ -65,11 +71,11 @@ def test_a_checkpoint_from_between_two_bursts_resumes(case, tmp_path, monkeypatc
             raise KeyboardInterrupt
         return advance(*args)
 
-    monkeypatch.setattr(CompiledStages, "advance", interrupted)
+    monkeypatch.setattr(fused.Fused, "advance", interrupted)
     with pytest.raises(KeyboardInterrupt) as caught:
         solve(checkpoint=tmp_path / "run", **CASES[case])
     assert 0 < caught.value.result.nfev.max() < 1003
     fractions = []
     resumed = solve(checkpoint=tmp_path / "run", progress=fractions.append, **CASES[case])
-    assert fractions[0] > 0 and resumed.plan.burst == 16
+    assert fractions[0] > 0
     assert_same(resumed, solve(burst=1, **CASES[case]))

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import jaxshade as js
-from jaxshade.execution import cache, compiler
 from jaxshade.ops.rows import count_before
+from jaxshade.runtime import cache, compiler
 
 only_posix = pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX permissions")
 

@@ -15,7 +15,7 @@ from helpers import slowly
 import jaxshade as js
 from jaxshade import study
 
-PLAN = js.Plan("cpu", chunk_size=2, stages=2, quick_compile=True)
+PLAN = js.Plan("cpu", chunk_size=2, stages=2)
 
 
 def rastrigin(x, centre):

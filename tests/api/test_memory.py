@@ -55,7 +55,7 @@ def test_a_batch_jobs_limit(monkeypatch):
 def test_under_ulimit_a_job_is_refused_and_one_that_slips_through_does_not_hang():
     program = """
 import resource, jax.numpy as jnp, psutil, pytest, jaxshade as js
-from jaxshade.execution import plan
+from jaxshade.runtime import plan
 
 def solve(dim):
     return js.minimize(jnp.sum, [(-5, 5)] * dim, "lshade", max_evals=100_000)

@@ -26,7 +26,8 @@ from scipy.optimize import NonlinearConstraint
 
 import jaxshade as js
 from jaxshade.core.bounds import as_box
-from jaxshade.problem.host import Evaluator, ObjectiveStopped
+from jaxshade.problem.host import Evaluator
+from jaxshade.problem.host_function import ObjectiveStopped
 from jaxshade.problem.workers.pool import Worker
 
 BOX = [(-5, 5)] * 3

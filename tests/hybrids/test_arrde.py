@@ -70,7 +70,9 @@ def after_a_cycle():
         (last,) = first.states
         clock = last.clock.after(jnp.int32(1000 * t))
         clock = replace(clock, size=search.searches[0].wanted_size(replace(last, clock=clock)))
-        population = replace(last.population, fitness=Fitness(value=jnp.full(search.rows, value, float)))
+        population = replace(
+            last.population, fitness=Fitness(value=jnp.full(search.traits.rows, value, float))
+        )
         clock = replace(clock, size=jnp.int32(size or clock.size))
         last = replace(last, clock=clock, population=population, converged=jnp.bool_(not size))
         stock = first.stock.with_population(members(5), jnp.array([True]), jnp.array([0.5]))

@@ -192,7 +192,7 @@ def test_a_long_unrolled_objective_is_not_differentiated(steps, dim, gradient, i
         return x.sum()
 
     setup = prepare(js.auto(gradient=gradient), CheckedProblem.of(unrolled, [(0, 1)] * dim), max_evals=1000)
-    assert setup.search.needs_gradient == is_differentiated
+    assert bool(setup.search.traits.needs) == is_differentiated
 
 
 @pytest.mark.parametrize(("steps", "rows", "loops"), [(10, 3, False), (600, 3, True), (600, 16, False)])

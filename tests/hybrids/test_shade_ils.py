@@ -241,7 +241,7 @@ def test_the_lengths_of_the_phases():
     assert js.shade_ils().rules.lengths(1000) == (25_000, 25_000, 5_000)
     assert js.shade_ils().rules.lengths(10) == (500, 500, 100)
     assert js.shade_ils("paper").rules.lengths(1000) == (25_000,) * 3
-    assert [search_of(js.shade_ils(), 5, budget).rows for budget in (5, 100, 400)] == [5, 25, 100]
+    assert [search_of(js.shade_ils(), 5, budget).traits.rows for budget in (5, 100, 400)] == [5, 25, 100]
 
 
 def test_relative_gain():
@@ -285,7 +285,9 @@ def evolution_of(explorer, size):
     def first_generation():
         state = evolution.init(task, Start(key=jnp.zeros(2, jnp.uint32), budget=task.max_evals))
         values = Fitness.of(jnp.arange(size, dtype=float))
-        return evolution.tell(task, state, evolution.ask(task, state), Evaluation(fitness=values))
+        return evolution.tell(
+            task, state, evolution.ask(task, state), Evaluation(fitness=values, cost=state.clock.size)
+        )
 
     return task, evolution, first_generation()
 
@@ -317,7 +319,7 @@ def test_the_programs_shade_draws_unrepaired_parameters_and_takes_r2_from_the_ar
         archive=replace(state.archive, points=jnp.ones((4000, 4))),
     )
     trials = jax.device_get(jax.jit(evolution.ask)(task, state))
-    _, f, cr, _ = trials.notes
+    f, cr = trials.notes.f, trials.notes.cr
     for drawn in (f, cr):
         assert abs(drawn.mean()) < 0.01 and abs(drawn.std() - 0.1) < 0.01
     moved = trials.points != 0

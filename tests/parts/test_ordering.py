@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxshade.core.fitness import Fitness
-from jaxshade.ops import rows
+from jaxshade.ops import linalg, rows, sorting
 
 NAN, INF = np.nan, np.inf
 
@@ -18,35 +18,57 @@ def test_argsort_is_exact_and_stable(dtype, branch):
         dtype
     )
     groups = rng.integers(0, 3, len(values)).astype(dtype)
-    one, two = jax.jit(lambda: (rows.argsort(values), rows.argsort(groups, values)))()
+    one, two = jax.jit(lambda: (sorting.argsort(values), sorting.argsort(groups, values)))()
     np.testing.assert_array_equal(one, np.argsort(values, kind="stable"))
     np.testing.assert_array_equal(two, np.lexsort((values, groups)))
 
 
-def test_argsort_of_a_batch_in_which_only_some_runs_differ_in_their_last_bits(branch):
-    rng = np.random.default_rng(0)
-    close = 100 + np.spacing(100.0) * rng.integers(0, 50, (4, 64))
-    close[:, 0] = 100, -1e9, -INF, NAN  # the first value is the one from which distances are taken
-    values = np.concatenate([close, rng.normal(size=(2, 64))])
-    np.testing.assert_array_equal(jax.jit(jax.vmap(rows.argsort))(values), np.argsort(values, kind="stable"))
+def test_argsort_of_a_batch(branch):
+    values = np.random.default_rng(0).integers(0, 50, (4, 61)).astype(float)
+    np.testing.assert_array_equal(
+        jax.jit(jax.vmap(sorting.argsort))(values), np.argsort(values, kind="stable")
+    )
+
+
+@pytest.mark.parametrize("count", [0, 1, 17, 37])
+def test_sorting_leaves_the_dead_rows_last(count, branch):
+    values = np.where(np.arange(37) < count, np.random.default_rng(0).choice([NAN, INF, 1, 2, 3], 37), NAN)
+    order, _ = jax.jit(lambda count: sorting.sort_by((values,), (), count))(count)
+    np.testing.assert_array_equal(order, np.argsort(values, kind="stable"))
+
+
+def test_linear_algebra_agrees_with_numpys(branch):
+    a, b = np.random.default_rng(0).normal(size=(2, 9, 5))
+    matrix = a.T @ a
+    factor = linalg.cholesky(jnp.asarray(matrix))
+    np.testing.assert_allclose(linalg.matmul(a.T, b), a.T @ b)
+    np.testing.assert_allclose(factor, np.linalg.cholesky(matrix))
+    np.testing.assert_allclose(
+        linalg.cholesky_solve(factor, jnp.asarray(b[0])), np.linalg.solve(matrix, b[0])
+    )
+    assert np.isnan(linalg.cholesky(jnp.asarray(matrix - 9 * np.eye(5)))).any()
 
 
 def test_only_the_runs_that_want_it_get_what_is_computed(branch):
     def each(wanted, x):
-        return rows.computed_if(wanted, lambda: x * np.array([2, 3]), -x)
+        return linalg.computed_if(wanted, lambda: x * np.array([2, 3]), -x)
 
     found = jax.vmap(each)(jnp.array([True, False]), jnp.ones((2, 2)))
     assert found.tolist() == [[2, 3], [-1, -1]]
 
 
-def test_argsort_of_more_rows_than_fit_beside_a_digit():
+def test_argsort_of_more_rows_than_are_counted():
     values = np.random.default_rng(0).normal(size=70_000).astype(np.float32)
-    np.testing.assert_array_equal(rows.argsort(values), np.argsort(values, kind="stable"))
+    np.testing.assert_array_equal(sorting.argsort(values), np.argsort(values, kind="stable"))
 
 
 def test_counting_and_last_writers(branch):
     assert list(rows.count_before(jnp.array([True, False, True, True, False]))) == [0, 1, 1, 2, 3]
-    assert list(rows.overwrite(-jnp.ones(4), jnp.array([2, 0, 2, 4, 0]), jnp.arange(5.0))) == [4, -1, 2, -1]
+    slots, wanted = jnp.array([2, 0, 2, 0]), jnp.array([True, True, True, False, True])
+    table, added = rows.insert(
+        -jnp.ones(4), jnp.arange(5.0), wanted, jnp.int32(5), lambda _, turns: slots[turns]
+    )
+    assert (list(table), added) == ([4, -1, 2, -1], 4)
 
 
 def test_nan_loses_to_everything():

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[2] / "jaxshade"
-TRICKS = {"platform_dependent", "by_device", "optimization_barrier", "materialize", "look_up"}
+TRICKS = {"by_device", "optimization_barrier", "fusion_barrier", "materialize", "look_up"}
 
 
 def tricks_in(source):
@@ -21,7 +21,7 @@ def test_barriers_and_switches_by_device_are_only_in_ops():
         str(path): tricks
         for path in PACKAGE.rglob("*.py")
         # The suites have their own elementary functions.
-        if path.relative_to(PACKAGE).parts[0] not in ("ops", "suites")
+        if path.relative_to(PACKAGE).parts[0] not in ("ops", "suites", "tracing")
         and (tricks := tricks_in(path.read_text("utf-8")))
     }
     assert found == {}

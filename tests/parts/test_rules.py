@@ -253,16 +253,15 @@ def test_the_archive_takes_points_as_if_one_at_a_time(branch):
     rng = np.random.default_rng(0)
     archive, expected = Archive(points=jnp.zeros((9, 2)), filled=jnp.int32(0)), []
     for limit in (8, 8, 8, 7, 5):
-        points, wanted, slots = (
-            rng.normal(size=(6, 2)),
-            rng.random(6) < 0.6,
-            rng.integers(0, limit, 6, np.int32),
-        )
+        points, wanted = rng.normal(size=(6, 2)), rng.random(6) < 0.6
+        slots = np.asarray(generation(6).random.index(limit))
         del expected[limit:]
         for point, slot in zip(points[wanted], slots[wanted], strict=True):
             expected[slot : slot + 1] = [point] if len(expected) == limit else expected[slot : slot + 1]
             expected += [point] * (len(expected) < limit)
-        archive = archive.limited_to(limit).add(jnp.asarray(points), wanted, limit, slots)
+        archive = archive.limited_to(limit).add(
+            jnp.asarray(points), jnp.asarray(wanted), limit, generation(6)
+        )
         np.testing.assert_array_equal(archive.points[: archive.filled], expected)
 
 
@@ -290,15 +289,15 @@ def test_the_schedule_has_the_generation_counts_that_cnepsin_hard_codes(dim, gen
 
 
 def test_initial_sizes():
-    assert [search_of(js.jso(), dim).rows for dim in (10, 30, 50, 100)] == [182, 466, 692, 1151]
-    assert search_of(js.lshade44(cec2015_function=3), 30).rows == 270
+    assert [search_of(js.jso(), dim).traits.rows for dim in (10, 30, 50, 100)] == [182, 466, 692, 1151]
+    assert search_of(js.lshade44(cec2015_function=3), 30).traits.rows == 270
 
 
 def test_the_schedule_holds_for_budgets_that_overflow_a_product():
     clock = dataclasses.replace(
         Clock.start(1800, jnp.int32(2 * 10**9), np.float32), evals=jnp.int32(10**9 - 1800)
     )
-    assert js.lshade().population.tick(clock, 1800).size == 902
+    assert js.lshade().population.tick(clock, clock.trials, 1800).size == 902
 
 
 def test_strategies_compete_and_remember_apart():

@@ -12,7 +12,7 @@ from test_rules import KEY, generation, members, outcome, over_generations, tria
 import jaxshade as js
 from jaxshade import parts, study
 from jaxshade.algorithms.nl_shade_lbc import RatedArchive
-from jaxshade.ops import rows
+from jaxshade.ops.devices import Form, in_form
 from jaxshade.ops.random import Random
 from jaxshade.parts.archive import Archive
 from jaxshade.parts.front import Front
@@ -125,7 +125,7 @@ class Scatter(parts.Part):
         return trials.with_(points=trials.points * 0 + 2 * f[:, None], f=f)
 
 
-def test_a_retry_keeps_the_first_attempt_inside_and_does_so_alike_on_a_gpu(monkeypatch):
+def test_a_retry_keeps_the_first_attempt_inside_and_does_so_alike_on_a_gpu():
     def retried():
         g = generation(4000)
         first = Scatter().apply(None, g, trials(g))
@@ -135,8 +135,8 @@ def test_a_retry_keeps_the_first_attempt_inside_and_does_so_alike_on_a_gpu(monke
     assert np.array_equal(last.f[first.f <= 0.5], first.f[first.f <= 0.5])
     assert np.array_equal(last.points[:, 0], 2 * last.f)
     assert np.mean(last.f > 0.5) == pytest.approx(1 / 8, abs=0.015)
-    monkeypatch.setattr(rows, "by_device", lambda *operands, cpu, default: default(*operands))
-    assert np.array_equal(retried()[1].points, last.points)
+    with in_form(Form.GPU):
+        assert np.array_equal(retried()[1].points, last.points)
 
 
 def test_rdex_jitters_what_came_from_the_parent_and_stays_inside():
@@ -156,7 +156,7 @@ def test_rdex_orders_three_donors_late_in_a_run(t, grows, share):
 
     part, g = js.rdex(ordered_share_grows=grows).mutation[1], at_start()
     state, x = part.init(g), g.population.points[:, 0]
-    made = part.apply(state, g, trials(g, cr_memory=np.full(5, 0.5)))
+    made = part.apply(state, g, trials(g, cr_memory=np.full((1, 5), 0.5)))
     a, b, c = np.sort([donor.points[:, 0] for donor in part.donors(at_start())], axis=0)
     is_ordered = made.notes["is_ordered"]
     assert made.points[:, 0] == pytest.approx(np.where(is_ordered, x + made.f * (a - x + b - c), x))

@@ -23,7 +23,7 @@ def test_each_strategy_is_drawn_by_the_wins_of_the_trials_before_it():
     def step(state, value):
         proposal = search.ask(task, state)
         value = jax.numpy.where((proposal.notes == 2) | (state.evolution.clock.generation == 0), value, 1.0)
-        after = search.tell(task, state, proposal, Evaluation(fitness=Fitness(value=value[None])))
+        after = search.tell(task, state, proposal, Evaluation(fitness=Fitness(value=value[None]), cost=1))
         return after, (state.draws[state.row], proposal.notes, proposal.points[0], value)
 
     first = search.init(task, Start(key=np.array([1, 2], np.uint32), budget=budget))

@@ -55,8 +55,9 @@ def test_a_stored_checkpoint_goes_on_from_where_it_was(sample, tmp_path):
 
     assert fractions[0] == sum(spent) / (400 * len(spent)) > 0.2
     assert np.all(result.nfev > min(spent)) or name == "finished"
-    assert np.ravel(result.history.fun)[0] == stored["0/record/history"][0, 0]
-    assert np.ravel(result.fun)[0] <= stored["0/record/best/fitness/value"][0]
+    record = "0/record" if sample.parent.name[-1] < "4" else "record"
+    assert np.ravel(result.history.fun)[0] == stored[f"{record}/history"].flat[0]
+    assert np.ravel(result.fun)[0] <= stored[f"{record}/best/fitness/value"].flat[0]
     if name not in ON_ANOTHER_PATH:
         whole = calls.solve(
             name, plan=result.plan, equality_tol=1e-4 if sample.parent.name[-1] < "4" else None

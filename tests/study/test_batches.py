@@ -13,7 +13,7 @@ from helpers import slowly
 
 import jaxshade as js
 from jaxshade import study, suites
-from jaxshade.execution import plan as planning
+from jaxshade.runtime import plan as planning
 from jaxshade.study.running import driver, grid, progress
 from jaxshade.study.running.batches import batches_of
 from jaxshade.study.running.store import Store
@@ -181,7 +181,8 @@ def test_a_problem_that_differs_stays_out_of_the_batch():
 def test_batches_are_split_to_fit_the_memory(monkeypatch):
     group = specs(1, 3, 4, 5, 8, 9)
     (whole,) = batches_of(group, js.Plan("gpu"), js.Plan("gpu"))
-    cell = 3 * planning.run_bytes(whole.cell_setup.search, whole.cell_setup.task)
+    cell = 3 * planning.run_bytes(whole.cell_setup)
+    monkeypatch.setattr(planning, "_SURELY_FITS", 0)
     # The searches' state may take a quarter of the memory.
     for cells, expected in ((4, [[1, 3, 4], [5, 8, 9]]), (2, [[1, 3], [4, 5], [8, 9]]), (1, [])):
         monkeypatch.setattr(planning, "device_memory", lambda cells=cells: 4 * cells * cell)

@@ -9,7 +9,8 @@ from jax import Array, lax
 from jaxshade.core.bounds import Box
 from jaxshade.core.fitness import Members
 from jaxshade.core.task import Task
-from jaxshade.ops.rows import argsort, choose_rows, count, first_row, row_numbers, take
+from jaxshade.ops.rows import choose_rows, count, first_row, row_numbers, take
+from jaxshade.ops.sorting import argsort
 from jaxshade.pytree import select, state
 
 #: Regions and memories are those of the latest so many cycles.

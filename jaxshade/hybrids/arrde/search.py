@@ -10,14 +10,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshade.core.fitness import Members
-from jaxshade.core.search import Hybrid, HybridState, Start
+from jaxshade.core.search import Hybrid, HybridState, Start, Traits
 from jaxshade.core.task import Task
 from jaxshade.evolution.search import Evolution, EvolutionState
-from jaxshade.hybrids.arrde.findings import KEPT_CYCLES, KEPT_POPULATIONS, Latest, Stock, outside
+from jaxshade.hybrids.arrde.findings import Latest, Stock, outside
 from jaxshade.hybrids.arrde.rules import LAST_STRETCH, Bests
 from jaxshade.hybrids.combination import key_after
 from jaxshade.ops.random import Purpose, Random
-from jaxshade.ops.rows import argsort, first_row, row_numbers
+from jaxshade.ops.rows import first_row, row_numbers
+from jaxshade.ops.sorting import argsort
 from jaxshade.parts.memory import Memories
 from jaxshade.parts.schedules import round_half_up
 from jaxshade.parts.selection import best_first
@@ -39,6 +40,10 @@ class Cycle(Evolution):
 
     Its parts begin with the memories and the first cycle's limits, and end with the successive bests.
     """
+
+    @property
+    def traits(self) -> Traits:
+        return replace(super().traits, narrowed=None)
 
     def wanted_size(self, state: EvolutionState) -> Array:
         return self.sizes.scheduled_size(state.clock, self.initial_size)
@@ -124,17 +129,14 @@ class Cycles(Hybrid):
         )
 
     @property
-    def batches_well(self) -> bool:
+    def traits(self) -> Traits:
         """Cycles are many, and each one's end would cost all runs a `next_phase`."""
-        return False
-
-    def stored_rows(self, dim: int) -> int:
-        return super().stored_rows(dim) + (2 * KEPT_POPULATIONS + 2) * self.rows + 8 * KEPT_CYCLES
+        return replace(super().traits, batches_well=False)
 
     def _with_findings(self, task: Task, state: CyclesState, key: Array) -> CyclesState:
         (last,), box, is_first = state.states, task.box, state.kind == Kind.FIRST.value
-        live, memories = row_numbers(self.rows) < last.clock.size, last.parts[0]
-        draws = Random(key, 0, self.rows, box.dtype, Purpose.OTHER).uniform()
+        live, memories = row_numbers(self.traits.rows) < last.clock.size, last.parts[0]
+        draws = Random(key, 0, self.traits.rows, box.dtype, Purpose.OTHER).uniform()
         stock = state.stock.with_population(last.population, live, draws)
         remembered = state.memories.with_pair(memories.f.values, memories.cr.values)
         shares = (last.population.points - box.lower[None]) / box.unit[None]
@@ -150,9 +152,9 @@ class Cycles(Hybrid):
     def _refining(self, task: Task, state: CyclesState, fresh: EvolutionState, is_forced: Array) -> Any:
         """A population out of the stock, which needs no evaluations."""
         stock, bests, dtype = state.stock, state.first_bests, task.box.dtype
-        reserves = best_first(bests.members, jnp.ones(self.rows, bool), None)
+        reserves = best_first(bests.members, jnp.ones(self.traits.rows, bool), None)
         draws = Random(fresh.key, 2, len(stock.tickets), dtype, Purpose.OTHER).uniform()
-        members = stock.sample(draws, reserves, jnp.minimum(bests.count, self.rows))
+        members = stock.sample(draws, reserves, jnp.minimum(bests.count, self.traits.rows))
         first = select(is_forced, stock.best, first_row(members))
         members = jax.tree.map(lambda rows, row: rows.at[0].set(row), members, first)
         rings: Memories = fresh.parts[0]
@@ -163,7 +165,7 @@ class Cycles(Hybrid):
         return replace(
             fresh,
             clock=replace(fresh.clock, generation=jnp.int32(1)),
-            population=best_first(members, row_numbers(self.rows) < fresh.clock.size, None),
+            population=best_first(members, row_numbers(self.traits.rows) < fresh.clock.size, None),
             parts=(memories, *fresh.parts[1:]),
             epsilon=state.states[0].epsilon,
         )

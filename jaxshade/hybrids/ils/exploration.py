@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxshade.core.fitness import Members
 from jaxshade.core.objective import Evaluation
-from jaxshade.core.search import Proposal, Search, Summary
+from jaxshade.core.search import Proposal, Search, Summary, Traits
 from jaxshade.core.task import Task
 from jaxshade.evolution.search import Evolution, EvolutionState
 from jaxshade.ops.rows import as_row, choose_rows
@@ -37,24 +37,14 @@ class Exploration(Search):
     def done(self, task: Task, state: ExplorationState) -> Array:
         return self.evolution.done(task, state.evolution) | (state.evolution.clock.evals >= state.pause_at)
 
-    def charged(self, state: ExplorationState, evals: Array) -> ExplorationState:
-        return replace(state, evolution=self.evolution.charged(state.evolution, evals))
-
     def summary(self, task: Task, state: ExplorationState) -> Summary:
         """Row 0 may hold the incumbent's position with a stale fitness, which users must not be shown."""
         population = state.evolution.population
         is_incumbent = (population.points == state.incumbent.points[None]).all(axis=1)
         shown = choose_rows(is_incumbent, as_row(state.incumbent), population)
-        shown = best_first(shown, jnp.ones(self.rows, bool), None)
+        shown = best_first(shown, jnp.ones(self.evolution.capacity, bool), None)
         return replace(self.evolution.summary(task, state.evolution), population=shown, best=None)
 
     @property
-    def rows(self) -> int:
-        return self.evolution.rows
-
-    @property
-    def population_rows(self) -> int:
-        return self.evolution.rows
-
-    def stored_rows(self, dim: int) -> int:
-        return self.evolution.stored_rows(dim) + self.rows
+    def traits(self) -> Traits:
+        return Traits(self.evolution.capacity, self.evolution.capacity)

@@ -119,10 +119,10 @@ class SadeMutation(Part):
         cumulative = jnp.cumsum(state.successes / jnp.maximum(state.uses, 1) + 0.01)
         draw = generation.random.uniform()[:, None] * cumulative[-1]
         strategy = jnp.sum(draw > cumulative[None, :-1], axis=1)
-        x, f = generation.population.points, trials.f[:, None]
+        members, x, f = generation.population.points, trials.parents.points, trials.f[:, None]
         k = generation.random.uniform()[:, None]
-        a, b, c, d, e = (take(x, rows) for rows in self.donors(generation))
-        bases = [a, a + f * (d - e), jnp.broadcast_to(x[0], x.shape), x + k * (a - x)]
+        a, b, c, d, e = (take(members, rows) for rows in self.donors(generation))
+        bases = [a, a + f * (d - e), jnp.broadcast_to(members[0], x.shape), x + k * (a - x)]
         base = jnp.select([strategy[:, None] == i for i in range(4)], bases)
         return trials.with_(points=generation.box.clip(base + f * (b - c)), strategy=strategy)
 

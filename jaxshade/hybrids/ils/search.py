@@ -16,7 +16,8 @@ from jaxshade.hybrids.ils.shade import admit
 from jaxshade.local.mts import Mts
 from jaxshade.local.search import CoordinateSearch, GradientSearch, begin, merit
 from jaxshade.ops.random import Purpose, Random, derive_key
-from jaxshade.ops.rows import argsort, take
+from jaxshade.ops.rows import take
+from jaxshade.ops.sorting import argsort
 from jaxshade.pytree import select, state
 
 # A start or restart evaluates a population and one more point; an iteration is the other three phases.
@@ -175,7 +176,7 @@ class IteratedSearch(Hybrid):
     def _moved(self, task: Task, state: IlsState, key: Array) -> IlsState:
         """With an incumbent near a random member, which is yet to be evaluated."""
         box, random = task.box, _random(task, key)
-        member = take(state.evolution.population.points, random.index(self._evolution.rows)[0])
+        member = take(state.evolution.population.points, random.index(self._evolution.capacity)[0])
         is_uniform = self.rules.restart_distribution == "uniform"
         noise = 2 * random.uniform(box.dim) - 1 if is_uniform else random.normal(box.dim)
         point = box.clip(member + self.rules.restart_noise * box.width * noise[0])
@@ -195,7 +196,7 @@ class IteratedSearch(Hybrid):
             admit(self._evolution.selection, state.evolution, state.incumbent, state.incumbent_row), key=key
         )
         if self.rules.reevaluates:
-            population = replace(task.unknown(self._evolution.rows), points=evolution.population.points)
+            population = replace(task.unknown(self._evolution.capacity), points=evolution.population.points)
             clock = replace(evolution.clock, generation=jnp.int32(0))
             evolution = replace(evolution, clock=clock, population=population)
         return self._explore(task, state, evolution, incumbent=state.incumbent)

@@ -68,7 +68,9 @@ class ArchiveToPbest(Part):
     def apply(self, state: None, generation: Generation, trials: Trials) -> Trials:
         pbest, r1, r2 = self.donors(generation)
         members, archived = generation.population.points, take(generation.archive.points, r2)
-        mutants = toward_pbest(members, take(members, pbest), take(members, r1), archived, trials.f)
+        mutants = toward_pbest(
+            trials.parents.points, take(members, pbest), take(members, r1), archived, trials.f
+        )
         return trials.with_(points=mutants)
 
 
@@ -96,7 +98,7 @@ class InPlace(Selection):
         self, generation: Generation, trials: Members, success: Array, not_worse: Array, next_size: Array
     ) -> tuple[Members, Archive]:
         room = jnp.int32(len(generation.archive.points))
-        archive = generation.archive.add(trials.points, success, room, generation.random.index(room))
+        archive = generation.archive.add(trials.points, success, room, generation)
         return choose_rows(not_worse, trials, generation.population), archive
 
 

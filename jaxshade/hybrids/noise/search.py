@@ -9,17 +9,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshade.core import loop
+from jaxshade.core import step
 from jaxshade.core.fitness import Members
-from jaxshade.core.loop import Run
 from jaxshade.core.objective import Evaluation
 from jaxshade.core.record import Record
-from jaxshade.core.search import Proposal, Search, Start, Summary
+from jaxshade.core.search import Proposal, Search, Start, Summary, Traits
+from jaxshade.core.step import Run
 from jaxshade.core.task import Task
 from jaxshade.hybrids.noise.resampling import Resampling
 from jaxshade.hybrids.noise.tally import MOST_COPIES, Tally
+from jaxshade.ops.linalg import matmul
 from jaxshade.ops.random import derive_key
-from jaxshade.ops.rows import as_row, first_row, matmul, row_numbers, take
+from jaxshade.ops.rows import as_row, first_row, row_numbers, take
 from jaxshade.parts.cma import recombination_weights
 from jaxshade.pytree import array_module, select, state
 
@@ -85,7 +86,7 @@ class Noisy(Search):
         inner = _inner_task(task, allowance)
         first = self.search.init(inner, replace(start, key=derive_key(start.key, 0), budget=allowance))
         run = Run(state=first, record=Record.empty(inner))
-        proposal = loop.ask(self.search, inner, run)
+        proposal = step.ask(self.search, inner, run)
         return NoisyState(
             key=derive_key(start.key, 1),
             budget=budget,
@@ -95,7 +96,7 @@ class Noisy(Search):
             doing=jnp.int32(_Doing.SEARCH),
             run=run,
             proposal=proposal,
-            tally=Tally.of(proposal.points, self.rows, proposal.count, zero + 1),
+            tally=Tally.of(proposal.points, self.traits.rows, proposal.count, zero + 1),
             resampling=Resampling.start(scalar),
             centres=jnp.stack([proposal.points[0]] * len(_HORIZONS)),
             audit_at=zero + _FIRST_AUDIT,
@@ -105,7 +106,7 @@ class Noisy(Search):
 
     def ask(self, task: Task, state: NoisyState) -> Proposal:
         points, count = state.tally.next_points()
-        keys = jax.vmap(derive_key, (None, 0))(state.key, state.evals + row_numbers(self.rows))
+        keys = jax.vmap(derive_key, (None, 0))(state.key, state.evals + row_numbers(self.traits.rows))
         return Proposal(points=points, count=count, keys=keys)
 
     def tell(self, task: Task, state: NoisyState, proposal: Proposal, evaluation: Evaluation) -> NoisyState:
@@ -144,19 +145,9 @@ class Noisy(Search):
         )
 
     @property
-    def rows(self) -> int:
-        return max(self.search.rows, MOST_COPIES)
-
-    @property
-    def population_rows(self) -> int:
-        return self.search.population_rows
-
-    @property
-    def batches_well(self) -> bool:
-        return self.search.batches_well
-
-    def stored_rows(self, dim: int) -> int:
-        return self.search.stored_rows(dim) + 6 * self.rows
+    def traits(self) -> Traits:
+        own = self.search.traits
+        return Traits(max(own.rows, MOST_COPIES), own.population_rows, batches_well=own.batches_well)
 
     def _after_proposal(self, task: Task, state: NoisyState) -> NoisyState:
         tally, run, inner = state.tally, state.run, _inner_task(task, state.allowance)
@@ -164,23 +155,20 @@ class Noisy(Search):
         order, ranked = means.sorted()
         resampling = state.resampling.after(tally, order, ranked, run.record.best.fitness, state.evals)
         resampling = select(tally.count > 0, resampling, state.resampling)
-        told = Evaluation(fitness=replace(means, value=means.value - resampling.rebate)).first(
-            self.search.rows
-        )
-        run = loop.charge(self.search, run, state.unbilled - tally.count)
-        run = loop.tell(self.search, inner, run, state.proposal, told)
+        told = Evaluation(fitness=replace(means, value=means.value - resampling.rebate), cost=state.unbilled)
+        run = step.tell(self.search, inner, run, state.proposal, told.first(self.search.traits.rows))
 
         dtype = task.box.dtype
-        weights = recombination_weights(jnp.maximum(tally.count, 2).astype(dtype), self.rows)
+        weights = recombination_weights(jnp.maximum(tally.count, 2).astype(dtype), self.traits.rows)
         moves = matmul(weights, take(tally.points, order) - state.centres[0][None]) + state.centres[0]
         share = (tally.count * tally.repeats).astype(dtype) / jnp.maximum(state.evals, 1).astype(dtype)
         rates = jnp.minimum(share / jnp.array(_HORIZONS, dtype), 1)
         state = replace(
             state,
             run=run,
-            proposal=loop.ask(self.search, inner, run),
+            proposal=step.ask(self.search, inner, run),
             resampling=resampling,
-            unbilled=jnp.int32(0),
+            unbilled=jnp.where(tally.count > 0, 0, state.unbilled),
             centres=task.box.clip(state.centres + rates[:, None] * (moves[None] - state.centres)),
         )
         is_due = (state.evals >= state.audit_at) & (state.evals < state.allowance - state.allowance // 8)
@@ -192,7 +180,7 @@ class Noisy(Search):
         left = jnp.maximum(state.allowance - state.evals, 0)
         count = jnp.minimum(state.proposal.count, left)
         repeats = jnp.clip(left // jnp.maximum(count, 1), 1, state.resampling.next_repeats)
-        tally = Tally.of(state.proposal.points, self.rows, count, repeats)
+        tally = Tally.of(state.proposal.points, self.traits.rows, count, repeats)
         proposal = replace(state.proposal, count=count)
         return replace(state, doing=jnp.int32(_Doing.SEARCH), tally=tally, proposal=proposal)
 
@@ -201,7 +189,9 @@ class Noisy(Search):
         points = jnp.stack([*state.centres, state.run.record.best.points, state.answer.points])
         affordable = (state.budget - state.evals) // (_CANDIDATES + 1)
         repeats = jnp.minimum(_repeats(self._audit_size(task, state) * _RACE, state.evals), affordable)
-        tally = Tally.of(points, self.rows, jnp.where(repeats > 0, _CANDIDATES, 0).astype(jnp.int32), repeats)
+        tally = Tally.of(
+            points, self.traits.rows, jnp.where(repeats > 0, _CANDIDATES, 0).astype(jnp.int32), repeats
+        )
         return replace(state, doing=jnp.int32(_Doing.RACE), tally=tally)
 
     def _after_race(self, task: Task, state: NoisyState) -> NoisyState:
@@ -216,7 +206,7 @@ class Noisy(Search):
         winner = jnp.where(tally.count > 0, jnp.argmax(is_level), _OWN_BEST)
         repeats = jnp.minimum(_repeats(self._audit_size(task, state) * _ESTIMATE, state.evals), left)
         repeats = jnp.where(self._has_ended(task, state) & ~state.run.record.converged, left, repeats)
-        tally = Tally.of(tally.points[winner][None], self.rows, jnp.minimum(left, 1), repeats)
+        tally = Tally.of(tally.points[winner][None], self.traits.rows, jnp.minimum(left, 1), repeats)
         luck = (means.value - lead)[_OWN_BEST] - (
             state.run.record.best.fitness.value + state.resampling.rebate
         )
@@ -237,7 +227,8 @@ class Noisy(Search):
         return select(self._has_ended(task, state), ended, self._searching(state))
 
     def _has_ended(self, task: Task, state: NoisyState) -> Array:
-        return loop.is_finished(self.search, _inner_task(task, state.allowance), state.run)
+        is_spent = state.evals >= state.allowance
+        return is_spent | step.is_finished(self.search, _inner_task(task, state.allowance), state.run)
 
     def _audit_size(self, task: Task, state: NoisyState) -> Array:
         return jnp.where(self._has_ended(task, state), 1, _INTERIM).astype(jnp.float32)

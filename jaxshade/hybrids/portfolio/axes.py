@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshade.core.objective import Evaluation
-from jaxshade.core.search import Proposal, Search
+from jaxshade.core.search import Proposal, Search, Traits
 from jaxshade.core.task import Task
 from jaxshade.hybrids.portfolio.attempt import Attempt, values_of
 from jaxshade.ops.rows import row_numbers
@@ -100,7 +100,7 @@ class AxisSearch(Search):
         is_better = (rises < state.least) & (turn != _CORNER)
         return replace(
             state,
-            attempt=state.attempt.charged(proposal.count),
+            attempt=state.attempt.charged(evaluation.cost),
             turn=turn + 1,
             places=with_new(state.places, moved),
             rises=with_new(state.rises, jnp.where(rises < jnp.inf, rises, jnp.max(state.rises, axis=(0, 2)))),
@@ -113,11 +113,8 @@ class AxisSearch(Search):
         return state.is_over | (state.attempt.left <= 0)
 
     @property
-    def rows(self) -> int:
-        return self.dim
-
-    def stored_rows(self, dim: int) -> int:
-        return dim + 6 * self.intervals
+    def traits(self) -> Traits:
+        return Traits(self.dim)
 
     def _is_last(self, state: Profiles) -> Array:
         return (state.turn > _UPPER) & ((state.turn > self.intervals) | (state.attempt.left <= self.dim))

@@ -1,5 +1,6 @@
 """Where and how an attempt begins. Lengths are shares of the box's width."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -45,7 +46,7 @@ def generations(dim: int) -> int:
 
 def longest_descent(search: Any, dim: int) -> int:
     """In evaluations."""
-    each = max(_EVALS_WITH_GRADIENT, 3 * search.surcharge) if search.needs_gradient else dim + 3
+    each = max(_EVALS_WITH_GRADIENT, 3 * search.gradient_cost) if search.differences is None else dim + 3
     return (_ITERATIONS + _ITERATIONS_A_DIM * dim) * each
 
 
@@ -65,9 +66,9 @@ def first_population(dim: int, max_evals: int, noisy: bool) -> int:
 
 
 def largest_population(dim: int, max_evals: int) -> int:
-    """The rows for a large CMA-ES."""
-    affordable = int(max_evals / 1.5 / generations(dim))
-    return min(max(affordable, 2 * usual_size(dim)), _MOST_LARGE * usual_size(dim))
+    """The rows for a large CMA-ES: a power of two of the usual size, so that most budgets share a program."""
+    affordable = max_evals / 1.5 / generations(dim) / usual_size(dim)
+    return min(2 ** math.ceil(math.log2(max(affordable, 2))), _MOST_LARGE) * usual_size(dim)
 
 
 @state
@@ -158,7 +159,7 @@ class Opening:
         """It goes on from a descent."""
         last = self._state.states[0]
         sigma = jnp.clip(last.stride, _LEAST_INHERITED_SIGMA, _SIGMA)
-        size, never = jnp.int32(search.rows), jnp.full_like(sigma, jnp.inf)
+        size, never = jnp.int32(search.capacity), jnp.full_like(sigma, jnp.inf)
         return search.begin(self._task, self._attempt, never, self._incumbent, sigma, size, last.covariance())
 
     def _large(self, search: Any) -> Any:

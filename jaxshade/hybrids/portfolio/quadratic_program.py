@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshade.ops.rows import cholesky, cholesky_solve, matmul
+from jaxshade.ops.linalg import cholesky, cholesky_solve, matmul
 
 _MOST_ITERATIONS, _TO_THE_BOUNDARY = 40, 0.995
 

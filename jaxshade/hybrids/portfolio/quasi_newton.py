@@ -16,7 +16,8 @@ from jaxshade.hybrids.portfolio.attempt import Attempt, is_rounding, values_of
 from jaxshade.hybrids.portfolio.line import Line
 from jaxshade.local.differences import Differences
 from jaxshade.local.search import GradientUser
-from jaxshade.ops.rows import matmul, row_numbers
+from jaxshade.ops.linalg import matmul
+from jaxshade.ops.rows import row_numbers
 from jaxshade.pytree import select, state
 
 # The first inverse Hessian in usual estimates, where gradients are costly and its shape is unknown.
@@ -130,14 +131,14 @@ class QuasiNewton(GradientUser):
             return Proposal(points=trial[None], count=jnp.int32(1))
         ahead, behind = self._neighbours(self.differences, task.box, state.x)
         moved = jnp.where(state.wants == _Wants.AHEAD.value, ahead, behind)
-        is_own = row_numbers(self.rows)[:, None] == row_numbers(self.rows)[None]
+        is_own = row_numbers(self.traits.rows)[:, None] == row_numbers(self.traits.rows)[None]
         is_single = state.wants <= _Wants.TRIAL.value
         points = jnp.where(is_single, trial[None], jnp.where(is_own, moved[None], state.x[None]))
-        return Proposal(points=points, count=state.attempt.allows(jnp.where(is_single, 1, self.rows)))
+        return Proposal(points=points, count=state.attempt.allows(jnp.where(is_single, 1, self.traits.rows)))
 
     def tell(self, task: Task, state: Descent, proposal: Proposal, evaluation: Evaluation) -> Descent:
         values, wanted = values_of(evaluation), state.wants
-        state = replace(state, attempt=state.attempt.charged(proposal.count + self.surcharge))
+        state = replace(state, attempt=state.attempt.charged(evaluation.cost))
         is_start, is_single = wanted == _Wants.START.value, wanted <= _Wants.TRIAL.value
         on_line, has_moved, has_failed = self._tell_trial(task.box, state, values[0], evaluation.gradient)
         has_moved, has_failed = is_start | (has_moved & is_single), has_failed & is_single & ~is_start
@@ -173,10 +174,7 @@ class QuasiNewton(GradientUser):
         return replace(state, wants=wants, is_settled=is_settled)
 
     def done(self, task: Task, state: Descent) -> Array:
-        return (state.wants == _Wants.NOTHING.value) | (state.attempt.left <= self.surcharge)
-
-    def stored_rows(self, dim: int) -> int:
-        return self.rows + 3 * dim + 10
+        return (state.wants == _Wants.NOTHING.value) | (state.attempt.left <= self.traits.gradient_cost)
 
     def _tell_trial(
         self, box: Box, state: Descent, value: Array, gradient: Array | None

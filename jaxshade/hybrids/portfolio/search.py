@@ -12,7 +12,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxshade.core.fitness import Fitness, Members
-from jaxshade.core.search import Hybrid, Start
+from jaxshade.core.objective import Needs
+from jaxshade.core.search import Hybrid, Start, Traits
 from jaxshade.core.task import Task
 from jaxshade.hybrids.portfolio.attempt import is_rounding
 from jaxshade.hybrids.portfolio.opening import (
@@ -49,9 +50,9 @@ class Portfolio(Hybrid):
     first_large_size: int
 
     @property
-    def population_rows(self) -> int:
+    def traits(self) -> Traits:
         """No one population stands for it."""
-        return 0
+        return replace(super().traits, population_rows=0)
 
     def init(self, task: Task, start: Start) -> PortfolioState:
         state = first_state(task, start, self.regimes[0], self.first_large_size)
@@ -106,8 +107,8 @@ class Portfolio(Hybrid):
         if (descent := self._searches.get(Kind.DESCENT)) is not None:
             has_descended = state.phase == 0
             # A population is slow to close in on active constraints, so its value says little about its basin.
-            is_promising = has_gained | descent.reads_constraints
-            cannot_descend = left <= descent.surcharge
+            is_promising = has_gained | (Needs.CONSTRAINTS in descent.traits.needs)
+            cannot_descend = left <= descent.traits.gradient_cost
             is_unfinished = has_gained & has_descended & ~state.states[0].is_settled
             choices[Regime.FOLLOW], choices[Regime.LARGE] = is_unfinished | cannot_descend, cannot_descend
             choices[Regime.REFINE] = is_promising & ~has_descended & ~ledger.is_at(Regime.FOLLOW)
@@ -116,7 +117,9 @@ class Portfolio(Hybrid):
         choices[Regime.EVOLVE] = (left >= least_to_evolve(dim) // 2) & ledger.is_time_to_evolve(state.budget)
 
         if (large := self._searches.get(Kind.LARGE)) is not None:
-            costs[Regime.LARGE] = _LOOK_AHEAD * generations(dim) * jnp.minimum(state.large_size, large.rows)
+            costs[Regime.LARGE] = (
+                _LOOK_AHEAD * generations(dim) * jnp.minimum(state.large_size, large.capacity)
+            )
         chosen = ledger.next_in_turn(self.shares, costs)
         for regime, applies in reversed(choices.items()):
             if regime in self.regimes:

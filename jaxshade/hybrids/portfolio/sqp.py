@@ -8,15 +8,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshade.core.bounds import Box
-from jaxshade.core.objective import Evaluation
-from jaxshade.core.search import Proposal, Start
+from jaxshade.core.objective import Evaluation, Needs
+from jaxshade.core.search import Proposal, Start, Traits
 from jaxshade.core.task import Task
 from jaxshade.hybrids.portfolio import quadratic_program
 from jaxshade.hybrids.portfolio.attempt import Attempt, is_rounding
 from jaxshade.local.algorithm import POLISHING_STEP
 from jaxshade.local.differences import Differences
 from jaxshade.local.search import GRADIENT_COST, GradientUser
-from jaxshade.ops.rows import matmul, row_numbers
+from jaxshade.ops.linalg import matmul
+from jaxshade.ops.rows import row_numbers
 from jaxshade.pytree import select, state
 
 # Shares of the promised gain: at which a trial is taken, and at which the radius grows.
@@ -127,15 +128,15 @@ class Sqp(GradientUser):
         if self.differences is None:
             return Proposal(points=state.trial[None], count=jnp.int32(1))
         is_single = state.wants != _Wants.NEIGHBOURS.value
-        is_own = row_numbers(self.rows)[:, None] == row_numbers(self.rows)[None]
+        is_own = row_numbers(self.traits.rows)[:, None] == row_numbers(self.traits.rows)[None]
         neighbours = jnp.where(is_own, self.differences.neighbours(state.x)[None], state.x[None])
         points = jnp.where(is_single, state.trial[None], neighbours)
-        return Proposal(points=points, count=state.attempt.allows(jnp.where(is_single, 1, self.rows)))
+        return Proposal(points=points, count=state.attempt.allows(jnp.where(is_single, 1, self.traits.rows)))
 
     def tell(self, task: Task, state: Slide, proposal: Proposal, evaluation: Evaluation) -> Slide:
         box, values, readings = task.box, evaluation.fitness.value, evaluation.readings
         assert readings is not None
-        state = replace(state, attempt=state.attempt.charged(proposal.count + self.surcharge))
+        state = replace(state, attempt=state.attempt.charged(evaluation.cost))
         is_single = state.wants != _Wants.NEIGHBOURS.value
         tried, has_moved = self._tell_trial(box, state, values[0], readings[0])
         state, has_moved = select(is_single, tried, state), has_moved & is_single
@@ -154,14 +155,12 @@ class Sqp(GradientUser):
         return lax.cond(is_over | waits, lambda: replace(state, wants=wants), lambda: _planned(box, state))
 
     def done(self, task: Task, state: Slide) -> Array:
-        return (state.wants == _Wants.NOTHING.value) | (state.attempt.left <= self.surcharge)
+        return (state.wants == _Wants.NOTHING.value) | (state.attempt.left <= self.traits.gradient_cost)
 
     @property
-    def reads_constraints(self) -> bool:
-        return True
-
-    def stored_rows(self, dim: int) -> int:
-        return self.rows + 8 * dim + 8 * self.constraint_rows
+    def traits(self) -> Traits:
+        traits = super().traits
+        return replace(traits, needs=traits.needs | Needs.CONSTRAINTS)
 
     def _tell_trial(self, box: Box, state: Slide, value: Array, readings: Array) -> tuple[Slide, Array]:
         """The state, and whether it has moved to the trial."""
@@ -189,7 +188,7 @@ class Sqp(GradientUser):
         way = penalty + jnp.maximum(level - state.attempt.bar, 0) / state.scale
         is_settled = ~(state.promise > 0) | is_rounding(state.promise * state.scale / 4, level)
         is_settled |= jnp.maximum(recent_gain, state.promise) < _HOPELESS * way
-        is_short = state.attempt.left < self.rows + 3 * (1 + self.surcharge)
+        is_short = state.attempt.left < self.traits.rows + 3 * (1 + self.traits.gradient_cost)
         closes = ~is_start & (is_closing | is_settled | is_short | (length == 0))
         closes |= is_start & jnp.isnan(readings[0]).any()
         state = replace(

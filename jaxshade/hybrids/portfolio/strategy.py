@@ -10,11 +10,12 @@ from jax import Array
 from jaxshade.core.bounds import Box
 from jaxshade.core.fitness import Fitness
 from jaxshade.core.objective import Evaluation
-from jaxshade.core.search import Proposal, Search
+from jaxshade.core.search import Proposal, Search, Traits
 from jaxshade.core.task import Task
 from jaxshade.hybrids.portfolio.attempt import Attempt, is_rounding
+from jaxshade.ops.linalg import cholesky, matmul
 from jaxshade.ops.random import Random
-from jaxshade.ops.rows import cholesky, matmul, row_numbers, take
+from jaxshade.ops.rows import row_numbers, take
 from jaxshade.parts.cma import expected_norm, log_ranks, usual_rates
 from jaxshade.pytree import state
 
@@ -147,21 +148,17 @@ class Strategy(Search):
         live = row_numbers(self.capacity) < proposal.count
         order, fitness = evaluation.fitness.only(live).sorted()
         state = _adapted(task.box, state, *take(proposal.notes, order))
-        state = replace(state, attempt=state.attempt.charged(proposal.count), generation=state.generation + 1)
+        state = replace(
+            state, attempt=state.attempt.charged(evaluation.cost), generation=state.generation + 1
+        )
         return _judged(task.box, state, fitness)
 
     def done(self, task: Task, state: Distribution) -> Array:
         return state.is_over | (state.attempt.left <= 0)
 
-    def charged(self, state: Distribution, evals: Array) -> Distribution:
-        return replace(state, attempt=state.attempt.charged(evals))
-
     @property
-    def rows(self) -> int:
-        return self.capacity
-
-    def stored_rows(self, dim: int) -> int:
-        return 5 * self.capacity + 4 * dim
+    def traits(self) -> Traits:
+        return Traits(self.capacity)
 
 
 def _adapted(box: Box, old: Distribution, normal: Array, steps: Array) -> Distribution:

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from jaxshade.core.algorithm import Algorithm
-from jaxshade.execution.stages import Setup
 from jaxshade.fingerprint import digest
+from jaxshade.runtime.setup import Setup
 from jaxshade.storage.identity import version1
 from jaxshade.storage.identity.problem import Found, Identity
 from jaxshade.storage.identity.settings import describe_optimizer, describe_settings, setting_differences

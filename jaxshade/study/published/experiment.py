@@ -5,8 +5,8 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from jaxshade.execution.plan import Plan
 from jaxshade.names import counted, squeezed
+from jaxshade.runtime.plan import Plan
 from jaxshade.study import suite_rules
 from jaxshade.study.published import figures
 from jaxshade.study.published.papers import THRESHOLD_SETTINGS, Paper, get_paper

@@ -13,11 +13,11 @@ import numpy as np
 
 from jaxshade.api.preparation import prepare
 from jaxshade.core.objective import Objective
-from jaxshade.execution.plan import Plan, complete, kind_of
-from jaxshade.execution.stages import Setup
 from jaxshade.problem.checked import CheckedProblem
 from jaxshade.problem.footprint import Footprint
 from jaxshade.pytree import float64_on_within
+from jaxshade.runtime.plan import Plan, complete, kind_of
+from jaxshade.runtime.setup import Setup
 from jaxshade.study.running.grid import CellSpec
 from jaxshade.suites.problem import JaxProblem
 from jaxshade.suites.side_by_side import SideBySide
@@ -84,23 +84,24 @@ def _that_fit(specs: list[CellSpec], plan: Plan) -> list[Batch]:
         target=first.target,
         history=list(first.milestones),
     )
-    if not setup.search.batches_well:
+    if not setup.search.traits.batches_well:
         return []
     footprints = [CheckedProblem.of(spec.problem.fun, first.bounds).footprint for spec in specs]
     largest = max(footprints, key=lambda footprint: footprint.point_bytes)
-    plan = complete(plan, setup.search, setup.task, runs, largest)
+    plan = complete(replace(plan, fused=True), setup, runs, largest)
     assert plan.chunk_size and plan.devices
-    if plan.chunk_size * plan.devices < runs or (plan.block_size or 0) < plan.chunk_size * setup.search.rows:
+    if (
+        plan.chunk_size * plan.devices < runs
+        or (plan.block_size or 0) < plan.chunk_size * setup.search.traits.rows
+    ):
         return []
 
     def fits(places: np.ndarray) -> bool:
         point_bytes = math.ceil(np.mean([footprints[place].point_bytes for place in places]))
         chunk_size = len(places) * (plan.chunk_size or runs)
         free = replace(plan, chunk_size=None, block_size=None, threads=1)
-        found = complete(
-            free, setup.search, setup.task, chunk_size * (plan.devices or 1), Footprint(point_bytes)
-        )
-        return (found.block_size or 0) >= chunk_size * setup.search.rows
+        found = complete(free, setup, chunk_size * (plan.devices or 1), Footprint(point_bytes))
+        return (found.block_size or 0) >= chunk_size * setup.search.traits.rows
 
     for count in range(1, len(specs)):
         parts = [places for places in np.array_split(np.arange(len(specs)), count) if len(places) > 1]

@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxshade import suites
 from jaxshade.core.algorithm import Algorithm
-from jaxshade.execution.plan import Plan, as_plan, stored_fields
 from jaxshade.machine import host_memory
+from jaxshade.runtime.plan import Plan, as_plan, stored_fields
 from jaxshade.storage.identity.settings import setting_differences
 from jaxshade.study.results import Cell, Key, PathLike, Results
 from jaxshade.study.running import cluster, grid
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger("jaxshade.study")
 
-_FIELDS_THAT_KEEP_THE_BITS = ("threads", "repeats", "burst")
+_FIELDS_THAT_KEEP_THE_BITS = ("threads", "repeats")
 
 
 def run(

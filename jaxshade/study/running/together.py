@@ -9,27 +9,14 @@ import numpy as np
 
 from jaxshade.api.result_maker import ResultMaker
 from jaxshade.api.watch import run_watched
-from jaxshade.core.loop import Run
-from jaxshade.execution.runner import Runner
-from jaxshade.execution.stages import CompiledStages
-from jaxshade.execution.turns import Asked
 from jaxshade.problem.precision import Caller
 from jaxshade.pytree import float64_on_within
+from jaxshade.runtime.fused import Fused
+from jaxshade.runtime.runner import Runner
 from jaxshade.study.running.batches import Batch
 from jaxshade.study.running.grid import CellSpec
 from jaxshade.study.running.store import FinishedCell
 from jaxshade.study.running.worker import finished_cell
-
-
-class _NumberedStages(CompiledStages):
-    """Gives each place in the batch the random stream of the run whose number it holds. A place with -1 is idle."""
-
-    def __init__(self, batch: Batch, numbers: np.ndarray) -> None:
-        super().__init__(batch.setup, len(numbers), batch.plan)
-        self._numbers = numbers
-
-    def enter(self, stage: int, indices: np.ndarray, runs: Run | Asked | None) -> Run:
-        return super().enter(stage, self._numbers[indices], runs)
 
 
 @float64_on_within
@@ -45,7 +32,7 @@ def run_together(
     numbers[np.array(places)] = np.arange(runs)
 
     start = time.perf_counter()
-    runner = Runner(_NumberedStages(batch, numbers))
+    runner = Runner(Fused(batch.setup, batch.plan), numbers)
     records, ended, _ = run_watched(runner, progress, name, None, runner.budget, None)
     seconds = (time.perf_counter() - start) / len(missing)
 

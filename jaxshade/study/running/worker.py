@@ -14,8 +14,8 @@ import numpy as np
 import jaxshade
 from jaxshade.api.minimize import minimize
 from jaxshade.api.result import Result
-from jaxshade.execution.plan import Plan, stored_fields
 from jaxshade.problem.host import Host
+from jaxshade.runtime.plan import Plan, stored_fields
 from jaxshade.storage.migration import as_made
 from jaxshade.study.running.grid import CellSpec
 from jaxshade.study.running.store import FinishedCell

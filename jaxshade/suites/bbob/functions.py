@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxshade.ops.devices import switch
-from jaxshade.ops.rows import matmul
+from jaxshade.ops.linalg import matmul
 from jaxshade.pytree import module, static
 from jaxshade.suites import basic
 from jaxshade.suites.elementary import Data, exp, log, sin, sqrt, total

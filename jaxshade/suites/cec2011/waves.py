@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxshade.ops.rows import matmul
+from jaxshade.ops.linalg import matmul
 from jaxshade.suites.elementary import Data, cos, sin, sqrt, total
 
 _TIMES = 2 * math.pi * np.arange(101)[:, None] / 100

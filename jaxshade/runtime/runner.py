@@ -1,20 +1,18 @@
 """Running the loop from Python in segments, so that it can be watched, saved and interrupted between them."""
 
 import dataclasses
-import math
 import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxshade.core.loop import Run
 from jaxshade.core.record import Record
-from jaxshade.execution.stages import CompiledStages
-from jaxshade.execution.turns import Asked, unpacked
 from jaxshade.pytree import float64_on
+from jaxshade.runtime.driver import Driver
 
 _SEGMENT_SECONDS = 0.15
 # From one segment to the next, whose evaluations may be slower.
@@ -23,11 +21,14 @@ _MOST_GROWTH = 32
 
 @dataclasses.dataclass(frozen=True)
 class Chunk:
-    """Some runs between two segments. Once past the last stage, only their records are kept."""
+    """Some runs between two segments, as their driver holds them. Of finished ones, only the records are kept."""
 
-    stage: int
-    runs: Run | Asked
+    runs: Any
     spent: int = 0
+
+    @property
+    def is_finished(self) -> bool:
+        return isinstance(self.runs, Record)
 
 
 class Runner:
@@ -36,14 +37,18 @@ class Runner:
     A chunk is replaced whole after each segment, so `chunks` can be read or saved at any moment.
     """
 
-    def __init__(self, compiled: CompiledStages) -> None:
-        self.compiled = compiled
-        self.chunks: list[Chunk | None] = [None] * math.ceil(compiled.runs / compiled.chunk_runs)
-        self.budget = int(compiled.setup.task.max_evals)
+    def __init__(self, driver: Driver, numbers: np.ndarray) -> None:
+        """`numbers` are those of the runs, or -1 for an idle one."""
+        self.driver, self.budget, self._count = driver, int(driver.setup.task.max_evals), len(numbers)
+        # All chunks share one program, so the last is filled up.
+        filled = np.append(numbers, [-1] * (-len(numbers) % driver.chunk_runs))
+        self._numbers = filled.astype(np.int32).reshape(-1, driver.chunk_runs)
+        self.chunks: list[Chunk | None] = [None] * len(self._numbers)
+        self._stride = 1
 
     @property
     def is_finished(self) -> bool:
-        return all(chunk and chunk.stage == len(self.compiled) for chunk in self.chunks)
+        return all(chunk and chunk.is_finished for chunk in self.chunks)
 
     @property
     def has_begun(self) -> bool:
@@ -59,9 +64,12 @@ class Runner:
 
     def records(self) -> Record:
         """Every run's record so far, in NumPy arrays."""
-        chunks = [chunk or Chunk(0, self._enter(index)) for index, chunk in enumerate(list(self.chunks))]
-        records = [self.compiled.record(chunk.stage, chunk.runs) for chunk in chunks]
-        return jax.tree.map(lambda *arrays: np.concatenate(arrays)[: self.compiled.runs], *records)
+        chunks = [chunk or self.begun(index) for index, chunk in enumerate(list(self.chunks))]
+        records = [chunk.runs if chunk.is_finished else self.driver.record(chunk.runs) for chunk in chunks]
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays)[: self._count], *records)
+
+    def begun(self, index: int) -> Chunk:
+        return Chunk(self.driver.begin(self._numbers[index]))
 
     def run_here(self, until: int, observe: Callable[[], None]) -> None:
         """Bring every run to `until` evaluations in this thread."""
@@ -81,7 +89,7 @@ class Runner:
                         if cancelled.is_set():
                             return
 
-        threads = min(self.compiled.plan.threads or 1, len(self.chunks))
+        threads = min(self.driver.plan.threads or 1, len(self.chunks))
         pool = ThreadPoolExecutor(threads, "jaxshade-run")
         try:
             busy = {
@@ -98,32 +106,22 @@ class Runner:
 
     def _segments(self, index: int, until: int, seconds: float) -> Iterator[None]:
         """Advance one chunk by segments of about `seconds`, yielding after each."""
-        chunk = self.chunks[index] = self.chunks[index] or Chunk(0, self._enter(index))
-        stride, quickest = 1, float("inf")
-        # At the end of the budget, the stages that remain must still be passed through.
-        while chunk.stage < len(self.compiled) and (chunk.spent < until or until >= self.budget):
+        chunk = self.chunks[index] = self.chunks[index] or self.begun(index)
+        # A run may begin slowly, so even what an earlier chunk has shown is trusted only so far.
+        stride, quickest = max(1, self._stride // _MOST_GROWTH), float("inf")
+        while not chunk.is_finished and (chunk.spent < until or until >= self.budget):
             started, before = time.perf_counter(), chunk.spent
-            runs, finished = self.compiled.advance(chunk.stage, chunk.runs, min(before + stride, until))
-            chunk = self.chunks[index] = self._after_segment(index, chunk, runs, finished)
-            took = time.perf_counter() - started
+            runs, nfev, finished = self.driver.advance(chunk.runs, min(before + stride, until))
+            if finished.all():
+                chunk = Chunk(jax.tree.map(np.asarray, self.driver.unpacked(runs).record), self.budget)
+            else:
+                chunk = Chunk(runs, int(nfev[~finished].min()))
+            self.chunks[index], took = chunk, time.perf_counter() - started
             quickest = min(quickest, took)
             # Where merely starting a segment takes long, short ones would make no headway.
             wanted = max(seconds, 4 * quickest) if seconds else 0
-            growth = min(wanted / took, _MOST_GROWTH)
-            stride = max(1, int(growth * max(chunk.spent - before, stride)))
+            made = (
+                max(int(nfev.max()) - before, 1) if chunk.is_finished else max(chunk.spent - before, stride)
+            )
+            self._stride = stride = max(1, int(min(wanted / took, _MOST_GROWTH) * made))
             yield
-
-    def _enter(self, index: int, stage: int = 0, runs: Run | Asked | None = None) -> Run:
-        size = self.compiled.chunk_runs
-        # All chunks share one program, so the last is filled up.
-        indices = np.arange(index * size, (index + 1) * size, dtype=np.int32)
-        return self.compiled.enter(stage, np.where(indices < self.compiled.runs, indices, -1), runs)
-
-    def _after_segment(self, index: int, before: Chunk, runs: Run | Asked, finished: np.ndarray) -> Chunk:
-        stage, nfev = before.stage, np.asarray(runs.nfev)
-        if not finished.all():
-            return Chunk(stage, runs, int(nfev[~finished].min()))
-        if stage + 1 < len(self.compiled):
-            runs = self._enter(index, stage + 1, runs)
-            return Chunk(stage + 1, runs, max(before.spent, int(nfev.min())))
-        return Chunk(stage + 1, Run(state=None, record=jax.device_get(unpacked(runs).record)), self.budget)

@@ -1,4 +1,4 @@
-"""The loop's two halves around an objective that is evaluated in Python."""
+"""The stepwise driver around an objective that is evaluated in Python."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,18 +11,16 @@ from jax import Array
 from jaxshade.checks import warn
 from jaxshade.core.bounds import Box
 from jaxshade.core.fitness import Fitness, Members
-from jaxshade.core.loop import Run
-from jaxshade.core.objective import Integrality
+from jaxshade.core.objective import Evaluation, Integrality
 from jaxshade.core.record import Record
-from jaxshade.core.search import Stage
 from jaxshade.core.task import Task
-from jaxshade.execution.compiler import fetch
-from jaxshade.execution.host_aux import HostAux
-from jaxshade.execution.plan import Plan
-from jaxshade.execution.stages import CompiledStages, Setup
-from jaxshade.execution.turns import Asked, Turns
 from jaxshade.fingerprint import digest
 from jaxshade.problem.host import HOST_PROBES, Evaluator
+from jaxshade.runtime.host_aux import HostAux
+from jaxshade.runtime.packing import Packing
+from jaxshade.runtime.plan import Plan
+from jaxshade.runtime.setup import Setup
+from jaxshade.runtime.stepwise import Stepwise
 
 _FEW_CALLS, _MOST_POINTS_KEPT = 500, 1_000_000
 # In place of a violation, for a point that is still to be evaluated.
@@ -39,8 +37,8 @@ def _noted(task: Task, records: Record, points: Array, table: Array, counts: Arr
     return jax.vmap(Record.note, (0, None, 0, 0))(records, task, evaluated, counts)
 
 
-class HostStages(CompiledStages):
-    """Stages whose segments are one step each.
+class HostSteps(Stepwise):
+    """With an objective that Python evaluates. A segment is one step.
 
     Args:
         gradient: For a search that needs one, gives it from a point and that point's aux, if it has any.
@@ -54,13 +52,12 @@ class HostStages(CompiledStages):
     def __init__(
         self,
         setup: Setup,
-        runs: int,
         plan: Plan,
         evaluator: Evaluator,
         gradient: Callable[..., np.ndarray] | None = None,
     ) -> None:
         self._evaluator, self._gradient = evaluator, gradient
-        super().__init__(setup, runs, plan)
+        super().__init__(setup, plan)
         box, self._rounded = setup.task.box, setup.objective.rounded
         self._repeats = _Repeats(box, setup.objective.integers)
         self._repeats.is_on &= not setup.task.noisy
@@ -72,30 +69,40 @@ class HostStages(CompiledStages):
         self.restored: dict[str, np.ndarray] = {}
         self.observe: Callable[[], None] = lambda: None
         self.first_values: list[tuple[np.ndarray, float]] = []
+        blank = np.zeros((self.chunk_runs, setup.search.traits.rows, self._columns), box.dtype)
+        self._compile(Packing.of(self._evaluation(blank, np.zeros((self.chunk_runs, box.dim), box.dtype))))
+        self._latest: tuple[object, Any] = None, None
 
-    def advance(self, stage: int, runs: Run | Asked, until: int) -> tuple[Asked, np.ndarray]:
-        asked, points, live = self._ask(stage, runs)
+    def advance(self, runs: object, until: int) -> tuple[list[Array], np.ndarray, np.ndarray]:
+        asked, points, live = self._ask(runs)
         table, gradients = np.full((*live.shape, self._columns), np.nan), None
         table[live] = self._evaluate(points[live])
         if self._gradient is not None:
             gradients = np.zeros_like(points[:, 0])
             if live.any():
                 gradients[0] = self._gradient(points[0, 0], *self._latest_aux)
-        table = _narrowed(table, points.dtype)
-        readings = table[..., 2:].reshape(*live.shape, 3, -1) if self._evaluator.reported_rows else None
-        told = self._steps[stage].tell(
-            asked, *_values_and_violations(self.setup.task, table), gradients, readings
+        told = self._turn.flat(
+            *asked, *self._told.pack(self._evaluation(_narrowed(table, points.dtype), gradients))
         )
         if self._evaluator.has_aux and self._gradient is None:
-            self.aux.follow(asked.runs.record, told.runs.record)
-        return told, told.finished
+            self.aux.follow(self.unpacked(asked).record, self.unpacked(told).record)
+        self._latest = _, request = told, self.request(told)
+        return told, request.nfev, request.is_finished  # type: ignore[return-value]
 
-    def record(self, stage: int, runs: Run | Asked) -> Record:
+    def _evaluation(self, table: np.ndarray, gradients: Any) -> Evaluation:
+        values, violations = _values_and_violations(self.setup.task, table)
+        readings: Any = (
+            table[..., 2:].reshape(*values.shape, 3, -1) if self._evaluator.reported_rows else None
+        )
+        fitness = Fitness(value=values, violation=violations)
+        return Evaluation(fitness=fitness, gradient=self._gradient and gradients, readings=readings)
+
+    def record(self, runs: object) -> Record:
         """With the evaluations that an unfinished step has had."""
-        record = super().record(stage, runs)
-        if not (tables := self.known()) or stage == len(self):
+        record = super().record(runs)
+        if not (tables := self.known()):
             return record
-        _, points, live = self._ask(stage, runs)
+        _, points, live = self._ask(runs)
         if (known := tables.get(digest(points[live]))) is None:
             return record
         table = np.full((*live.shape, self._columns), _UNKNOWN)
@@ -106,7 +113,7 @@ class HostStages(CompiledStages):
         counts = is_done.sum(axis=1, dtype=np.int32)
         if self.setup.task.noisy:
             return replace(record, nfev=record.nfev + counts)
-        return _noted(self._setup.task, record, points, _narrowed(table, points.dtype), counts)
+        return _noted(self._placed.task, record, points, _narrowed(table, points.dtype), counts)
 
     def known(self) -> dict[str, np.ndarray]:
         """By a hash of its points, the table of each step that is under way."""
@@ -114,14 +121,11 @@ class HostStages(CompiledStages):
             return self.restored
         return self.restored | {digest(self._under_way[0]): self._under_way[1]}
 
-    def _compile_step(self, stage: Stage, runs: Run) -> Turns:
-        return Turns(self._compiler, stage, self._setup.task, runs, self._evaluator.reported_rows)
-
-    def _ask(self, stage: int, runs: Run | Asked) -> tuple[Asked, np.ndarray, np.ndarray]:
+    def _ask(self, runs: object) -> tuple[list[Array], np.ndarray, np.ndarray]:
         """The runs with their next points, those points, and which of them are live."""
-        asked = self._steps[stage].ask(runs)
-        points = fetch(asked.points)
-        return asked, points, np.arange(points.shape[1]) < asked.live[:, None]
+        asked = self.ask(runs)
+        request: Any = self._latest[1] if asked is self._latest[0] else self.request(asked)
+        return asked, request.points, np.arange(request.points.shape[1]) < request.count[:, None]
 
     def _evaluate(self, points: np.ndarray) -> np.ndarray:
         known = np.full((len(points), self._columns), _UNKNOWN)

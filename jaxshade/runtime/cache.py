@@ -34,20 +34,18 @@ def folder() -> Path:
 class Entry:
     """The place on disk of one lowered program: a checksum, and then its machine code.
 
-    It is named by the program's whole text, its options, and the versions and hardware, and so by all that decides what
+    It is named by the program's whole text, and the versions and hardware, and so by all that decides what
     it computes. That holds only if the text has a parameter for each input, in order, and for nothing else: lower with
     `keep_unused=True`. Where JAX passes constants beside the text, or the program calls Python, nothing is kept.
     """
 
-    def __init__(
-        self, lowered: jax.stages.Lowered, text: str, options: dict[str, Any], devices: list[jax.Device]
-    ) -> None:
+    def __init__(self, lowered: jax.stages.Lowered, text: str, devices: list[jax.Device]) -> None:
         self._lowered, self._devices, self._path = lowered, devices, None
         signature = re.search(r"func\.func public @main\(.*", text)
         parameters = len(re.findall(r"%arg\d+:", signature[0])) if signature else None
         is_whole = parameters == len(jax.tree.leaves(lowered.args_info)) and "callback" not in text
         if is_whole and _is_on() and (home := _private_folder()):
-            named = f"{_context(devices)} {options} {text}"
+            named = f"{_context(devices)} {text}"
             self._path = home / hashlib.sha256(named.encode()).hexdigest()
 
     def load(self) -> jax.stages.Compiled | None:

@@ -5,25 +5,23 @@ import contextlib
 import dataclasses
 import functools
 import gc
-import os
 import re
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
-from jaxshade.execution.cache import Entry
-from jaxshade.execution.plan import Plan, local_devices
 from jaxshade.machine import cores
-from jaxshade.ops.devices import compiling_for
+from jaxshade.ops.devices import Form, in_form, local_devices
 from jaxshade.pytree import Flat
+from jaxshade.runtime.cache import Entry
 
+T = TypeVar("T")
 _KEPT_PROGRAMS = 256
-_LEVEL = "xla_backend_optimization_level"
 
 _kept: "collections.OrderedDict[Any, Any]" = collections.OrderedDict()
 _lock, _lapack_turn = threading.RLock(), threading.Lock()
@@ -32,38 +30,6 @@ _lock, _lapack_turn = threading.RLock(), threading.Lock()
 @functools.cache
 def _compilers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores(), "jaxshade-compile")
-
-
-def cpu_options(plan: Plan) -> dict[str, Any]:
-    # Without the pass that removes barriers, `materialize` holds.
-    passes = ["cse_barrier_expander"]
-    # A generation's kernels are too small to gain from running side by side.
-    options: dict[str, Any] = {"xla_cpu_enable_concurrency_optimized_scheduler": bool(plan.xla_threads)}
-    if not plan.xla_threads:
-        passes.append("cpu-parallel-task-assigner")
-        options["xla_cpu_multi_thread_eigen"] = False
-    if (plan.stages or 1) >= cores():
-        # The stages keep all cores busy, and splitting a program among threads is more work in all.
-        options["xla_cpu_parallel_codegen_split_count"] = 1
-    if plan.quick_compile:
-        options["xla_cpu_use_fusion_emitters"] = False
-        if _LEVEL not in os.environ.get("XLA_FLAGS", ""):
-            options[_LEVEL] = 2
-    return options | {"xla_disable_hlo_passes": ",".join(passes)}
-
-
-def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
-    try:
-        return lowered.compile(options or None)
-    except jax.errors.JaxRuntimeError as error:
-        # XLA retires options, and none of ours is needed for a right result.
-        known = {name: value for name, value in options.items() if name not in str(error)}
-        if "opt-barrier" in str(error):
-            # XLA makes one kernel of a tiny loop, and then cannot leave a barrier in it.
-            known.pop("xla_disable_hlo_passes", None)
-        if known == options:
-            raise
-        return _compile(lowered, known)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,12 +43,19 @@ class Executable:
     bound: Flat[Any] | None = None
 
     def __call__(self, *args: Any) -> Any:
+        return self._structure.unflatten(self.flat(*jax.tree.leaves(args)))
+
+    def flat(self, *leaves: Any) -> list[jax.Array]:
+        """From the leaves of its arguments to those of its result."""
         assert self.bound is not None
-        compiled, inputs = self.compiled.result(), (*jax.tree.leaves(args), *self.bound.leaves)
         if not self.runs_alone:
-            return self._structure.unflatten(compiled(*inputs))
+            return self._program(*leaves, *self.bound.leaves)
         with _lapack_turn:
-            return self._structure.unflatten(jax.block_until_ready(compiled(*inputs)))
+            return jax.block_until_ready(self._program(*leaves, *self.bound.leaves))
+
+    @functools.cached_property
+    def _program(self) -> jax.stages.Compiled:
+        return self.compiled.result()
 
     @functools.cached_property
     def _structure(self) -> Any:
@@ -133,10 +106,8 @@ class Compiler:
     """Functions are traced in the caller's thread, because JAX's settings are local to a thread. While one
     is traced, the ones before it compile."""
 
-    def __init__(self, plan: Plan) -> None:
-        devices = local_devices()[: plan.devices]
-        self._platform = devices[0].platform
-        self._options = cpu_options(plan) if self._platform == "cpu" else {}
+    def __init__(self, form: Form, device_count: int = 1) -> None:
+        devices, self._form = local_devices()[:device_count], form
         self._mesh = Mesh(np.array(devices), ("runs",))
         #: Where inputs belong: copied to every device, or split along their first axis.
         self.shared: Sharding = NamedSharding(self._mesh, PartitionSpec())
@@ -152,35 +123,39 @@ class Compiler:
 
         Only the last of those has a runs axis, and so has all that is returned.
         """
-        call = self._call(function, bound, args, static)
-        executable = _remembered(
-            (*call.key, self._mesh, str(self._options)), lambda: self._load_or_start(call)
-        )
+        call = _Call(function, Flat.of(bound), args, static, self.by_run, self.shared)
+        executable = remembered((*call.key, self._mesh, self._form), lambda: self._load_or_start(call))
         return dataclasses.replace(executable, bound=call.bound)
 
     def shapes(self, function: Callable[..., Any], bound: tuple[Any, ...], *args: Any) -> Any:
         """What `function(*bound, *args)` returns."""
-        call = self._call(function, bound, args, {})
+        call = _Call(function, Flat.of(bound), args, {}, self.by_run, self.shared)
 
         def find() -> Any:
-            with compiling_for(self._platform):
+            with in_form(self._form):
                 found = jax.eval_shape(call.of_trees, call.bound, *call.args.tree)
             return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), found)
 
-        return _remembered((*call.key, self._mesh), find)
+        return remembered((*call.key, self._mesh, self._form), find)
 
-    def _call(self, function: Any, bound: Any, args: tuple[Any, ...], static: dict[str, Any]) -> _Call:
-        # Even an array that is in place would cost `device_put` much of a short call's time.
-        leaves, structure = jax.tree.flatten(bound)
-        away = {index: leaf for index, leaf in enumerate(leaves) if not _lies_on(leaf, self.shared)}
+    def placed(self, tree: T, *, least_bytes: int = 0) -> T:
+        """With its arrays of that size on every device. Others are copied at each call, which is quicker for a few."""
+        leaves, structure = jax.tree.flatten(tree)
+        away = {
+            index: leaf
+            for index, leaf in enumerate(leaves)
+            if not (
+                _lies_on(leaf, self.shared)
+                or (isinstance(leaf, np.ndarray | np.generic) and leaf.nbytes < least_bytes)
+            )
+        }
         moved = jax.device_put(away, self.shared) if away else {}
-        placed: Flat[Any] = Flat([moved.get(index, leaf) for index, leaf in enumerate(leaves)], structure)
-        return _Call(function, placed, args, static, self.by_run, self.shared)
+        return jax.tree.unflatten(structure, [moved.get(index, leaf) for index, leaf in enumerate(leaves)])
 
     def _load_or_start(self, call: _Call) -> Executable:
         lowered, returns = self._lower(call)
         text = lowered.as_text()
-        entry = Entry(lowered, text, self._options, list(self._mesh.devices))
+        entry = Entry(lowered, text, list(self._mesh.devices))
         if found := entry.load():
             return Executable(_done(found), returns, _has_batched_lapack(text))
 
@@ -188,7 +163,7 @@ class Compiler:
             if done.exception() is None:
                 entry.keep(done.result())
 
-        compiled = _compilers().submit(_compile, lowered, self._options)
+        compiled = _compilers().submit(lowered.compile)
         compiled.add_done_callback(keep)
         return Executable(compiled, returns, _has_batched_lapack(text))
 
@@ -212,7 +187,7 @@ class Compiler:
 
         flat.__name__ = f"jaxshade_{call.function.__name__.lstrip('_')}"
         jitted = jax.jit(flat, out_shardings=self.by_run, keep_unused=True)
-        with compiling_for(self._platform):
+        with in_form(self._form):
             lowered = jitted.lower(*call.args.leaves, *call.bound.leaves)
         shapes = (jax.ShapeDtypeStruct(out.shape, out.dtype) for out in lowered.out_info)
         return lowered, structures[0].unflatten(shapes)
@@ -222,7 +197,7 @@ def _lies_on(leaf: Any, sharding: Sharding) -> bool:
     return getattr(leaf, "committed", False) and leaf.sharding == sharding
 
 
-def _remembered(key: tuple[Any, ...], make: Callable[[], Any]) -> Any:
+def remembered(key: tuple[Any, ...], make: Callable[[], Any]) -> Any:
     key = (*key, _jax_settings())
     with _lock:
         found = _kept.pop(key, None)

@@ -1,0 +1,178 @@
+"""The two halves of a step of one run, between which its points are evaluated.
+
+`ask` keeps a search's points within the budget. `tell` notes them in the record, and tells the search.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxshade.core.fitness import Members
+from jaxshade.core.objective import Evaluation, Needs, Objective
+from jaxshade.core.record import Record, Status
+from jaxshade.core.search import Hybrid, Proposal, Search, Start, searches_in
+from jaxshade.core.task import Task
+from jaxshade.ops.devices import kernel
+from jaxshade.ops.random import derive_key
+from jaxshade.ops.rows import first_row
+from jaxshade.pytree import select, state
+
+T = TypeVar("T")
+
+
+@state
+class Run:
+    """Everything about one run: its search's state, and its record."""
+
+    state: Any
+    record: Record
+
+
+def begin(search: Search, task: Task, start: Start, index: Array) -> Run:
+    """Run number `index`. A negative index only fills up a batch, and never evaluates."""
+    is_idle = ~jnp.asarray(task.is_valid) | (index < 0)
+    first = search.init(task, replace(start, key=derive_key(start.key, index)))
+    return Run(state=first, record=Record.empty(task).stopped_if(is_idle, Status.INVALID_INPUT))
+
+
+def is_finished(search: Search, task: Task, run: Run) -> Array:
+    return (run.record.allows(task, 1) == 0) | search.done(task, run.state)
+
+
+def ask(search: Search, task: Task, run: Run) -> Proposal:
+    """The next points, in the search's number of rows. None is live once the run has finished."""
+
+    def padded(index: int) -> Proposal:
+        assert isinstance(search, Hybrid)
+        own = kernel(ask, search.searches[index], task, inner_run(index, run))
+        missing = jnp.broadcast_to(own.points[:1], (search.traits.rows - len(own.points), task.box.dim))
+        return Proposal(points=jnp.concatenate([own.points, missing]), count=own.count)
+
+    proposal = (
+        _for_the_active(search, run, padded) if isinstance(search, Hybrid) else search.ask(task, run.state)
+    )
+    count = jnp.where(search.done(task, run.state), 0, run.record.allows(task, proposal.count))
+    return replace(proposal, count=count)
+
+
+def tell(search: Search, task: Task, run: Run, proposal: Proposal, evaluation: Evaluation) -> Run:
+    """The run after a proposal of `ask` has been evaluated. One without live rows can only end a phase."""
+    if not isinstance(search, Hybrid):
+        return lax.cond(
+            proposal.count > 0, lambda: told(search, task, run, proposal, evaluation), lambda: run
+        )
+
+    def tell_active(index: int) -> Run:
+        active, inner, rows = (
+            search.searches[index],
+            inner_run(index, run),
+            search.searches[index].traits.rows,
+        )
+        # The searches' notes differ in shape, so they are made again instead of being carried.
+        own = replace(ask(active, task, inner), points=proposal.points[:rows], count=proposal.count)
+        return with_inner_run(index, run, tell(active, task, inner, own, evaluation.first(rows)))
+
+    after = _for_the_active(search, run, functools.partial(kernel, tell_active))
+    return next_phase_if_over(search, task, after)
+
+
+def told(search: Search, task: Task, run: Run, proposal: Proposal, evaluation: Evaluation) -> Run:
+    """`tell` for a search that is no hybrid, and that has live rows or can idle."""
+    record, traits = run.record, search.traits
+    if evaluation.cost is None:
+        evaluation = replace(evaluation, cost=proposal.count + traits.gradient_cost)
+    state = search.tell(task, run.state, proposal, evaluation)
+    before, after = search.summary(task, run.state), search.summary(task, state)
+    # What has bought no point counts first, so that no milestone sees a value before it is paid for.
+    record = replace(record, nfev=record.nfev + evaluation.cost - proposal.count)
+    if Needs.GRADIENT in traits.needs:
+        record = replace(record, njev=record.njev + 1)
+    if task.noisy and after is not None:
+        record = record.note_estimate(task, proposal.count, after)
+    else:
+        evaluated = Members(points=proposal.points, fitness=evaluation.fitness)
+        record = record.note(task, evaluated, proposal.count, None if after is None else after.best)
+    if before is not None and after is not None:
+        record = record.note_summary(before, after, proposal.count > 0)
+    return Run(state=state, record=record)
+
+
+def has_needs(search: Search, state: Any, needs: Needs = ~Needs.NOTHING) -> Array:
+    """Whether the next `tell` needs any of these."""
+    if not isinstance(search, Hybrid):
+        return jnp.bool_(bool(search.traits.needs & needs))
+    each = [has_needs(own, its, needs) for own, its in zip(search.searches, state.states, strict=True)]
+    return jnp.stack(each)[search.active(state)]
+
+
+def evaluate(
+    objective: Objective,
+    needs: Needs,
+    needy_rows: int,
+    block_size: int | None,
+    proposal: Proposal,
+    is_needy: Array,
+) -> Evaluation:
+    """A proposal of any of a hybrid's searches, of which those that have needs have at most `needy_rows` rows."""
+
+    def plain() -> Evaluation:
+        points, keys = jax.tree.map(lambda rows: rows[None], (proposal.points, proposal.keys))
+        return Evaluation(
+            fitness=first_row(objective.evaluate_runs(points, proposal.count, block_size, keys))
+        )
+
+    def needy() -> Evaluation:
+        found = objective.evaluate_for(needs, proposal.points[:needy_rows])
+        missing = len(proposal.points) - needy_rows
+        return replace(found, fitness=jax.tree.map(lambda rows: jnp.pad(rows, (0, missing)), found.fitness))
+
+    if not needs:
+        return plain()
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(needy))
+    return lax.cond(is_needy, needy, lambda: replace(zeros, fitness=plain().fitness))
+
+
+def rows_with_needs(search: Search) -> int:
+    return max((own.traits.rows for own in searches_in(search) if own.traits.needs), default=0)
+
+
+def _for_the_active(hybrid: Any, run: Run, act: Callable[[int], T]) -> T:
+    branches = [functools.partial(act, index) for index in range(len(hybrid.searches))]
+    return lax.switch(hybrid.active(run.state), branches)
+
+
+def inner_run(index: int, run: Run) -> Run:
+    """A hybrid's run as one of its searches has it."""
+    state, record = run.state, run.record
+    if state.best is not None:
+        record = replace(record, best=state.best)
+    return Run(state=state.states[index], record=record)
+
+
+def with_inner_run(index: int, run: Run, inner: Run) -> Run:
+    """The hybrid's run with what that search has done since `inner_run`."""
+    state, record = run.state, inner.record
+    spent = record.nfev - run.record.nfev
+    states = (*state.states[:index], inner.state, *state.states[index + 1 :])
+    state = replace(state, states=states, evals=state.evals + spent)
+    if state.best is not None:
+        state = replace(state, best=record.best)
+        # The inner best moves on ties. Following it there keeps the result apart from where segments end.
+        follows = (spent > 0) & ~run.record.best.fitness.beats(record.best.fitness)
+        best = select(follows, record.best, run.record.best)
+        record = replace(record, best=best, converged=run.record.converged & (spent == 0))
+    return Run(state=state, record=record)
+
+
+def next_phase_if_over(hybrid: Hybrid, task: Task, run: Run) -> Run:
+    state = lax.cond(
+        hybrid.phase_is_over(task, run.state) & ~is_finished(hybrid, task, run),
+        lambda: kernel(hybrid.next_phase, task, run.state, run.record.best),
+        lambda: run.state,
+    )
+    return replace(run, state=state)

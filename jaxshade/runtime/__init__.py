@@ -1,0 +1,1 @@
+"""Running searches on the hardware: the plan, compilation, the two drivers, and threads."""

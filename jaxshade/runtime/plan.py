@@ -1,0 +1,199 @@
+"""How runs are laid out on the hardware. A plan changes no random draw, only rounding."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from jaxshade.checks import check_choice, check_number
+from jaxshade.core.search import searches_in
+from jaxshade.machine import cores, host_memory
+from jaxshade.ops.devices import Form, form, local_devices
+from jaxshade.ops.live import BLOCK
+from jaxshade.problem.footprint import Footprint
+from jaxshade.runtime.setup import Setup
+
+# A call is short up to so many evaluations for each of its algorithm's searches, which take seconds to compile.
+_SHORT_CALL = 40_000
+# A CPU's chunk of several runs holds about this many variables of population, which stay in its cache.
+_CHUNK_VARIABLES, _LARGEST_CHUNK = 220_000, 32
+# Small blocks evaluate fewer dead rows, and large ones start fewer kernels.
+_BLOCK_POINTS, _BLOCK_BYTES = 256, 16 << 20
+# Each capacity is half of the one before, and costs a compilation.
+_MOST_STAGES = 6
+# So many bytes are not worth the time of looking up the limits.
+_SURELY_FITS = 1 << 24
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """How `minimize` executes. What is None is chosen from the device and the size of the call.
+
+    Attributes:
+        kind: "gpu" steps all runs together, in whole arrays. "cpu" gives runs to threads, and skips dead rows. Either
+            kind works on any device.
+        chunk_size: How many runs are stepped together on one device.
+        block_size: How many points are evaluated at a time, at most.
+        stages: Into how many capacities of arrays, each half of the one before, a shrinking population moves.
+        threads: How many chunks run at once. This never changes a result.
+        devices: Over how many local devices the runs are sharded.
+        repeats: How many such calls will be made. They count together in deciding whether a call is short.
+        fused: Whether the objective is compiled into the loop. If not, as in a short call, a new objective compiles
+            only itself, but Python calls each step.
+    """
+
+    kind: str | None = None
+    chunk_size: int | None = None
+    block_size: int | None = None
+    stages: int | None = None
+    threads: int | None = None
+    devices: int | None = None
+    repeats: int = 1
+    fused: bool | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("A plan's kind", self.kind, None, "cpu", "gpu")
+        for name in ("chunk_size", "block_size", "stages", "threads", "devices", "repeats"):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name), 1, whole=True)
+        check_choice("fused", self.fused, None, True, False)
+        if self.chunk_size and self.block_size and self.block_size < self.chunk_size:
+            raise ValueError(
+                f"A block holds a point of each run in a chunk, so block_size ({self.block_size}) must be "
+                f"at least chunk_size ({self.chunk_size})."
+            )
+
+
+def stored_fields(stored: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a stored plan that affect rounding. One without `fused` had the objective in its loop."""
+    known = {field.name for field in dataclasses.fields(Plan)} - {"threads"}
+    return {"fused": True} | {name: value for name, value in stored.items() if name in known}
+
+
+def as_plan(plan: Plan | str | None) -> Plan:
+    return plan if isinstance(plan, Plan) else Plan(kind=plan)
+
+
+def device_memory() -> int:
+    return (local_devices()[0].memory_stats() or {}).get("bytes_limit") or host_memory()
+
+
+def complete(plan: Plan, setup: Setup, runs: int, footprint: Footprint) -> Plan:
+    """Fill in what the plan leaves open.
+
+    A GPU steps all runs together. A CPU takes them one by one, unless the objective has loops or Python evaluates it:
+    then each of its calls is worth filling with the points of several runs.
+    """
+    traits, task, available = setup.search.traits, setup.task, local_devices()
+    kind, point_bytes = kind_of(plan), footprint.point_bytes
+    devices = 1 if footprint.on_host else min(plan.devices or runs, len(available))
+    threads = (
+        1
+        if footprint.on_host or runs == 1
+        else plan.threads or (max(1, cores() // devices) if kind == "cpu" else 1)
+    )
+    is_short = plan.repeats * runs * int(task.max_evals) <= _SHORT_CALL * len(searches_in(setup.search))
+    fused = not (kind == "cpu" and is_short) if plan.fused is None else plan.fused
+    fused = (fused or devices > 1 or footprint.calls_python) and not footprint.on_host
+
+    # A quarter each for the searches' state and for the objective leaves room for XLA's copies.
+    allowance = runs * (run_bytes(setup) + traits.rows * point_bytes)
+    if allowance > _SURELY_FITS:
+        allowance = device_memory() // 4 // (threads * devices if available[0].platform == "cpu" else threads)
+    points_that_fit = max(1, allowance // point_bytes)
+    largest = min(allowance // run_bytes(setup), plan.block_size or points_that_fit)
+    if kind == "cpu" and not footprint.on_host:
+        in_cache = min(
+            _CHUNK_VARIABLES // (traits.rows * task.box.dim), _BLOCK_BYTES // point_bytes, _LARGEST_CHUNK
+        )
+        largest = min(largest, in_cache) if fused and shares_calls(setup, footprint) else 1
+    chunk_size = min(plan.chunk_size or _even_chunks(runs, max(1, largest), threads * devices), runs)
+
+    block_size = min(points_that_fit, chunk_size * traits.rows)
+    if kind == "cpu":
+        wanted = min(chunk_size * (4 * BLOCK if footprint.has_loops else BLOCK), _BLOCK_POINTS)
+        block_size = min(block_size, wanted, max(BLOCK, _BLOCK_BYTES // point_bytes))
+    stages = plan.stages or (1 if kind == "cpu" or is_short else _MOST_STAGES)
+    block_size = max(plan.block_size or block_size, chunk_size)
+    return Plan(kind, chunk_size, block_size, stages, threads, devices, plan.repeats, fused)
+
+
+def shares_calls(setup: Setup, footprint: Footprint) -> bool:
+    return setup.search.traits.batches_well and footprint.has_loops
+
+
+def form_of(plan: Plan) -> Form:
+    """For a plan that is complete."""
+    if plan.kind == "gpu" or form() is Form.GPU:
+        return Form.GPU
+    return Form.LOOPS if plan.chunk_size == 1 or not plan.fused else Form.CPU
+
+
+def kind_of(plan: Plan) -> str:
+    """The kind that the plan asks for, or else the one that suits the devices."""
+    return plan.kind or ("cpu" if local_devices()[0].platform == "cpu" else "gpu")
+
+
+def run_bytes(setup: Setup) -> int:
+    """Of a run's state and its trials, with room for a copy."""
+    state = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(setup.shapes.state))
+    return 2 * (state + setup.search.traits.rows * (setup.task.box.dim + 8) * setup.task.box.dtype.itemsize)
+
+
+def check_size(setup: Setup, runs: int, footprint: Footprint, *, all_at_once: bool) -> None:
+    """Refuse a call that no plan could fit. With `all_at_once`, every run's state must be held together."""
+    task, rows, dim = setup.task, setup.search.traits.rows, setup.task.box.dim
+    if rows * dim >= 2**31:
+        raise ValueError(
+            f"Population times dimension must be below 2**31, but is {rows * dim:,}. Use a smaller population_size."
+        )
+    state = run_bytes(setup)
+    points = 0 if task.milestones is None else len(task.milestones)
+    result = ((1 + (task.kept_rows or 0)) * (dim + 2) + points + 8) * task.box.dtype.itemsize
+    needs = [
+        (
+            state,
+            f"One run of {rows:,} members in {dim:,} dimensions",
+            "Use a smaller population_size, archive_rate or memory_size.",
+        ),
+        (
+            footprint.point_bytes // 4,
+            "One evaluation of the objective",
+            "Make it work through its data in pieces.",
+        ),
+        (3 * runs * result, f"The result of {runs:,} runs", "Ask for fewer runs or less history."),
+        (all_at_once * runs * state // 2, f"A callback on {runs:,} runs", "Ask for fewer runs."),
+    ]
+    for size, what, advice in needs:
+        if size > _SURELY_FITS and size > (memory := device_memory()):
+            raise ValueError(
+                f"{what} needs about {size / 1e9:,.1f} GB, but this process may use {memory / 1e9:,.1f} GB. {advice}"
+            )
+
+
+@contextlib.contextmanager
+def explaining_a_lack_of_memory() -> Iterator[None]:
+    """`check_size` has only an estimate."""
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if "out of memory" not in str(error).lower():
+            raise
+        raise MemoryError(
+            "The search needs more memory than this process may use. Use a smaller population_size, or a Plan with a "
+            f"smaller chunk_size or block_size. XLA says: {error!s:.200}"
+        ) from error
+
+
+def _even_chunks(runs: int, largest: int, workers: int) -> int:
+    """All chunks have one size, and workers take them in rounds: the size that leaves the least idle."""
+
+    def cost(size: int) -> float:
+        # A chunk has an overhead of its own, which is small beside one of the largest size.
+        return math.ceil(runs / (size * workers)) * (size + 0.1 * largest)
+
+    largest = min(largest, math.ceil(runs / workers))
+    return min(range(largest, largest // 2, -1), key=cost)
