@@ -1,5 +1,6 @@
 """NL-SHADE-LBC (Stanovov, Akhmedova and Semenkin, 2022), from public parts."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -124,7 +125,7 @@ class EvictsWorse(parts.Selection):
         waits &= ~appends
         for _ in range(_ROUNDS):
             held = parts.choose_rows(sources < 0, archive.fitness, parts.take(parents.fitness, sources))
-            slots = _slots_no_better(generation, held)
+            slots = generation.over_live_rows(functools.partial(_slots_no_better, held))
             winners = _rows_by_slot(slots, waits)
             waits &= parts.take(winners, slots) != rows
             sources = jnp.where(winners < 0, sources, winners)
@@ -141,15 +142,15 @@ def _rows_by_slot(slots: Array, wanted: Array) -> Array:
     return jnp.full_like(rows, -1).at[jnp.where(wanted, slots, len(slots))].max(rows, mode="drop")
 
 
-def _slots_no_better(generation: Generation, held: Any) -> Array:
+def _slots_no_better(held: Any, generation: Generation) -> Array:
     """For each member, the first of some random slots that holds nothing better, or else the first of them."""
     size = generation.size
     probes = jnp.minimum(
         (generation.random.uniform(_PROBES) * generation.scalar(size)).astype(jnp.int32), size - 1
     )
-    own = jax.tree.map(lambda values: values[:, None], generation.population.fitness)
+    own = jax.tree.map(lambda values: values[:, None], generation.own_rows(generation.population.fitness))
     first = jnp.argmin(parts.take(held, probes).beats(own), axis=1)
-    return probes[generation.rows, first]
+    return jnp.take_along_axis(probes, first[:, None], axis=1)[:, 0]
 
 
 @shows_settings()

@@ -26,6 +26,7 @@ class Traits:
         is_local: Whether it only goes downhill from one point, and knows nothing of constraints and integers.
         batches_well: Whether all runs do the same work at each step, so that `vmap` wastes nothing.
         can_idle: Whether a run that has ended comes to no harm by further steps without live rows.
+        skips_dead_rows: Whether in `Form.LOOPS` its work follows the live rows, so that smaller arrays gain little.
         narrowed: If its population shrinks, gives the same search in arrays of so many rows, which hold the leading
             rows of its own.
     """
@@ -37,6 +38,7 @@ class Traits:
     is_local: bool = False
     batches_well: bool = False
     can_idle: bool = False
+    skips_dead_rows: bool = True
     narrowed: "Callable[[int], Search] | None" = None
 
 
@@ -170,6 +172,7 @@ class Hybrid(Search):
             gradient_cost=max(traits.gradient_cost for traits in each),
             is_local=all(traits.is_local for traits in each),
             batches_well=self.phase_count == 1 and each[0].batches_well,
+            skips_dead_rows=all(traits.skips_dead_rows for traits in each),
         )
 
 

@@ -180,8 +180,13 @@ class Evolution(Search):
             self.capacity,
             batches_well=True,
             can_idle=True,
+            skips_dead_rows=self._skips_dead_rows,
             narrowed=narrowed if shrinks else None,
         )
+
+    @functools.cached_property
+    def _skips_dead_rows(self) -> bool:
+        return all(map(works_by_rows, (*self.parts, self.selection)))
 
     def _stop_rules(self, task: Task) -> tuple[StopRule, ...]:
         return self.stop_rules if task.tolerances is None else (task.tolerances, *self.stop_rules)

@@ -111,7 +111,7 @@ class Random:
 
     def uniform(self, columns: int | None = None) -> Array:
         """Uniform on the open interval (0, 1), of shape (rows,) or (rows, columns)."""
-        return self._shaped(_to_unit(self._bits(columns), self._dtype), columns)
+        return _to_unit(self._shaped(self._bits(columns), columns), self._dtype)
 
     def for_all_rows(self) -> Array:
         """One uniform number."""

@@ -128,6 +128,19 @@ def count_before(flags: Array) -> Array:
     return _linear_or_by_pairs(by_scan, by_pairs, flags)
 
 
+def placed(values: Array, positions: Array, wanted: Array, live: Array) -> Array:
+    """Zeros, but for each wanted value at its position. All those are among the first `live`."""
+    rows = len(values)
+    positions = jnp.where(wanted, positions, rows)
+    if form() is not Form.LOOPS:
+        return jnp.zeros_like(values).at[positions].set(values, mode="drop")
+
+    def place(row: Array, found: Array) -> Array:
+        return with_rows_at(found, rows_at(positions, row, 1)[0], rows_at(values, row, 1))
+
+    return kernel(repeat, live, place, jnp.zeros(rows + 1, values.dtype))[:rows]
+
+
 def insert(
     table: Array, new: Array, wanted: Array, live: Array, slots_for: Callable[[Any, Array], Array]
 ) -> tuple[Array, Array]:

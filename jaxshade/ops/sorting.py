@@ -21,9 +21,9 @@ _MOST_COUNTED = 8192
 _OWN, _OTHERS = 16, 8
 
 
-def argsort(*keys: Array) -> Array:
+def argsort(*keys: Array, count: ArrayLike | None = None) -> Array:
     """The ascending order by the first key, then the second."""
-    return sort_by(keys, ())[0]
+    return sort_by(keys, (), count)[0]
 
 
 def sort_by(keys: tuple[Array, ...], vectors: T, count: ArrayLike | None = None) -> tuple[Array, T]:

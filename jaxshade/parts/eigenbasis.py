@@ -46,7 +46,7 @@ class EigenbasisCrossover(Part):
         offsets = jnp.where(live[:, None], (points - points[:1]) / generation.box.unit[None], 0)
         distances = jnp.where(live, jnp.sum(offsets * offsets, axis=1), jnp.inf)
         capacity = int(self.neighbourhood_share * len(points)) + 2
-        nearest = take(offsets, argsort(distances)[:capacity])
+        nearest = take(offsets, argsort(distances, count=generation.size)[:capacity])
         size = jnp.maximum(round_half_up(self.neighbourhood_share * generation.scalar(generation.size)), 1)
         member = generation.scalar(generation.rows[: len(nearest)] < size)
         centred = member[:, None] * (nearest - matmul(member, nearest)[None] / generation.scalar(size))

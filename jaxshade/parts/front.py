@@ -14,12 +14,13 @@ from jax import Array
 
 from jaxshade.core.declarations import Scalar, integer, number
 from jaxshade.core.fitness import Members
+from jaxshade.ops.live import with_rows_at
 from jaxshade.ops.ring import Ring
-from jaxshade.ops.rows import choose_rows, copy_of_rows, count, count_before, row_numbers, take
+from jaxshade.ops.rows import choose_rows, copy_of_rows, count, count_before, placed, row_numbers, take
 from jaxshade.parts.memory import weighted_means
 from jaxshade.parts.mutation import toward_pbest
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
-from jaxshade.parts.selection import Selection, best_first
+from jaxshade.parts.selection import Selection
 from jaxshade.pytree import state
 
 
@@ -33,12 +34,7 @@ class Front:
 
     def rank_of(self, slot: Array, size: Array) -> Array:
         rows = row_numbers(len(self.slots))
-        return take(_place(rows, self.slots, rows < size), slot)
-
-
-def _place(values: Array, positions: Array, wanted: Array) -> Array:
-    """Zeros, but for each wanted value at its position."""
-    return jnp.zeros_like(values).at[jnp.where(wanted, positions, len(values))].set(values, mode="drop")
+        return take(placed(rows, self.slots, rows < size, size), slot)
 
 
 @state
@@ -137,20 +133,34 @@ class FrontAndTop(Selection):
         self, generation: Generation, trials: Members, success: Array, not_worse: Array, next_size: Array
     ) -> tuple[Members, Front]:
         rows, size, front = generation.rows, generation.size, generation.archive
-        live = generation.live
-        candidates = jax.tree.map(lambda *pair: jnp.concatenate(pair), generation.population, trials)
-        top = best_first(candidates, jnp.concatenate([live, not_worse]), generation.epsilon)
+        live, epsilon = generation.live, generation.epsilon
 
-        turn = (front.slots - front.pointer + size) % size
-        successful_rows = _place(rows, count_before(not_worse), not_worse)
-        newcomers = take(trials, take(successful_rows, turn))
-        members = choose_rows(turn < count(not_worse), newcomers, front.members)
-        order = members.fitness.only(live).relaxed(generation.epsilon).order()
+        def gathered(members: Members, order: Array) -> Array:
+            """The points in these rows of the members, where `size + k` stands for trial k."""
+
+            def of_block(block: Generation) -> Array:
+                own = block.own_rows(order)
+                return choose_rows(own < size, take(members.points, own), take(trials.points, own - size))
+
+            return generation.over_live_rows(of_block, members.points)
+
+        # The trials follow the live members directly, which leaves fewer rows to sort.
+        worst = trials.fitness.only(jnp.zeros_like(live))
+        both = jax.tree.map(
+            lambda *pair: jnp.concatenate(pair), generation.population.fitness.only(live), worst
+        )
+        order, fitness = with_rows_at(both, size, trials.fitness.only(not_worse)).sorted(epsilon, 2 * size)
+        order, fitness = jax.tree.map(lambda array: array[: len(rows)], (order, fitness))
+        top = Members(points=gathered(generation.population, order), fitness=fitness)
+
+        turn, successes = (front.slots - front.pointer + size) % size, count(not_worse)
+        newcomers = take(placed(rows, count_before(not_worse), not_worse, size), turn)
+        fitness = choose_rows(turn < successes, take(trials.fitness, newcomers), front.members.fitness)
+        order, fitness = fitness.only(live).sorted(epsilon, size)
+        points = gathered(front.members, take(jnp.where(turn < successes, size + newcomers, rows), order))
         # The worst members go, and the slots close up behind them.
         slots = jnp.where(generation.is_first, rows, take(front.slots, order))
         stays = rows < next_size
-        is_occupied = _place(stays, slots, stays)
-        slots = take(count_before(is_occupied), slots)
-        pointer = (front.pointer + count(not_worse)) % size % next_size
-        top = jax.tree.map(lambda array: array[: len(rows)], top)
-        return top, Front(members=take(members, order), slots=slots, pointer=pointer)
+        slots = take(count_before(placed(stays, slots, stays, next_size)), slots)
+        pointer = (front.pointer + successes) % size % next_size
+        return top, Front(members=Members(points=points, fitness=fitness), slots=slots, pointer=pointer)

@@ -117,7 +117,7 @@ class Generation:
 
     def ascending(self, values: Array) -> Array:
         """The live rows' values in rising order, and then the others'."""
-        return take(values, argsort(jnp.where(self.live, values, jnp.inf)))
+        return take(values, argsort(jnp.where(self.live, values, jnp.inf), count=self.size))
 
 
 @state

@@ -40,6 +40,8 @@ class Selection(Configurable):
 
     #: The kind of that: "archive" for one with `points` and their count `filled`, "front", or a word of your own.
     gives: ClassVar[tuple[str, ...]] = ()
+    #: As for a part.
+    needs_all_rows = False
 
     def init(self, population: Members) -> Any:
         """The archive before the first generation, whose population has no values yet."""

@@ -92,6 +92,6 @@ def _subclasses(base: type[object]) -> Iterator[type]:
         yield from _subclasses(kind)
 
 
-def works_by_rows(part: Part) -> bool:
+def works_by_rows(part: Part | Selection) -> bool:
     """Whether it may be given some rows of the trials at a time."""
     return not is_users(part) and not any(each.needs_all_rows for each in configurables_in(part))  # type: ignore[attr-defined]

@@ -21,9 +21,11 @@ _SHORT_CALL = 40_000
 # A CPU's chunk of several runs holds about this many variables of population, which stay in its cache.
 _CHUNK_VARIABLES, _LARGEST_CHUNK = 220_000, 32
 # Small blocks evaluate fewer dead rows, and large ones start fewer kernels.
-_BLOCK_POINTS, _BLOCK_BYTES = 256, 16 << 20
+_BLOCK_POINTS, _BLOCK_BYTES = 128, 16 << 20
 # Each capacity is half of the one before, and costs a compilation.
-_MOST_STAGES = 6
+_STAGES = {"cpu": 3, "gpu": 6}
+# A call is long, and so worth those, beyond so many evaluations times variables.
+_LONG_CALL = 20_000_000
 # So many bytes are not worth the time of looking up the limits.
 _SURELY_FITS = 1 << 24
 
@@ -84,8 +86,8 @@ def device_memory() -> int:
 def complete(plan: Plan, setup: Setup, runs: int, footprint: Footprint) -> Plan:
     """Fill in what the plan leaves open.
 
-    A GPU steps all runs together. A CPU takes them one by one, unless the objective has loops or Python evaluates it:
-    then each of its calls is worth filling with the points of several runs.
+    A GPU steps all runs together. A CPU takes them one by one if the objective is light, and otherwise fills each of
+    its calls with the points of several runs.
     """
     traits, task, available = setup.search.traits, setup.task, local_devices()
     kind, point_bytes = kind_of(plan), footprint.point_bytes
@@ -114,15 +116,18 @@ def complete(plan: Plan, setup: Setup, runs: int, footprint: Footprint) -> Plan:
 
     block_size = min(points_that_fit, chunk_size * traits.rows)
     if kind == "cpu":
-        wanted = min(chunk_size * (4 * BLOCK if footprint.has_loops else BLOCK), _BLOCK_POINTS)
-        block_size = min(block_size, wanted, max(BLOCK, _BLOCK_BYTES // point_bytes))
-    stages = plan.stages or (1 if kind == "cpu" or is_short else _MOST_STAGES)
+        block_size = min(
+            block_size, chunk_size * BLOCK, _BLOCK_POINTS, max(BLOCK, _BLOCK_BYTES // point_bytes)
+        )
+    has_dead_rows = kind == "gpu" or (fused and (chunk_size > 1 or not traits.skips_dead_rows))
+    is_long = plan.repeats * runs * int(task.max_evals) * task.box.dim > _LONG_CALL
+    stages = plan.stages or (_STAGES[kind] if has_dead_rows and is_long else 1)
     block_size = max(plan.block_size or block_size, chunk_size)
     return Plan(kind, chunk_size, block_size, stages, threads, devices, plan.repeats, fused)
 
 
 def shares_calls(setup: Setup, footprint: Footprint) -> bool:
-    return setup.search.traits.batches_well and footprint.has_loops
+    return setup.search.traits.batches_well and not footprint.is_light
 
 
 def form_of(plan: Plan) -> Form:

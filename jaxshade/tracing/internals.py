@@ -184,7 +184,7 @@ def hoisted(function: Callable[..., T], *examples: Any) -> tuple[Callable[..., T
 
 
 # What every supported XLA can compile into a kernel of several operations. Older ones fail on the rest.
-_IN_A_KERNEL = re.compile(
+KERNEL_PRIMITIVES = re.compile(
     "add(_any)?|sub|mul|div|rem|neg|abs|sign|max|min|(integer_)?pow|square|r?sqrt|exp(m1)?|log(1p)?|sin|cos|a?tanh?|"
     "floor|ceil|round|is_finite|and|x?or|not|shift_.*|eq|ne|[lg][te]|select_n|clamp|(bitcast_)?convert_.*|copy|iota|"
     "broadcast_in_dim|reshape|squeeze|transpose|rev|split|(dynamic_(update_)?)?slice|gather|concatenate|(un)?stack|tile|"
@@ -207,7 +207,7 @@ def fits_in_a_kernel(jaxpr: Any) -> bool:
             )  # XLA makes a plain write of it
         if name.startswith("reduce") and types[0].dtype.kind == "f" and types[0].size >= _LIBRARY_REDUCTION:
             return False
-        return bool(_IN_A_KERNEL.fullmatch(name)) and all(
+        return bool(KERNEL_PRIMITIVES.fullmatch(name)) and all(
             map(fits_in_a_kernel, core.jaxprs_in_params(equation.params))
         )
 

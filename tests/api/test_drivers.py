@@ -170,5 +170,5 @@ def test_only_a_short_call_is_stepped_from_python():
     assert (short.fused, long.fused, repeated.fused) == (False, True, True)
 
 
-def test_a_cpu_takes_runs_one_by_one_unless_the_objective_has_loops_or_is_pythons():
+def test_a_cpu_takes_runs_one_by_one_if_the_objective_is_light():
     assert [planned(fun, 10, 8).chunk_size for fun in (bumpy, with_a_loop, js.host(np.sum))] == [1, 8, 8]
