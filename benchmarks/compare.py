@@ -10,7 +10,7 @@ import argparse
 import os
 
 import cec2017
-import first_calls
+import one_call
 import practical
 import scaling
 import throughput
@@ -34,7 +34,7 @@ def measure_cold():
 
 #: By the name of its stored figures: how a part is measured, its table, and the page that shows it.
 PARTS = {
-    "first_calls": (first_calls.measure, first_calls.table, "performance.md"),
+    "one_call": (one_call.measure, one_call.table, "performance.md"),
     "workers": (workers.measure, workers.table, "performance.md"),
     "throughput": (throughput.measure, throughput.table, "performance.md"),
     "scaling": (scaling.measure, scaling.table, "performance.md"),

@@ -66,7 +66,7 @@ def machine():
     with contextlib.suppress(OSError, TypeError):
         cpu = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[1]
     versions = []
-    for package in ("jax", "minionpy", "scipy", "evosax"):
+    for package in ("jax", "genoxide", "minionpy", "scipy"):
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions.append(f"{package} {importlib.metadata.version(package)}")
     device = jax.devices()[0].device_kind
