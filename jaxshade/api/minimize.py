@@ -104,8 +104,8 @@ def minimize(
         history: Evaluation counts at which to record the best value, or how many evenly spaced ones.
         progress: True for a progress bar, or a function that is given the fraction done.
         constraints: SciPy's `LinearConstraint` or `NonlinearConstraint`, or a list of them.
-        equality_tol: How far an equality may be off, in its own units. By default, as far as moving each variable by
-            1e-5 of its size changes it.
+        equality_tol: How far an equality may be off, in its own units. By default the best point is moved onto it
+            after the search, and evaluated once more.
         integrality: Which coordinates are whole numbers: one flag, or flags in the shape of the bounds.
         polish: True to refine each run's best point by L-BFGS-B, or an optax optimizer to do so with.
         polish_share: The share of the budget that is set aside for that, besides what `tol` leaves unspent.
@@ -195,8 +195,8 @@ def minimize(
         )
         flaws = functools.partial(flaws_of, problem)
         if under_trace:
-            records = _with_derivatives(problem, run_in_one_piece(setup, run_count, plan))
-            return replace(so_far, flaws=flaws)(records)
+            records = problem.restored(run_in_one_piece(setup, run_count, plan), setup.task.target)
+            return replace(so_far, flaws=flaws)(_with_derivatives(problem, records))
 
         every = max(1, budget // 100) if callback_every is None else callback_every
         every = arguments.as_count("callback_every", every)
@@ -211,12 +211,15 @@ def minimize(
             runner = Runner((CompiledStages if plan.fused else SplitStages)(setup, run_count, exact))
         should_stop = _asking_to_stop(callback, so_far)
         with keeping_the_best(lambda: so_far(runner.records(), Status.RUNNING) if runner.has_begun else None):
-            ending = run_watched(runner, progress, algorithm.name, should_stop, every, saved, deadline)
+            records, ended, is_sound = run_watched(
+                runner, progress, algorithm.name, should_stop, every, saved, deadline
+            )
             if problem.on_host:
-                best = ending[0].best
+                best = records.best
                 evaluator.confirm(problem.rounded(np.asarray(best.points)), best.fitness.value)
                 flaws = functools.partial(flaws, first_values=host.first_values)
-            return replace(so_far, flaws=flaws)(*ending)
+            records = problem.restored(records, setup.task.target) if is_sound else records
+            return replace(so_far, flaws=flaws)(records, ended, is_sound)
 
 
 def _asking_to_stop(callback: Any, result_of: ResultMaker) -> Callable[[Record], bool] | None:

@@ -52,7 +52,7 @@ class ResultMaker:
     def __call__(
         self, records: Record, ended: ArrayLike = Status.BUDGET_SPENT.value, is_sound: bool = True
     ) -> Result:
-        """`ended` is the status of the runs that have none of their own, and no success unless it `is_sound`."""
+        """`ended` is the status of the runs that have none of their own. Unless it `is_sound`, none succeeds."""
         aux, found = self.aux(records) if self.aux else None, records.best
         flaws = self.flaws(found.points, found.fitness.value) if self.flaws and is_sound else (False, False)
         xp = array_module(self.setup.task, records, ended, flaws)
@@ -91,7 +91,7 @@ class ResultMaker:
             njev=records.njev,
             nit=records.nit,
             status=status,
-            success=xp.isin(status, _SUCCESSES) & (is_sound | (status != ended)),
+            success=xp.isin(status, _SUCCESSES) & is_sound,
             history=None if records.history is None else History(task.milestones, records.history),  # type: ignore[arg-type]
             population=records.population and as_given(records.population.points),
             population_fun=None if records.population is None else records.population.fitness.value,

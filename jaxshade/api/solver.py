@@ -39,9 +39,9 @@ from jaxshade.execution.stages import Setup
 from jaxshade.ops.rows import as_row, row_numbers
 from jaxshade.problem import arguments
 from jaxshade.problem.checked import CheckedProblem
-from jaxshade.problem.constraints import excess
 from jaxshade.problem.host import Host
 from jaxshade.problem.precision import Caller, searching
+from jaxshade.problem.restoration import Restoration, evaluated
 from jaxshade.problem.rounding import hides_differences
 from jaxshade.pytree import Flat, PyTree, array_module, float64_on, is_traced, module, select, state, static
 from jaxshade.tracing.internals import is_transformed
@@ -56,6 +56,8 @@ class SolverState:
     proposal: Proposal
     #: The highest finite value among those that were told in float32.
     highest: Array
+    #: Whether `tell` has been given a violation.
+    has_limits: Array
 
 
 @module
@@ -65,6 +67,9 @@ class Solver:
     _flat: Flat[Setup]
     #: The same in float32, for a caller who has float64 off and puts a step under `jit`, `vmap` or `scan`.
     _narrow: Flat[Setup] | None
+    #: By the name of a dtype, if there are constraints.
+    _restorations: dict[str, Restoration]
+    _has_band: bool = static()
     _name: str = static()
     _has_aux: bool = static()
 
@@ -141,29 +146,40 @@ class Solver:
             return _done(flat, state)
 
     def result(self, state: SolverState, fun: ObjectiveFunction | None = None, *args: object) -> Result:
-        """The best point so far. With `has_aux`, pass the objective too, which is called there for `aux`."""
+        """The best point so far.
+
+        Args:
+            fun: The JAX objective, to be called there for `aux`, and after a last move onto the equalities.
+        """
         with self._for(state) as (flat, caller):
-            setup, aux, xp = flat.tree, None, array_module(state)
-            if fun is not None and self._has_aux:
+            setup, aux, objective = flat.tree, None, None
+            if fun is not None and (self._has_aux or self._has_band):
                 problem = self._problem(flat, caller, fun, args, is_thorough=False)
-                aux = replace(problem, integers=setup.objective.integers).aux_of
-            is_done, record = _done(flat, state), jax.tree.map(xp.asarray, state.run.record)
+                aux = replace(problem, integers=setup.objective.integers).aux_of if self._has_aux else None
+                if self._has_band and not setup.task.noisy:
+                    objective = replace(setup.objective, function=problem.objective.function)
+            is_done = _done(flat, state)
             xp = array_module(state, is_done)
-            is_done = xp.asarray(is_done)
+            is_done, record = xp.asarray(is_done), jax.tree.map(xp.asarray, state.run.record)
             is_spoilt = (
                 is_done
                 & (record.nfev > 1)
                 & hides_differences(record.best.fitness.value, xp.asarray(state.highest))
             )
-            violations = (
-                None if setup.objective.readings is None else functools.partial(_violations, setup.objective)
-            )
+            records, violations = as_row(record), None
+            if restoration := self._restorations.get(setup.task.box.dtype.name):
+                points = setup.objective.rounded(records.best.points)
+                amounts = restoration.violations(points) + _told_violation(setup.objective, records)
+                violations = lambda _: amounts  # noqa: E731
+                if self._has_band:
+                    # Without the objective, or with limits that it cannot read, it only judges the point.
+                    fitness_at = objective and (lambda points, _: evaluated(objective, points))
+                    may_move = objective is not None and ~xp.asarray(state.has_limits)
+                    records = restoration.restored(records, points, fitness_at, setup.task.target, may_move)
             result_of = ResultMaker(
                 setup, self._name, caller, None, None, aux, violations, lambda *_: (is_spoilt, False)
             )
-            return result_of(
-                as_row(record), xp.where(is_done, Status.BUDGET_SPENT.value, Status.RUNNING.value)
-            )
+            return result_of(records, xp.where(is_done, Status.BUDGET_SPENT.value, Status.RUNNING.value))
 
     @contextlib.contextmanager
     def _for(self, state: SolverState | None) -> Iterator[tuple[Flat[Setup], Caller]]:
@@ -249,6 +265,8 @@ def solver(
         noisy=noisy,
     )
 
+    restorations = {}
+
     def prepared(problem: CheckedProblem) -> Flat[Setup]:
         if problem.on_host:
             raise TypeError(
@@ -259,7 +277,7 @@ def solver(
             algorithm, problem, max_evals=max_evals, x0=x0, return_population=return_population, **options
         )
         if problem.constraints:
-            setup = replace(setup, objective=replace(setup.objective, readings=problem.readings_trace.traced))
+            restorations[problem.box.dtype.name] = problem.restoration
         return Flat.of(setup)
 
     with searching(make) as problem:
@@ -267,7 +285,8 @@ def solver(
     if problem.box.dtype == np.float64 and not problem.caller.float64:
         with contextlib.suppress(ValueError):  # float32 cannot hold this box
             narrow = prepared(make(narrow=True))
-    return Solver(flat, narrow, algorithm.name, has_aux)
+    has_band = bool(problem.constraints and problem.constraints.has_band)
+    return Solver(flat, narrow, restorations, has_band, algorithm.name, has_aux)
 
 
 @jax.jit
@@ -278,6 +297,7 @@ def _init(flat: Flat[Setup], seed: Array) -> SolverState:
         run=run,
         proposal=jax.tree.map(jnp.zeros_like, jax.eval_shape(loop.ask, search, task, run)),
         highest=jnp.full((), -jnp.inf, task.box.dtype),
+        has_limits=jnp.bool_(False),
     )
 
 
@@ -315,6 +335,9 @@ def _tell(
         is_known = (row_numbers(len(values)) < state.proposal.count) & jnp.isfinite(values)
         highest = jnp.max(values.astype(points.dtype), where=is_known, initial=highest)
     values, violation = values.astype(points.dtype), violation.astype(points.dtype)
+    has_limits = state.has_limits | jnp.any(
+        (row_numbers(len(values)) < state.proposal.count) & (violation > 0)
+    )
     own_violation, barred = objective.check(points)
     if own_violation is not None:
         violation = jnp.maximum(violation, 0) + own_violation
@@ -328,17 +351,17 @@ def _tell(
     if flat.tree.search.reads_constraints:
         evaluation = objective.with_readings(points, evaluation)
     run = loop.tell(flat.tree.search, flat.tree.task, state.run, state.proposal, evaluation)
-    return SolverState(run=run, proposal=replace(state.proposal, count=jnp.int32(0)), highest=highest)
+    return SolverState(
+        run=run, proposal=replace(state.proposal, count=jnp.int32(0)), highest=highest, has_limits=has_limits
+    )
 
 
 @jax.jit
-def _violations(objective: Objective, records: Record) -> Array:
-    """With the solver's own constraints in their own units, and what `tell` was given besides."""
-    assert objective.readings is not None
+def _told_violation(objective: Objective, records: Record) -> Array:
+    """What `tell` was given besides that of the solver's own constraints."""
     total: Any = records.best.fitness.violation
-    point = objective.rounded(records.best.points)
-    given = total - objective.check(point)[0]
-    return excess(objective.readings(point[0])).sum() + jnp.where(given > 1e-5 * total, given, 0)
+    given = total - objective.check(objective.rounded(records.best.points))[0]
+    return jnp.where(given > 1e-5 * total, given, 0)
 
 
 @jax.jit

@@ -13,17 +13,19 @@ from jax import Array
 
 from jaxshade.checks import check_choice, check_number
 from jaxshade.core.bounds import Box, as_box
+from jaxshade.core.fitness import Fitness
 from jaxshade.core.objective import Integrality, Objective, PytreeObjective, as_pair, as_scalar
 from jaxshade.core.record import Record
 from jaxshade.core.search import Search
 from jaxshade.problem.arguments import as_args, explaining_a_missing_key, explaining_untraceable
-from jaxshade.problem.constraints import Constraints, as_constraints, excess, with_integers
+from jaxshade.problem.constraints import Constraints, as_constraints, with_integers
 from jaxshade.problem.derivatives import NOISY, Parametrized, differentiable, refusing
 from jaxshade.problem.footprint import Footprint, footprint_of
 from jaxshade.problem.host import Evaluator, Host
 from jaxshade.problem.precision import Caller
+from jaxshade.problem.restoration import Restoration, evaluated, over_rows
 from jaxshade.problem.rounding import spread_points
-from jaxshade.pytree import array_module, is_traced
+from jaxshade.pytree import is_traced
 from jaxshade.tracing.indices import overruns
 from jaxshade.tracing.program import draws_64_bits
 from jaxshade.tracing.trace import Call, Trace, Traced, is_data
@@ -97,37 +99,64 @@ class CheckedProblem:
 
     @functools.cached_property
     def constraints(self) -> Constraints | None:
-        given, unflatten = self.given_constraints, self.box.layout.unflatten
+        given = self.given_constraints
         if given is None or not self.scales_constraints:
             return given
+        read = self._reader(Constraints.values, given)
+
+        def tables_at(points: Any) -> list[Any]:
+            if self.on_host:
+                return [np.array(table) for table in zip(*map(read, self.rounded(points)), strict=True)]
+            tables = over_rows(*jax.lax.stop_gradient((read, self.rounded(points))))
+            return tables if is_traced(tables) else jax.device_get(tables)
+
         points = self.rounded(spread_points(self.given_box, _SAMPLE))
-        if self.on_host:
+        measured = given.measured(points, tables_at)
+        return jax.lax.stop_gradient(measured) if is_traced(points) else measured
+
+    def _reader(self, method: Callable[..., Any], constraints: Constraints) -> Any:
+        """A method of the constraints as a function of a flat point."""
+        unflatten = self.box.layout.unflatten
+
+        def on_host(point: np.ndarray) -> Any:
             with self.caller.entered():
-                rows = [given.values(point, lambda flat: unflatten(flat.copy())) for point in points]
-            return given.with_spreads([np.array(table) for table in zip(*rows, strict=True)])
+                return method(constraints, point, lambda flat: unflatten(flat.copy()))
+
+        if self.on_host:
+            return on_host
         with explaining_untraceable("A constraint"):
-            call = self._call(lambda point, given: given.values(point, unflatten), (given,))
-            tables = _over_rows(call.trace("A constraint").traced, points)
-        return given.with_spreads(
-            jax.lax.stop_gradient(tables) if is_traced(tables) else jax.device_get(tables)
-        )
+            call = self._call(
+                lambda point, constraints: method(constraints, point, unflatten), (constraints,)
+            )
+            return call.trace("A constraint").traced
 
     def rounded(self, points: Any) -> Any:
         return points if self.integers is None else self.integers.round(points)
 
-    def violations_at(self, points: Any) -> Any:
-        """In the constraints' own units."""
+    @functools.cached_property
+    def restoration(self) -> Restoration:
         assert self.constraints is not None
-        points, unflatten = self.rounded(points), self.box.layout.unflatten
-        if self.on_host:
-            with self.caller.entered():
-                readings = np.array(
-                    [self.constraints.readings(x, lambda x: unflatten(x.copy())) for x in points]
-                )
-        else:
-            readings = _over_rows(self.readings_trace.traced, points)
-            readings = jax.lax.stop_gradient(readings) if is_traced(readings) else np.asarray(readings)
-        return excess(array_module(readings).moveaxis(readings, 1, 0)).sum(axis=-1).astype(points.dtype)
+        read = self._reader(Constraints.exact_readings, self.constraints)
+        return Restoration(read, self.given_box, self.constraints.is_real)
+
+    def violations_at(self, points: Any) -> Any:
+        return self.restoration.violations(self.rounded(points))
+
+    def restored(self, records: Record, target: Any) -> Record:
+        """With each feasible best point moved onto the equalities and evaluated there, or else no longer feasible."""
+        if not (self.constraints and self.constraints.has_band):
+            return records
+
+        def fitness_at(points: Any, rows: Any) -> Fitness:
+            if self.noisy:
+                return records.best.fitness  # a mean, which so short a move leaves within its error
+            if not self.on_host:
+                return evaluated(self.objective, points)
+            table: Any = np.zeros((len(points), 2), points.dtype)
+            table[rows] = self.evaluate_on_host(points[rows])
+            return Fitness(value=table[:, 0], violation=table[:, 1])
+
+        return self.restoration.restored(records, self.rounded(records.best.points), fitness_at, target)
 
     @functools.cached_property
     def objective(self) -> Objective:
@@ -323,11 +352,6 @@ class CheckedProblem:
 
 
 _aux_at = jax.jit(Objective.apply)
-
-
-@jax.jit
-def _over_rows(function: Traced, points: Array) -> Any:
-    return jax.lax.map(function, points)
 
 
 def _check_aux(aux: Any) -> None:

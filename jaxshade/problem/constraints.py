@@ -16,10 +16,10 @@ from jaxshade.ops.rows import matmul
 from jaxshade.problem.rounding import quantile
 from jaxshade.pytree import array_module, is_traced, module, promoting_as_numpy, static
 
-# By dtype, the fraction of each variable's size by which a point may be off an equality.
+# By dtype, the fraction of each variable's size by which a point may be off an equality during the search.
 _PRECISION = {np.dtype(np.float64): 1e-5, np.dtype(np.float32): 1e-4}
-# The same of the box's width, in roundings, for a variable that is zero. And the most, in fractions of the spread.
-_ROUNDINGS, _MOST_SPREADS = 4, 100
+# The same of the box's width, in roundings, for a variable that is zero. And the most, for a row's `finest`.
+_ROUNDINGS, _MOST = 4, 100
 
 
 def _flat(tree: Any, xp: Any) -> Any:
@@ -53,6 +53,7 @@ class Constraint:
 
     Attributes:
         spread: How much each row varies over the box. Its excess counts in this unit, or with None in its own.
+        finest: Each row's spread, or its least term or its constant if that is less. No tolerance may hide that.
         is_relative: Whether it may have equalities whose limits do not yet include a tolerance.
     """
 
@@ -62,6 +63,7 @@ class Constraint:
     has_equality: Any
     kept: Any = None
     spread: Any = None
+    finest: Any = None
     is_relative: bool = static(default=False)
 
     def values(self, x: Any) -> Any:
@@ -128,10 +130,43 @@ class Constraints:
         """(3, M): each row's value, lower limit and upper limit."""
         return array_module(point).hstack(self._each_readings(point, prepare))
 
-    def with_spreads(self, tables: list[Any]) -> "Constraints":
-        """From each constraint's `values` at points from all over the box, a point in each row."""
-        pairs = zip(self.each, map(_spread, self.each, tables), strict=True)
-        return dataclasses.replace(self, each=tuple(dataclasses.replace(c, spread=s) for c, s in pairs))
+    def exact_readings(self, point: Any, prepare: Callable[[Any], Any]) -> Any:
+        """(4, M): each row's value, its limits as they were given, and what rounding may leave of an equality."""
+        xp, pairs = array_module(point), zip(self.each, self.values(point, prepare), strict=True)
+        rows = [xp.broadcast_arrays(values, c.lower, c.upper, self._least(c)) for c, values in pairs]
+        return xp.hstack([xp.stack(row) for row in rows]).astype(point.dtype)
+
+    @property
+    def has_band(self) -> bool:
+        """Whether a search may count a point as feasible that is off an equality by more than rounding."""
+        return any(constraint.is_relative for constraint in self.each) and bool(self.is_real.any())
+
+    def measured(self, points: Any, tables_at: Callable[[Any], list[Any]]) -> "Constraints":
+        """With their scales, from points all over the box. `tables_at` gives each one's `values` at such rows."""
+        xp, box, count, base = array_module(points, self.box), self.box, len(points), points[0]
+        if self.has_band:
+            moves = xp.where(self.is_real, box.width / 2, xp.ceil(box.width / 2))
+            moved = xp.clip(
+                xp.where(base + moves <= box.upper, base + moves, base - moves), box.lower, box.upper
+            )
+            rows = xp.where(np.eye(box.dim, dtype=bool), moved[None], base[None])
+            points = xp.vstack([points, rows])
+
+        def with_scales(c: Constraint, table: Any) -> Constraint:
+            finest = spread = _spread(c, table[:count])
+            if self.has_band:
+                finest = array_module(spread).fmin(spread, _finest(c, points, table, count))
+            return dataclasses.replace(c, spread=spread, finest=finest)
+
+        return dataclasses.replace(self, each=tuple(map(with_scales, self.each, tables_at(points))))
+
+    def _least(self, constraint: Constraint) -> Any:
+        # Whole numbers cannot be moved, so only the spread tells the size of their terms.
+        size = (
+            abs(constraint.lower)
+            + (constraint.spread if constraint.is_relative else 0) * (~self.is_real).any()
+        )
+        return _ROUNDINGS * float(np.finfo(self.box.dtype).eps) * size
 
     def _each_readings(self, point: Any, prepare: Callable[[Any], Any]) -> list[Any]:
         xp, readings = array_module(point), []
@@ -145,7 +180,7 @@ class Constraints:
     def _tolerance(
         self, constraint: Constraint, values: Any, point: Any, prepare: Callable[[Any], Any]
     ) -> Any:
-        """An equality holds if it is off by no more than a tiny move of the point changes it: a backward error.
+        """A search lets an equality be off by as much as a tiny move of the point changes it: a backward error.
 
         That depends neither on any unit, nor on what side a constant stands, nor on how generous the box is. Each
         variable moves by `_PRECISION` of its size, which is its magnitude or, if that is less, its range. Two moves in
@@ -153,10 +188,8 @@ class Constraints:
         """
         xp, box, is_equality = array_module(point), self.box, constraint.lower == constraint.upper
         precision, rounding = _PRECISION[box.dtype], _ROUNDINGS * float(np.finfo(box.dtype).eps)
-        # Whole numbers cannot be moved, so only the spread tells the size of their terms.
-        least = rounding * (xp.abs(constraint.lower) + xp.where(self.is_real.all(), 0, constraint.spread))
-        # A move may cross a jump or a pole.
-        most = _MOST_SPREADS * precision * constraint.spread
+        # A move may cross a jump or a pole, or change large terms by more than all of a small one.
+        most = _MOST * precision * constraint.finest
         change = xp.zeros_like(values)
         if xp is jnp or np.any(is_equality & (np.abs(values - constraint.lower) <= most)):
             sizes = precision * xp.minimum(xp.abs(point), box.width) + rounding * (xp.abs(point) + box.width)
@@ -165,7 +198,7 @@ class Constraints:
                 is_inside = (box.lower <= point + move) & (point + move <= box.upper)
                 moved = xp.clip(point + xp.where(is_inside, move, -move), box.lower, box.upper)
                 change = xp.fmax(change, xp.abs(constraint.values(prepare(moved)) - values))
-        margin = xp.where(is_equality, xp.minimum(change, most) + least, 0)
+        margin = xp.where(is_equality, xp.minimum(change, most) + self._least(constraint), 0)
         return margin if xp is np else jax.lax.stop_gradient(margin)
 
     def rows_to_report(self, dim: int) -> int:
@@ -195,6 +228,25 @@ def _spread(constraint: Constraint, table: Any) -> Any:
         )
         spread = xp.maximum(median(xp.abs(table - xp.roll(table, 1, axis=0))), median(failures))
     return xp.where(spread > 0, spread, 1).astype(constraint.lower.dtype)
+
+
+@promoting_as_numpy()
+@np.errstate(all="ignore")
+def _finest(constraint: Constraint, points: Any, table: Any, count: int) -> Any:
+    """For each column, the least term or the constant of a linearisation, among those that are more than rounding.
+
+    After `count` points come those that differ from the first in one coordinate each.
+    """
+    xp, base = array_module(constraint, points, table), points[0][:, None]
+    moves, terms = xp.diagonal(points[count:])[:, None] - base, table[count:] - table[0]
+    reaches = xp.where((moves != 0) & (terms != 0), base / moves, 0)
+    constant = constraint.lower - table[0] + (terms * reaches).sum(axis=0)
+    size = xp.abs(table[0]) + (xp.abs(terms) * (1 + xp.abs(reaches))).sum(axis=0)
+    rounding = _ROUNDINGS * float(np.finfo(points.dtype).eps) * size
+    sizes = xp.abs(xp.vstack([terms, constant]))
+    is_seen = xp.vstack([sizes[:-1] > rounding, sizes[-1] > rounding * (1 + xp.abs(reaches).sum(axis=0))])
+    least = rounding / (_MOST * _PRECISION[points.dtype])
+    return xp.maximum(xp.where(is_seen, sizes, np.inf).min(axis=0), least).astype(points.dtype)
 
 
 def _in_rows(readings: np.ndarray, rows: int) -> np.ndarray:

@@ -23,7 +23,7 @@ def test_a_can_of_330_ml_in_metres(wrap, algorithm, moved):
     can = NonlinearConstraint(lambda p: volume(p) - moved, 330e-6 - moved, 330e-6 - moved)
     result = js.minimize(wrap(lambda p: p[0] * (p[0] + p[1])), [(0, 5)] * 2, algorithm, constraints=can)
     radius, height = map(float, result.x)
-    assert result.success and volume((radius, height)) == pytest.approx(330e-6, rel=3e-5)
+    assert result.success and volume((radius, height)) == pytest.approx(330e-6, rel=1e-9)
     assert height == pytest.approx(2 * radius, rel=0.01)
 
 
@@ -31,6 +31,75 @@ def test_a_can_of_330_ml_in_metres(wrap, algorithm, moved):
 def test_a_sum_is_met_at_its_own_scale(total):
     result = js.minimize(lambda x: x @ x, [(-5, 5)] * 2, constraints=LinearConstraint([[1, 1]], total, total))
     assert result.success and result.x.sum() == pytest.approx(total, rel=1e-4, abs=1e-13)
+
+
+def near_a_million(x):
+    return ((x[:2] - 1e6) ** 2).sum()
+
+
+@by_jax_and_host
+def test_an_equality_that_is_small_beside_its_variables(wrap):
+    def solve(*gaps):
+        apart = LinearConstraint([[1, -1]] * 2, gaps, gaps)
+        return js.minimize(wrap(near_a_million), [(0, 2e6)] * 2, constraints=apart, max_evals=4000)
+
+    result = solve(1, 1)
+    assert result.success and result.x[0] - result.x[1] == pytest.approx(1, abs=1e-8)
+    assert result.fun == near_a_million(result.x) == pytest.approx(0.5, rel=1e-3)
+    assert solve(0, 1).status == js.Status.INFEASIBLE
+
+
+@pytest.mark.slow
+def test_a_small_term_of_an_equality_counts():
+    balance = LinearConstraint([[1, -1, -1], [1, -1, 0]], [0, 5], [0, np.inf])
+    bounds = [(0, 2e6), (0, 2e6), (0, 10)]
+    result = js.minimize(lambda x: 1e-6 * (x[0] - 1e6) ** 2 + x[2], bounds, constraints=balance, runs=4)
+    assert result.success.all()
+    np.testing.assert_allclose(result.fun, 5, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "miss",
+    [jnp.abs, jnp.square, lambda miss: (miss + 1).astype(np.float32) - 1],
+    ids=["a kink", "a double root", "float32"],
+)
+def test_an_awkward_equality_is_met(miss):
+    line = NonlinearConstraint(lambda x: miss(x.sum() - 1), 0, 0)
+    result = js.minimize(lambda x: x @ x, [(-2, 2)] * 2, constraints=line, runs=4)
+    assert result.success.all()
+    np.testing.assert_allclose(result.x.sum(axis=1), 1, atol=2e-7)
+
+
+def two_circles(gap):
+    """With a gap of 1e-6 they cannot both hold, though their bands overlap."""
+    return NonlinearConstraint(lambda x: jnp.stack([x @ x, x @ x - gap]), 2, 2)
+
+
+@pytest.mark.slow
+def test_equalities_are_met_or_refused_under_jit_and_vmap():
+    def solve(gap):
+        return js.minimize(jnp.sum, [(-2, 2)] * 2, constraints=two_circles(gap), max_evals=4000)
+
+    result = jax.jit(jax.vmap(solve))(jnp.array([0, 1e-6]))
+    assert result.status.tolist() == [js.Status.BUDGET_SPENT, js.Status.INFEASIBLE]
+    assert result.x[0] @ result.x[0] == pytest.approx(2, rel=1e-12) and 0 < result.violation[1] < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gap", [0, 1e-6])
+def test_a_solver_meets_or_refuses_equalities(gap):
+    solver = js.solver("jso", [(-2, 2)] * 2, constraints=two_circles(gap), max_evals=4000)
+    state = jax.lax.while_loop(lambda s: ~solver.done(s), lambda s: solver.step(s, jnp.sum), solver.init(0))
+    for result in (solver.result(state), solver.result(state, jnp.sum)):
+        assert result.success == (gap == 0) and result.fun == result.x.sum()
+    assert gap or result.x @ result.x == pytest.approx(2, rel=1e-12)
+
+
+@pytest.mark.slow
+def test_a_target_that_only_the_band_allows_is_not_reached():
+    result = js.minimize(jnp.sum, [(-2, 2)] * 2, constraints=two_circles(0), target=-2 - 1e-6)
+    assert result.status == js.Status.CONVERGED and result.fun > -2 - 1e-9
 
 
 def test_an_equality_of_whole_numbers_holds_but_for_rounding():

@@ -199,7 +199,8 @@ class Identity:
             if isinstance(operation, Bind)
         ]
         # The constraints' spreads are computed, and so differ between machines by rounding.
-        spreads = [each.spread for each in self.problem.constraints.each] if self.problem.constraints else []
+        constraints = self.problem.constraints.each if self.problem.constraints else ()
+        spreads = [scale for each in constraints for scale in (each.spread, each.finest)]
         constants = [
             np.zeros(constant.shape)
             if any(np.array_equal(constant, spread) for spread in spreads)
