@@ -221,8 +221,8 @@ def _by_differences(
     upper: Array,
 ) -> Array:
     """The same from central differences of the gradients, in x and in the parameters, along each coordinate."""
-    width, root = upper - lower, float(jnp.finfo(x.dtype).eps) ** (1 / 3)
-    longest = root * jnp.minimum(
+    width, eps = upper - lower, float(jnp.finfo(x.dtype).eps)
+    longest = eps ** (1 / 3) * jnp.minimum(
         jnp.maximum(jnp.abs(x), 0.01 * jnp.where(jnp.isfinite(width), width, 1)), width
     )
 
@@ -234,14 +234,15 @@ def _by_differences(
         )
 
     def slopes_along(i: Array) -> tuple[Array, Varied]:
-        """A generous box overstates a coordinate's scale, so its step shrinks until the curvature stays the same."""
+        """A generous box or a distant origin overstates the scale, so the step shrinks until the curvature stays."""
         steps = jnp.maximum(
             longest[i] * _SHRINKING ** jnp.arange(_TRIALS, dtype=x.dtype),
-            jnp.minimum(root * jnp.abs(x[i]), longest[i]),
+            jnp.minimum(100 * eps * jnp.abs(x[i]), longest[i]),
         )
         found = lax.map(functools.partial(slopes, x, i), lax.stop_gradient(steps))
         curvatures = found[0][:, i]
         changes = jnp.nan_to_num(jnp.abs(curvatures[:-1] / curvatures[1:] - 1), nan=jnp.inf)
+        changes = jnp.where(steps[1:] < steps[:-1], changes, jnp.inf)
         chosen = jnp.where((changes < 1e-4).any(), jnp.argmax(changes < 1e-4), jnp.argmin(changes))
         return jax.tree.map(lambda trials: trials[chosen], found)
 

@@ -8,6 +8,7 @@ from helpers import slowly
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import jaxshade as js
+from jaxshade.problem.checked import CheckedProblem
 
 by_jax_and_host = pytest.mark.parametrize("wrap", [lambda fun: fun, js.host], ids=["jax", "host"])
 
@@ -126,6 +127,18 @@ def test_a_given_tolerance_is_absolute():
     line = LinearConstraint([[1, 1]], 1, 1)
     result = js.minimize(jnp.sum, [(0, 5)] * 2, constraints=line, equality_tol=0.1, max_evals=3000)
     assert result.fun == pytest.approx(0.9, abs=1e-4)
+
+
+def test_a_derivative_by_differences_far_from_the_origin():
+    def misfit(x, shift):
+        offset = jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (1, c[1] - shift), (0, x[0] - 1.7e9))[1]
+        return -jnp.exp(-((offset / 5) ** 2))
+
+    def minimum(shift):
+        problem = CheckedProblem.of(misfit, [(1.6e9, 1.8e9)], args=(shift,))
+        return problem.with_derivatives(jnp.array([1.7e9 + 30]), jnp.array(-1.0))[0][0]
+
+    assert jax.jacfwd(minimum)(30.0) == pytest.approx(1, rel=1e-4)
 
 
 @pytest.mark.parametrize("loops", [False, *slowly(True)])
