@@ -208,6 +208,43 @@ def test_under_noise_the_same_problem_resumes_and_another_is_refused(solve, decl
         call(3)
 
 
+@pytest.mark.parametrize(
+    "shape",
+    [lambda x, bowl: 1e20 if abs(x[0]) > 1.3 else bowl, lambda x, bowl: 1e12 + bowl],
+    ids=["a penalty", "an offset"],
+)
+def test_large_values_hide_no_change(solve, shape):
+    def call(centre):
+        return solve(js.host(lambda x: shape(x, (x[0] - centre) ** 2)))
+
+    assert call(1) == call(1)
+    with pytest.raises(ValueError, match=REFUSED):
+        call(-1)
+
+
+def test_another_rounding_near_a_minimum_of_zero_resumes(tmp_path):
+    for fun in (lambda x: (x[0] - 0.3) ** 2, lambda x: x[0] ** 2 - 0.6 * x[0] + 0.09):
+        assert js.minimize(js.host(fun), BOX, max_evals=1000, checkpoint=tmp_path / "run").fun < 1e-20
+
+
+def test_under_noise_a_change_that_shows_only_at_the_answer(solve):
+    generator = np.random.default_rng(0)
+
+    def call(floor):
+        objective = js.host(lambda x: max((x[0] - 1) ** 2, floor) * generator.uniform(0.8, 1.2))
+        return solve(objective, noisy=True, x0=[1.0])
+
+    assert call(0) == call(0)
+    with pytest.raises(ValueError, match="mean was"):
+        call(1e-2)
+
+
+def test_a_resumed_result_is_judged_as_before(tmp_path):
+    for _ in range(2):
+        objective = js.host(lambda x: 1e10 + (x[0] - 1) ** 2)
+        assert js.minimize(objective, BOX, max_evals=500, checkpoint=tmp_path / "run").success
+
+
 def from_globals(t):
     return GLOBALS["c"]
 

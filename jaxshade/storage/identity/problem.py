@@ -18,7 +18,7 @@ from jaxshade.core.objective import Objective
 from jaxshade.fingerprint import digest
 from jaxshade.problem.checked import CheckedProblem
 from jaxshade.problem.host import HOST_PROBES
-from jaxshade.problem.rounding import quantile, spread_points
+from jaxshade.problem.rounding import spread_points
 from jaxshade.storage.identity.contents import digests
 from jaxshade.tracing.program import Bind, Constant, Literal
 from jaxshade.tracing.trace import Call, Traced
@@ -27,6 +27,8 @@ from jaxshade.tracing.trace import Call, Traced
 _JAX_PROBES, _FIRST_HOST_PROBES = 16, 3
 # The evaluations that tell noise from a change, and the fewest at one point.
 _NOISY_CALLS, _FEWEST_REPEATS = 48, 5
+# The most evaluations at a stored answer. So many show even rare outliers, which its mean may include.
+_MOST_REPEATS = 200
 # Counts the changes to how the library wraps a user's function for tracing.
 _WRAPPING = 1
 _ALLOW = " If the problem is still the same, pass allow_changes=True"
@@ -131,43 +133,52 @@ class Identity:
         best, *pairs = (array[: 0 if problem.noisy else count] for array in found)
         best_rows = [[*pair, *[None] * (width - 2)] for pair in zip(*pairs, strict=True)]
         points, rows = np.concatenate([probes[:count], best.astype(box.dtype)]), [*then[:count], *best_rows]
-        if not rows:
-            return None
         try:
             if not problem.on_host:
-                return self._difference_in_jax(points, rows, len(best))
-            now = self._evaluate(points)
-            difference = _first_difference(rows, now, _rounding(now, box.dtype))
-            if not difference or (
-                not problem.noisy and np.array_equal(now, self._evaluate(points), equal_nan=True)
-            ):
-                return difference
-            return None if self._is_noise(*((probes, then) if then else (points, rows))) else difference
+                return self._difference_in_jax(points, rows, len(best)) if rows else None
+            difference = self._difference_on_host(points, rows, probes, then) if rows else None
+            return difference or (self._difference_of_means(found) if problem.noisy else None)
         except Exception as error:
             return f"the objective now fails where it did not ({type(error).__name__}: {error})"
+
+    def _difference_on_host(
+        self, points: np.ndarray, rows: list[Any], probes: np.ndarray, then: list[Any]
+    ) -> str | None:
+        now, dtype = self._evaluate(points), self.problem.box.dtype
+        if not (difference := _first_difference(rows, now, _last_digits(now, dtype))):
+            return None
+        if not self.problem.noisy and np.array_equal(now, self._evaluate(points), equal_nan=True):
+            return _first_difference(rows, now, self._rounding(points, now, dtype))
+        return None if self._is_noise(*((probes, then) if then else (points, rows))) else difference
 
     def _difference_in_jax(self, points: np.ndarray, rows: list[Any], bests: int) -> str | None:
         """A best point may lie on a jump, on whose other side another program's rounding puts it."""
         box, function = self.problem.box, self.problem.objective.function
-        dtype = (
-            np.dtype(np.float32)
-            if isinstance(function, Traced) and function.program.computes_in_float32
-            else box.dtype
-        )
-        nudge = (
-            8
-            * np.finfo(dtype).eps
-            * np.abs(points)
-            * np.sign(np.random.RandomState(0).normal(size=points.shape))
-        )
-        nearby = np.clip([points, points + nudge, points - nudge], box.lower, box.upper).astype(box.dtype)
-        now = self._evaluate(np.concatenate([*nearby, self._spread_points(_JAX_PROBES)]))
-        rounding, tables = _rounding(now[-_JAX_PROBES:], dtype), np.split(now[:-_JAX_PROBES], 3)
+        is_narrow = isinstance(function, Traced) and function.program.computes_in_float32
+        dtype = np.dtype(np.float32) if is_narrow else box.dtype
+        nudge = 8 * np.finfo(dtype).eps * np.abs(points) * _signs(points.shape)
+        tables = [self._evaluate_in_box(points + side * nudge) for side in (0, 1, -1)]
+        rounding = self._rounding(points, tables[0], dtype)
         for index, row in enumerate(rows):
-            differences = [_first_difference([row], table[index, None], rounding) for table in tables]
+            differences = [_first_difference([row], t[index, None], rounding[index, None]) for t in tables]
             if differences[0] and (index < len(rows) - bests or all(differences)):
                 return differences[0]
         return None
+
+    @np.errstate(invalid="ignore")
+    def _rounding(self, points: np.ndarray, table: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """Near an optimum a value may be all rounding, so it may differ by as much as a tiny move changes it.
+
+        Values elsewhere in the box cannot tell, since they may be penalties. Nor can a jump, which does not grow.
+        """
+        eps, width = float(np.finfo(dtype).eps), self.problem.box.width
+        move = (100 * eps * np.abs(points) + eps**0.5 * np.minimum(width / 10, 10)) * _signs(points.shape)
+        near, far = (
+            np.abs([self._evaluate_in_box(points + side * move) - table for side in (length, -length)])
+            for length in (1, 4)
+        )
+        least = np.where(far > 2 * near, far, np.inf).min(axis=0)
+        return np.where(least < np.inf, 4 * least, 0) + _last_digits(table, dtype)
 
     def _is_noise(self, points: np.ndarray, then: list[Any]) -> bool:
         """Whether most stored values lie among fresh ones, or within the range of those beyond them.
@@ -175,12 +186,23 @@ class Identity:
         One that is normal noise lies further out with a chance of 3%, and one that is Cauchy noise of 12%.
         """
         repeats = max(_NOISY_CALLS // len(points), _FEWEST_REPEATS)
-        fresh, stored = np.array([self._evaluate(points) for _ in range(repeats)]), np.array(then, float)
-        with np.errstate(invalid="ignore"):
-            low, high = np.fmin.reduce(fresh), np.fmax.reduce(fresh)
-            reach = high - low + _rounding(low, self.problem.box.dtype)[1]
-            is_far = (stored < low - reach) | (stored > high + reach)
-        return bool(np.any(high > low) and np.all(is_far.mean(axis=0) < 0.5))
+        fresh = np.array([self._evaluate(points) for _ in range(repeats)])
+        is_far = _is_far(np.array(then, float), fresh, 1, self.problem.box.dtype)
+        return bool(
+            np.any(np.fmax.reduce(fresh) > np.fmin.reduce(fresh)) and np.all(is_far.mean(axis=0) < 0.5)
+        )
+
+    def _difference_of_means(self, found: Found) -> str | None:
+        """A change may show only near the answer, as where the noise grows with the value."""
+        for row in np.flatnonzero(np.isfinite(found.values))[:1]:
+            points, fresh = found.points[[row] * _FEWEST_REPEATS].astype(self.problem.box.dtype), np.zeros(0)
+            while len(fresh) < _MOST_REPEATS:
+                fresh = np.append(fresh, self._evaluate(points)[:, 0])
+                if not _is_far(found.values[row], fresh, 0.25, points.dtype):
+                    return None
+            was, now = found.values[row], fresh.mean(where=np.isfinite(fresh))
+            return f"the objective's mean was {was:.6g} at its best point, and now is {now:.6g}"
+        return None
 
     @property
     def _is_costly(self) -> bool:
@@ -224,6 +246,10 @@ class Identity:
         with self.problem.caller.entered():
             return [float(_weighted_sum(each.values(unflatten(x.copy())))) for each in constraints]
 
+    def _evaluate_in_box(self, points: np.ndarray) -> np.ndarray:
+        box = self.problem.box
+        return self._evaluate(np.clip(points, box.lower, box.upper).astype(box.dtype))
+
     def _evaluate(self, points: np.ndarray) -> np.ndarray:
         problem = self.problem
         points = problem.rounded(points)
@@ -257,19 +283,29 @@ def _weighted_sum(values: Any) -> Any:
     return (values * np.sqrt(np.arange(2.0, 2 + values.size))).sum()
 
 
-def _rounding(table: np.ndarray, dtype: np.dtype) -> tuple[float, np.ndarray]:
-    """A relative tolerance, and for each column an absolute one: near an optimum a value may be all rounding."""
-    eps, sizes = float(np.finfo(dtype).eps), np.abs(table)
-    return eps**0.6, 100 * eps * quantile(sizes, np.isfinite(sizes), 0.5, 0)
+def _signs(shape: tuple[int, ...]) -> np.ndarray:
+    return np.sign(np.random.RandomState(0).normal(size=shape))
 
 
-def _first_difference(then: Sequence[Any], now: np.ndarray, rounding: tuple[float, np.ndarray]) -> str | None:
+def _last_digits(table: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """What another machine may change of each value. A large offset must not hide a change of what varies."""
+    eps, table = float(np.finfo(dtype).eps), np.where(np.isfinite(table), table, 0)
+    return np.minimum(eps**0.6 * np.abs(table), 100 * eps * np.abs(table) + eps**0.4 * np.ptp(table, axis=0))
+
+
+@np.errstate(invalid="ignore")
+def _is_far(stored: Any, fresh: np.ndarray, ranges: float, dtype: np.dtype) -> Any:
+    """Whether it lies beyond the fresh values, which are along the first axis, by so many times their range."""
+    low, high = np.fmin.reduce(fresh), np.fmax.reduce(fresh)
+    reach = ranges * (high - low) + 100 * float(np.finfo(dtype).eps) * np.abs(low)
+    return (stored < low - reach) | (stored > high + reach)
+
+
+def _first_difference(then: Sequence[Any], now: np.ndarray, allowed: np.ndarray) -> str | None:
     for column, values in enumerate(now.T):
-        for row, value in zip(then, values, strict=True):
+        for row, value, slack in zip(then, values, allowed[:, column], strict=True):
             was = row[column]
-            if was is not None and not np.isclose(
-                value, was, rounding[0], rounding[1][column], equal_nan=True
-            ):
+            if was is not None and not np.isclose(value, was, 0, slack, equal_nan=True):
                 what = ("the objective", "the violation", f"the function of constraint {column - 2}")[
                     min(column, 2)
                 ]
