@@ -100,7 +100,7 @@ def run_local(
     return problem.caller.arrays(replace(result, x=box.layout.unflatten(x), fun=value))
 
 
-def _judged(result: LocalResult, problem: CheckedProblem, x0: Any) -> LocalResult:
+def _judged(result: LocalResult, problem: CheckedProblem, x0: Any, seen: Any = ()) -> LocalResult:
     """Where a bound is infinite, the box for `flaws_of` ends at some distance from the start and the end."""
     xp, box = array_module(result, problem.box, x0), problem.box
     result = jax.tree.map(xp.asarray, result)
@@ -108,7 +108,7 @@ def _judged(result: LocalResult, problem: CheckedProblem, x0: Any) -> LocalResul
     reach = xp.where(reach > 0, reach, 1)
     lower = xp.where(xp.isfinite(box.lower), box.lower, result.x - reach)
     upper = xp.where(xp.isfinite(box.upper), box.upper, result.x + reach)
-    flaws = flaws_of(problem, result.x[None], result.fun[None], Box(lower, upper, box.layout))
+    flaws = flaws_of(problem, result.x[None], result.fun[None], Box(lower, upper, box.layout), seen)
     xp, status = array_module(result, flaws), result.status
     for flaw, reason in zip(flaws, (LocalStatus.LOW_PRECISION, LocalStatus.INDEX_OUT_OF_RANGE), strict=True):
         status = xp.where(result.success & xp.any(xp.asarray(flaw)), np.int32(reason), status)
@@ -140,7 +140,7 @@ def _run_on_host(setup: Setup, problem: CheckedProblem, jac: Any) -> LocalResult
             nfev = stages.record(0, runs).nfev[0]
             found = replace(found, nfev=nfev, status=jnp.int32(cut_short), success=jnp.bool_(False))
         else:
-            found = _judged(found, problem, setup.start.x0)
+            found = _judged(found, problem, setup.start.x0, evaluator.seen)
         return problem.caller.arrays(replace(found, x=layout.unflatten(np.asarray(found.x))))
 
     with problem.evaluator() as evaluator:

@@ -193,7 +193,7 @@ def minimize(
             if problem.scales_constraints
             else None,
         )
-        flaws = functools.partial(flaws_of, problem)
+        flaws = functools.partial(flaws_of, problem, target=setup.task.target)
         if under_trace:
             records = problem.restored(run_in_one_piece(setup, run_count, plan), setup.task.target)
             return replace(so_far, flaws=flaws)(_with_derivatives(problem, records))
@@ -217,7 +217,7 @@ def minimize(
             if problem.on_host:
                 best = records.best
                 evaluator.confirm(problem.rounded(np.asarray(best.points)), best.fitness.value)
-                flaws = functools.partial(flaws, first_values=host.first_values)
+                flaws = functools.partial(flaws, seen=evaluator.seen)
             records = problem.restored(records, setup.task.target) if is_sound else records
             return replace(so_far, flaws=flaws)(records, ended, is_sound)
 

@@ -42,9 +42,11 @@ from jaxshade.problem.checked import CheckedProblem
 from jaxshade.problem.host import Host
 from jaxshade.problem.precision import Caller, searching
 from jaxshade.problem.restoration import Restoration, evaluated
-from jaxshade.problem.rounding import hides_differences
+from jaxshade.problem.rounding import Told
 from jaxshade.pytree import Flat, PyTree, array_module, float64_on, is_traced, module, select, state, static
+from jaxshade.tracing.indices import relies_on_overruns
 from jaxshade.tracing.internals import is_transformed
+from jaxshade.tracing.trace import Traced
 
 
 @state
@@ -54,8 +56,9 @@ class SolverState:
     run: Run
     #: That of the last `ask`. None of its rows is live once it has been told.
     proposal: Proposal
-    #: The highest finite value among those that were told in float32.
-    highest: Array
+    told: Told
+    #: Whether `step` has found that the best value rests on an index out of range.
+    is_out: Array
     #: Whether `tell` has been given a violation.
     has_limits: Array
 
@@ -69,6 +72,7 @@ class Solver:
     _narrow: Flat[Setup] | None
     #: By the name of a dtype, if there are constraints.
     _restorations: dict[str, Restoration]
+    _marked_rows: dict[str, Traced | None]
     _has_band: bool = static()
     _name: str = static()
     _has_aux: bool = static()
@@ -136,7 +140,7 @@ class Solver:
                 or problem.is_same_in_float64()
             ):
                 objective = problem.with_gradients if flat.tree.search.needs_gradient else problem.objective
-                return caller.arrays(_step(flat, objective, state))
+                return caller.arrays(_step(flat, objective, problem.marked_row(), state))
         # JAX narrows what it is given while float64 is off.
         return self.step(jax.device_put(state), fun, *args)
 
@@ -161,14 +165,20 @@ class Solver:
             is_done = _done(flat, state)
             xp = array_module(state, is_done)
             is_done, record = xp.asarray(is_done), jax.tree.map(xp.asarray, state.run.record)
-            is_spoilt = (
-                is_done
-                & (record.nfev > 1)
-                & hides_differences(record.best.fitness.value, xp.asarray(state.highest))
+            best, told = record.best, jax.tree.map(xp.asarray, state.told)
+            is_spoilt = told.hides_differences(
+                setup.task.box, _is_real(setup), best.points, best.fitness.value
             )
+            # With constraints, a constant asks for any feasible point.
+            is_spoilt |= ~told.has_varied & ~xp.asarray(state.has_limits | bool(self._restorations))
+            is_spoilt &= is_done & (record.nfev > 1) & (record.stop != Status.TARGET_REACHED.value)
+            is_spoilt &= xp.any(setup.task.box.width > 0)
+            is_out, precision = xp.asarray(state.is_out), setup.task.box.dtype.name
             records, violations = as_row(record), None
-            if restoration := self._restorations.get(setup.task.box.dtype.name):
+            if restoration := self._restorations.get(precision):
                 points = setup.objective.rounded(records.best.points)
+                if row := self._marked_rows[precision]:
+                    is_out = is_out | relies_on_overruns(row, points)[0]
                 amounts = restoration.violations(points) + _told_violation(setup.objective, records)
                 violations = lambda _: amounts  # noqa: E731
                 if self._has_band:
@@ -177,7 +187,7 @@ class Solver:
                     may_move = objective is not None and ~xp.asarray(state.has_limits)
                     records = restoration.restored(records, points, fitness_at, setup.task.target, may_move)
             result_of = ResultMaker(
-                setup, self._name, caller, None, None, aux, violations, lambda *_: (is_spoilt, False)
+                setup, self._name, caller, None, None, aux, violations, lambda *_: (is_spoilt, is_out)
             )
             return result_of(records, xp.where(is_done, Status.BUDGET_SPENT.value, Status.RUNNING.value))
 
@@ -185,7 +195,9 @@ class Solver:
     def _for(self, state: SolverState | None) -> Iterator[tuple[Flat[Setup], Caller]]:
         """The setup in this state's precision, within the setting of JAX for that."""
         caller, flat = Caller.now(), self._flat
-        is_narrow = (is_transformed() and not caller.float64) or (state and state.highest.dtype == np.float32)
+        is_narrow = (is_transformed() and not caller.float64) or (
+            state and state.told.value.dtype == np.float32
+        )
         if is_narrow and self._narrow is not None:
             flat = self._narrow
         elif is_narrow and is_transformed() and not caller.float64 and flat.tree.task.box.dtype == np.float64:
@@ -206,6 +218,11 @@ class Solver:
         return CheckedProblem(
             fun, args, box, box, caller, has_aux=self._has_aux, noisy=noisy, is_thorough=is_thorough
         )
+
+
+def _is_real(setup: Setup) -> Any:
+    integers = setup.objective.integers
+    return np.ones(setup.task.box.dim, bool) if integers is None else ~integers.mask
 
 
 def _as_column(name: str, given: Any, rows: int) -> Any:
@@ -265,7 +282,7 @@ def solver(
         noisy=noisy,
     )
 
-    restorations = {}
+    restorations, marked_rows = {}, {}
 
     def prepared(problem: CheckedProblem) -> Flat[Setup]:
         if problem.on_host:
@@ -278,6 +295,7 @@ def solver(
         )
         if problem.constraints:
             restorations[problem.box.dtype.name] = problem.restoration
+            marked_rows[problem.box.dtype.name] = problem.marked_row()
         return Flat.of(setup)
 
     with searching(make) as problem:
@@ -286,7 +304,7 @@ def solver(
         with contextlib.suppress(ValueError):  # float32 cannot hold this box
             narrow = prepared(make(narrow=True))
     has_band = bool(problem.constraints and problem.constraints.has_band)
-    return Solver(flat, narrow, restorations, has_band, algorithm.name, has_aux)
+    return Solver(flat, narrow, restorations, marked_rows, has_band, algorithm.name, has_aux)
 
 
 @jax.jit
@@ -296,7 +314,8 @@ def _init(flat: Flat[Setup], seed: Array) -> SolverState:
     return SolverState(
         run=run,
         proposal=jax.tree.map(jnp.zeros_like, jax.eval_shape(loop.ask, search, task, run)),
-        highest=jnp.full((), -jnp.inf, task.box.dtype),
+        told=Told.nothing(task.box),
+        is_out=jnp.bool_(False),
         has_limits=jnp.bool_(False),
     )
 
@@ -330,14 +349,9 @@ def _tell(
 ) -> SolverState:
     objective = flat.tree.objective
     points = objective.rounded(state.proposal.points)
-    highest = state.highest
-    if values.dtype.itemsize < 8 or points.dtype.itemsize < 8:
-        is_known = (row_numbers(len(values)) < state.proposal.count) & jnp.isfinite(values)
-        highest = jnp.max(values.astype(points.dtype), where=is_known, initial=highest)
+    is_live = row_numbers(len(values)) < state.proposal.count
     values, violation = values.astype(points.dtype), violation.astype(points.dtype)
-    has_limits = state.has_limits | jnp.any(
-        (row_numbers(len(values)) < state.proposal.count) & (violation > 0)
-    )
+    has_limits = state.has_limits | jnp.any(is_live & (violation > 0))
     own_violation, barred = objective.check(points)
     if own_violation is not None:
         violation = jnp.maximum(violation, 0) + own_violation
@@ -351,9 +365,14 @@ def _tell(
     if flat.tree.search.reads_constraints:
         evaluation = objective.with_readings(points, evaluation)
     run = loop.tell(flat.tree.search, flat.tree.task, state.run, state.proposal, evaluation)
-    return SolverState(
-        run=run, proposal=replace(state.proposal, count=jnp.int32(0)), highest=highest, has_limits=has_limits
+    best, values = (
+        (run.record.best.points, run.record.best.fitness.value),
+        jnp.where(is_live, values, run.record.best.fitness.value),
     )
+    points = jnp.where(is_live[:, None], points, best[0][None])
+    told = state.told.noting(flat.tree.task.box, _is_real(flat.tree), best, points, values)
+    proposal = replace(state.proposal, count=jnp.int32(0))
+    return replace(state, run=run, proposal=proposal, told=told, has_limits=has_limits)
 
 
 @jax.jit
@@ -365,7 +384,7 @@ def _told_violation(objective: Objective, records: Record) -> Array:
 
 
 @jax.jit
-def _step(flat: Flat[Setup], given: Objective, state: SolverState) -> SolverState:
+def _step(flat: Flat[Setup], given: Objective, marked_row: Traced | None, state: SolverState) -> SolverState:
     state = _ask(flat, state)[2]
     objective = replace(
         flat.tree.objective,
@@ -386,4 +405,9 @@ def _step(flat: Flat[Setup], given: Objective, state: SolverState) -> SolverStat
         values, gradient = lax.cond(_wants_gradient(flat, state), with_gradient, without_gradient)
     else:
         values, gradient = without_gradient()
-    return _tell(flat, state, values, jnp.zeros_like(values), gradient)
+    state = _tell(flat, state, values, jnp.zeros_like(values), gradient)
+    if marked_row is None:
+        return state
+    return replace(
+        state, is_out=relies_on_overruns(marked_row, objective.rounded(state.run.record.best.points[None]))[0]
+    )

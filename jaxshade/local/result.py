@@ -38,12 +38,14 @@ MESSAGES = {
     LocalStatus.BAD_INPUT: "Traced bounds were reversed or NaN, or x0 lay outside them or was not finite.",
     LocalStatus.STOPPED: "A host function raised StopIteration. This is the best point until then.",
     LocalStatus.LOW_PRECISION: (
-        "Rounding hides the differences between the values, so this point need not be a minimum. Compute the function "
-        "in float64, with float64 bounds and outside any jit, vmap or grad in float32; or shift and rescale it."
+        "Rounding hides the differences between the values, or all were equal, as after underflow. So this point need "
+        "not be a minimum. Compute in float64, with float64 bounds and outside any jit, vmap or grad in float32; or "
+        "shift and rescale the function, take its logarithm, or narrow the bounds."
     ),
     LocalStatus.INDEX_OUT_OF_RANGE: (
-        "At this point an index is out of range, and JAX has read the nearest element instead. Narrow the bounds, or "
-        'if that is meant, write array.at[index].get(mode="clip").'
+        "At this point an index is out of range, and JAX has read the nearest element instead or dropped a write. "
+        'Narrow the bounds. If that is meant, read with array.at[index].get(mode="clip"), or write to a spare last '
+        "element."
     ),
 }
 

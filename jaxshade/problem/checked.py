@@ -26,7 +26,7 @@ from jaxshade.problem.precision import Caller
 from jaxshade.problem.restoration import Restoration, evaluated, over_rows
 from jaxshade.problem.rounding import spread_points
 from jaxshade.pytree import is_traced
-from jaxshade.tracing.indices import overruns
+from jaxshade.tracing.indices import marked, overruns
 from jaxshade.tracing.program import draws_64_bits
 from jaxshade.tracing.trace import Call, Trace, Traced, is_data
 
@@ -102,7 +102,7 @@ class CheckedProblem:
         given = self.given_constraints
         if given is None or not self.scales_constraints:
             return given
-        read = self._reader(Constraints.values, given)
+        read = self.reader(Constraints.values, given)
 
         def tables_at(points: Any) -> list[Any]:
             if self.on_host:
@@ -114,7 +114,7 @@ class CheckedProblem:
         measured = given.measured(points, tables_at)
         return jax.lax.stop_gradient(measured) if is_traced(points) else measured
 
-    def _reader(self, method: Callable[..., Any], constraints: Constraints) -> Any:
+    def reader(self, method: Callable[..., Any], constraints: Constraints) -> Any:
         """A method of the constraints as a function of a flat point."""
         unflatten = self.box.layout.unflatten
 
@@ -136,7 +136,7 @@ class CheckedProblem:
     @functools.cached_property
     def restoration(self) -> Restoration:
         assert self.constraints is not None
-        read = self._reader(Constraints.exact_readings, self.constraints)
+        read = self.reader(Constraints.exact_readings, self.constraints)
         return Restoration(read, self.given_box, self.constraints.is_real)
 
     def violations_at(self, points: Any) -> Any:
@@ -268,7 +268,7 @@ class CheckedProblem:
     def footprint(self) -> Footprint:
         return Footprint(on_host=True) if self.on_host else footprint_of(self.objective, self.box)
 
-    def evaluator(self, *, with_readings: bool = False) -> Evaluator:
+    def evaluator(self, *, with_readings: bool = False, is_checked: bool = True) -> Evaluator:
         fun = self.fun if isinstance(self.fun, Host) else Host(self.fun)
         constraints = self.constraints
         if constraints is not None and with_readings:
@@ -276,13 +276,13 @@ class CheckedProblem:
         # An objective that is written in JAX stays in the search's precision.
         within: Any = self.caller.entered if fun is self.fun else contextlib.nullcontext
         return Evaluator(
-            fun, self.args, self.box.layout, constraints, self.has_aux, self.noisy, within=within
+            fun, self.args, self.box.layout, constraints, self.has_aux, self.noisy, within, is_checked
         )
 
     def evaluate_on_host(self, points: np.ndarray) -> np.ndarray:
         """A row for each point, with its value and its violation."""
         table = np.zeros((len(points), 2))
-        with self.evaluator() as evaluator:
+        with self.evaluator(is_checked=False) as evaluator:
             for rows, found in evaluator.evaluate(points):
                 table[rows, 0], table[rows, 1] = found.values, found.violations
         return table
@@ -329,25 +329,43 @@ class CheckedProblem:
         violation, barred = constraints(point, self.box.layout.unflatten)
         return jnp.asarray(violation, point.dtype), barred
 
-    def table_row(self, dtype: Any) -> Traced:
+    @property
+    def traces(self) -> tuple[Trace | None, Trace | None]:
+        """Of the objective and of the constraints, where they are JAX's."""
+        if self.on_host:
+            return None, None
+        return (
+            self.value_trace if self._needs_tracing else None,
+            self._constraints_trace if self.constraints else None,
+        )
+
+    def marked_row(self) -> Traced | None:
+        """For `relies_on_overruns`, if some index may be out of range."""
+        may_overrun = any(True for trace in self.traces if trace for _ in overruns(trace))
+        return marked(self.table_row(self.box.dtype)) if may_overrun else None
+
+    def table_row(self, dtype: Any) -> Trace:
         """From a flat point of this dtype to the objective's value and then all values of the constraints."""
 
         def row(point: Array, fun: Any, args: Any, constraints: Constraints | None) -> Array:
             x = self.box.layout.unflatten(point)
-            returned = fun(x, *[jax.random.key(0)] * self.noisy, *args)
-            value = as_scalar(returned[0] if self.has_aux else returned, jnp)
+            value = jnp.zeros((), dtype)
+            if fun is not None:
+                keys = [jax.random.key(np.uint32(0))] if self.noisy else []
+                returned = fun(x, *keys, *args)
+                value = as_scalar(returned[0] if self.has_aux else returned, jnp)
             values = constraints.values(point, self.box.layout.unflatten) if constraints else ()
             return jnp.concatenate([value[None], *values]).astype(dtype)
 
         inputs = self.fun, self.args, self.given_constraints
         call = Call(row, inputs, (jax.ShapeDtypeStruct((self.box.dim,), dtype),))
-        return call.trace("The objective", check_noise=self.box.dtype != dtype).traced
+        return call.trace("The objective", check_noise=self.box.dtype != dtype)
 
     def _checked(self, call: Call, name: str) -> Trace:
         with explaining_untraceable(name):
             trace = call.trace(name, check_noise=self.is_thorough)
         if self.is_thorough:
-            _check_indices(trace.traced, name, self.box.dim)
+            _check_indices(trace, name, self.box.dim)
         return trace
 
 
@@ -369,11 +387,16 @@ def _check_dimension(fun: Any, box: Box) -> None:
         )
 
 
-def _check_indices(traced: Traced, name: str, dim: int) -> None:
-    for index, size, of_input in overruns(traced):
+def _check_indices(trace: Trace, name: str, dim: int) -> None:
+    for index, size, of_input, is_write in overruns(trace):
         if index is not None:
+            what = f"index {index}, which is out of range for an axis of size {size}, and JAX would"
+            if is_write:
+                raise ValueError(
+                    f"{name} writes {what} drop that. If that is meant, write to a spare last element."
+                )
             advice = f" Otherwise give bounds for every coordinate; now there are {dim}." if of_input else ""
             raise ValueError(
-                f"{name} reads index {index}, which is out of range for an axis of size {size}, and JAX would read "
-                f'the nearest element instead. If that is meant, write array.at[index].get(mode="clip").{advice}'
+                f"{name} reads {what} read the nearest element instead. If that is meant, write "
+                f'array.at[index].get(mode="clip").{advice}'
             )

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import numbers
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
@@ -17,7 +16,7 @@ from jaxshade.machine import cores
 from jaxshade.problem.host_function import PIECE_SECONDS, HostFunction, ObjectiveStopped, Pieces
 from jaxshade.problem.workers.executor import Pool
 from jaxshade.problem.workers.processes import Processes
-from jaxshade.problem.workers.races import RaceCheck
+from jaxshade.problem.workers.races import RaceCheck, refuse_copied_noise
 
 #: So many of an objective's first values are stored, by which to know it again.
 HOST_PROBES = 12
@@ -70,9 +69,9 @@ def host(
 ) -> Host:
     """Wrap an objective that JAX cannot trace: NumPy code, a simulator, a subprocess.
 
-    The function gets NumPy arrays inside the bounds. With one worker it is called for exactly `nfev` points,
-    except those that violate a `keep_feasible` constraint. By raising `StopIteration` it ends the search with the
-    result so far.
+    The function gets NumPy arrays inside the bounds. With one worker it is called for `nfev` points, except those
+    that violate a `keep_feasible` constraint, and for a few more if the answer gives cause for a check. By raising
+    `StopIteration` it ends the search with the result so far.
 
     With more workers, the best point and a few others are evaluated again, alone. A different value raises a
     `RuntimeError`, since the calls then disturb each other, as when they all write to one file.
@@ -118,6 +117,10 @@ class Evaluator:
     Args:
         noisy: Whether a point's value may differ from call to call. With None, the objective's values decide.
         within: Makes the context in which the user's code is called.
+        is_checked: Whether to look for races and copied noise.
+
+    Attributes:
+        seen: The first few distinct values. It has one entry only after a single evaluation.
     """
 
     def __init__(
@@ -129,8 +132,9 @@ class Evaluator:
         has_aux: bool = False,
         noisy: bool | None = False,
         within: Callable[[], contextlib.AbstractContextManager[Any]] = contextlib.nullcontext,
+        is_checked: bool = True,
     ) -> None:
-        self._within = within
+        self._within, self.seen, self._is_collecting = within, np.zeros(0), True
         self.has_aux, self.reported_rows = has_aux, constraints.reported_rows if constraints else 0
         self._call = HostFunction(objective.fn, objective.vectorized, args, layout, constraints, has_aux)
         workers: Any = objective.workers
@@ -144,8 +148,9 @@ class Evaluator:
             uses_threads = objective.processes is False
             with within():
                 self._workers = (Pool if uses_threads else Processes)(self._call, self._count)
-        self._noisy = noisy
-        self._races = None if self._workers is None or is_serial else RaceCheck(self._workers.alone, noisy)
+        shared = self._workers if is_checked and not is_serial else None
+        self._noisy, self._may_repeat_draws = noisy, shared is not None and objective.processes is not False
+        self._races = shared and RaceCheck(shared.alone, noisy)
 
     def __enter__(self) -> Self:
         return self
@@ -162,6 +167,12 @@ class Evaluator:
                 piece = next(pieces, None)
             if piece is None:
                 return
+            if self._is_collecting:
+                distinct = np.unique(self.seen)
+                self.seen, self._is_collecting = (
+                    np.append(distinct, piece[1].values),
+                    len(distinct) < HOST_PROBES,
+                )
             yield piece
 
     def _pieces(self, points: np.ndarray) -> Pieces:
@@ -169,7 +180,13 @@ class Evaluator:
             return self._here(points)
         size = max(1, -(-len(points) // self._count)) if self._call.vectorized else 1
         calls = [slice(start, start + size) for start in range(0, len(points), size)]
-        evaluate = functools.partial(workers.evaluate, points, calls)
+
+        def evaluate(noisy: bool) -> Pieces:
+            if noisy and self._may_repeat_draws and len(points):
+                self._may_repeat_draws = False
+                refuse_copied_noise(workers, points)
+            return workers.evaluate(points, calls, noisy)
+
         # A single worker's generators are copies too, which would repeat the last search's draws.
         return self._races.watch(points, evaluate) if self._races else evaluate(self._noisy is not False)
 

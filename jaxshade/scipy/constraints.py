@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
-from jaxshade.scipy.objective import as_floats, in_full_precision
+from jaxshade.scipy.objective import as_floats, in_full_precision, is_compiled
 from jaxshade.scipy.space import Space
 
 #: An equality holds if moving each variable by this fraction of its size, and a few roundings, changes it by more.
@@ -24,6 +24,7 @@ class Constraints:
                     "constraints must be a NonlinearConstraint, a LinearConstraint, Bounds or a list of those, "
                     f"but has {each!r:.100}."
                 )
+        self.compiled = [each.fun for each in self._each if is_compiled(getattr(each, "fun", None))]
         self._counts = [self._evaluate(each, population[:1]).shape[1] for each in self._each]
         self.lower, self.upper = self._side("lb"), self._side("ub")
         self.is_equality = self.lower == self.upper

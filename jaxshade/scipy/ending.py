@@ -1,7 +1,11 @@
 """When more search is unlikely to help."""
 
+import jax
 import numpy as np
 
+from jaxshade.core.bounds import Box, Layout
+from jaxshade.problem.rounding import is_spoilt_on_host
+from jaxshade.scipy.objective import float64
 from jaxshade.scipy.search import Search
 
 _EPSILON, _EPSILON32 = np.finfo(float).eps, float(np.finfo(np.float32).eps)
@@ -25,7 +29,6 @@ class Ending:
         self._tol, self._atol, self._idle, self._alike = tol, atol, 0, 0
         self._standing: tuple[bool, float] = (True, np.inf)
         self.has_converged, self.convergence = False, 0.0
-        # The members have gathered in a part of the box, or of their first extent if that was much smaller.
         # The members must gather in a part of the box, or of their first extent if that was much smaller.
         self._gathered = _GATHERED * np.minimum(2 * _extents(search), 1).sum()
         self._first = np.inf
@@ -63,15 +66,32 @@ class Ending:
         # Rounded values lie on a grid, which unlike that of a step function is no coarser than float32's.
         grid, coarsest = gaps.min(), max(2 * _EPSILON32 * abs(lowest[0]), 2e-45 * is_float32)
         grid *= grid <= coarsest and np.allclose(gaps / grid, np.round(gaps / grid), 0, 0.01)
-        if is_float32 and np.any(
-            space.is_real & (_EPSILON32 * abs(search.points[0]) > _BLURRED * space.half_width)
-        ):
-            grid = gaps[0]  # float32 cannot resolve x itself
         # The members fill a level set, whose width in a quadratic bowl goes with the root of its height.
         blur = _extents(search).max() * np.sqrt(grid / max(search.energies[-1] - lowest[0], grid))
         if grid > _COARSE * (self._first - lowest[0]) and blur > _BLURRED:
             return f"The values of func are rounded to steps of {grid:.2g}, which hide the minimum. {_ADVICE}"
         return None
+
+
+@np.errstate(over="ignore")
+def is_spoilt(search: Search, x: np.ndarray, value: float) -> bool:
+    """By float32, as `minimize` judges it."""
+    space, objective, constraints = search.space, search.objective, search.constraints
+
+    def table_at(points: np.ndarray, with_objective: bool) -> np.ndarray:
+        readings, values = constraints.values(points), np.zeros(len(points))
+        if with_objective:
+            is_feasible = constraints.violations(points, readings) == 0
+            values[is_feasible], values[~is_feasible] = objective(points[is_feasible]), np.nan
+        return np.column_stack([values, readings])
+
+    def wide_table_at(points: np.ndarray) -> np.ndarray:
+        with float64():
+            return table_at(points, True)
+
+    box = Box(space.lower, space.upper, Layout(jax.tree.structure(0), ((space.dim,),)))  # type: ignore[arg-type]
+    found = x[None], np.array([value]), objective.lowest
+    return bool(np.any(is_spoilt_on_host(table_at, wide_table_at, box, ~space.is_whole, *found)))
 
 
 def _extents(search: Search) -> np.ndarray:

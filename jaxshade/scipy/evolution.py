@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from scipy.optimize import Bounds, OptimizeResult
 
 from jaxshade.scipy.constraints import Constraints
-from jaxshade.scipy.ending import Ending
-from jaxshade.scipy.objective import is_compiled, objective_of
+from jaxshade.scipy.ending import Ending, is_spoilt
+from jaxshade.scipy.objective import is_compiled, objective_of, overrun_check
 from jaxshade.scipy.polish import Polish
 from jaxshade.scipy.repair import repair
 from jaxshade.scipy.search import MOST_EVALUATIONS, Search, adaptive, classic
@@ -27,6 +27,10 @@ _STALLED = "The population has not converged, but its best member has long stopp
 _UNFINISHED = (
     "The population converged away from a minimum, and the polish did not reach one. Try narrower bounds."
 )
+_SPOILT = (
+    "func or a constraint computes in float32, whose rounding hides the minimum. Use float64, also in JAX."
+)
+_OUT_OF_RANGE = "At this point an index is out of range, which JAX has passed over. Narrow the bounds."
 #: How many of the best members are evaluated again, after a map-like has evaluated them side by side.
 _RECHECKED = 5
 
@@ -108,6 +112,8 @@ def differential_evolution(
     vectorized = _settle_evaluation(func, updating, workers, vectorized)
     should_stop, population = _asking_to_stop(callback), space.points(shares)
     conditions = Constraints(constraints, vectorized, space, population)
+    compiled = [(func, args)] * is_compiled(func) + [(each, ()) for each in conditions.compiled]
+    overruns = [overrun_check(each, given, vectorized, space.dim) for each, given in compiled]
     last = min(1000 if maxiter is None else _as_generations(maxiter), MOST_EVALUATIONS // len(shares) - 1)
 
     with objective_of(func, args, vectorized, workers, population) as objective:
@@ -130,11 +136,16 @@ def differential_evolution(
         result = _result(search, nit, message)
         if polish and not space.is_whole.all():
             _polish(result, polish, func, search, constraints, disp)
+        if conditions.violations(result.x[None])[0]:
+            most = conditions.report(result.x)["maxcv"]
+            result.message = f"The solution does not satisfy the constraints, MAXCV = {most}"
+        elif message == CONVERGED or (message != STOPPED and not np.isfinite(result.fun)):
+            result.message = ending.doubt(search) or result.message
+        if result.message == CONVERGED and any(check(result.x) for check in overruns):
+            result.message = _OUT_OF_RANGE
+        if result.message == CONVERGED and is_spoilt(search, result.x, result.fun):
+            result.message = _SPOILT
     result.update(conditions.report(result.x), nfev=objective.nfev)
-    if conditions.violations(result.x[None])[0]:
-        result.message = f"The solution does not satisfy the constraints, MAXCV = {result.maxcv}"
-    elif message == CONVERGED or (message != STOPPED and not np.isfinite(result.fun)):
-        result.message = ending.doubt(search) or result.message
     result.success = result.message == CONVERGED
     return result
 

@@ -25,6 +25,8 @@ class Lost(Exception):
 class Frame:
     """Its variables z are the real coordinates' offsets from the best member, in units of the members' spread.
 
+    A single member has none, so its own size counts.
+
     SciPy's own polish has absolute steps and tolerances, so how far it gets depends on the problem's units.
     """
 
@@ -34,7 +36,7 @@ class Frame:
         spread = np.std(space.shares(members) * 2, axis=0) * space.half_width
         least = np.maximum(_LEAST_UNIT * np.abs(members[0]), _LEAST_UNIT_IN_BOX * space.half_width)
         # Members that have gathered to meet constraints say nothing of the objective.
-        least = np.maximum(least, 0.2 * bool(constraints) * space.sizes(members[0]))
+        least = np.maximum(least, 0.2 * bool(constraints or len(members) == 1) * space.sizes(members[0]))
         self.unit = np.minimum(np.maximum(spread, least), space.half_width)[real]
         self.box = Bounds(*((end[real] - members[0, real]) / self.unit for end in (space.lower, space.upper)))
         self.step = LEAST_STEP

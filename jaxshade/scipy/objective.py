@@ -3,15 +3,19 @@
 import contextlib
 import dataclasses
 import functools
+import inspect
 import numbers
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.experimental
+import jax.numpy as jnp
 import numpy as np
 
 import jaxshade as js
+from jaxshade.tracing.indices import marked, overruns, relies_on_overruns
+from jaxshade.tracing.trace import Call
 
 Batch = Callable[[np.ndarray], np.ndarray]
 
@@ -75,7 +79,7 @@ def objective_of(
     with contextlib.ExitStack() as workers_in_use:
         batch: Batch
         if is_compiled(func):
-            _check_compiled(func, population.T.copy() if vectorized else population[0].copy(), args)
+            _refuse_a_stale_trace(func, population.T.copy() if vectorized else population[0].copy(), args)
             batch = _compiled(func, args, vectorized, len(population))
         elif vectorized or workers == 1:
             batch = functools.partial(_here, func, args, vectorized)
@@ -100,17 +104,38 @@ def _mapped(workers: Any, call: _Call, points: np.ndarray) -> np.ndarray:
     return np.array(values)
 
 
-def _check_compiled(func: Any, x: np.ndarray, args: tuple[Any, ...]) -> None:
-    """Refuse what JAX would pass over: an index that it clamps, and a global that it remembers."""
-    try:
-        with _trace_key(object()), np.errstate(all="ignore"):
-            jax.eval_shape(lambda: func.__wrapped__(x.copy(), *args))
-    except Exception as error:  # the function need not work on NumPy's arrays
-        if isinstance(error, IndexError) and "is out of bounds" in str(error):
-            raise
+def overrun_check(
+    func: Any, args: tuple[Any, ...], vectorized: bool, dim: int
+) -> Callable[[np.ndarray], bool]:
+    """Tells whether the output at a point rests on an index out of range. A constant one is refused at once."""
+
+    def output(x: jax.Array) -> jax.Array:
+        returned = func(x[:, None] if vectorized else x, *args)
+        return jnp.concatenate([x, *map(jnp.ravel, jax.tree.leaves(returned))])
+
+    with float64(), _trace_key(object()):
+        trace = Call(output, (), (np.zeros(dim),)).trace_once()
+    found = list(overruns(trace))
+    for index, size, *_ in found:
+        if index is not None:
+            raise IndexError(
+                f"index {index} is out of bounds for an axis of size {size}, which JAX would pass over."
+            )
+
+    def check(x: np.ndarray) -> bool:
+        with float64():
+            return bool(found and relies_on_overruns(marked(trace), x[None])[0])
+
+    return check
+
+
+def _refuse_a_stale_trace(func: Any, x: np.ndarray, args: tuple[Any, ...]) -> None:
+    # A method passes on its function's `trace`, which does not know the object.
+    unbound: Any = func.__func__ if inspect.ismethod(func) else func
+    first = [func.__self__] if inspect.ismethod(func) else []
     try:
         with jax.no_tracing(True):
-            func.trace(x, *args)
+            unbound.trace(*first, x, *args)
     except RuntimeError:  # it has no earlier trace
         return
     remembered = func(x, *args)

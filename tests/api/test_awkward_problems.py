@@ -28,6 +28,10 @@ def watch(rows_to_values, bounds, algorithm="jso", **options):
     result = js.minimize(js.host(spy, vectorized=True), bounds, algorithm, **options)
     lower, upper = np.transpose(bounds)
     assert ((spy.points >= lower) & (spy.points <= upper)).all()
+    # Where float32 could not resolve the box, one more call for each run shows that the objective does.
+    is_coarse = np.any((np.abs(lower) > 5e3 * (upper - lower)) & (upper > lower))
+    if is_coarse and len(spy.points) > np.sum(result.nfev):
+        assert len(spy.batches.pop()) <= result.nfev.size
     assert len(spy.points) == np.sum(result.nfev)
     return result, spy
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import slowly
 from scipy.optimize import NonlinearConstraint
 
 import jaxshade as js
@@ -65,6 +66,78 @@ def test_an_index_out_of_range_that_is_masked_does_no_harm():
         return jnp.where(x[0] < 4, table[x[0].astype(int)], -x[0])
 
     assert js.minimize(fun, [(0, 5)], args=(TABLE,), integrality=True, max_evals=100).success
+
+
+LOADS = np.array([3.0, 2, 4])
+
+
+def test_an_integer_variable_that_writes_past_the_end():
+    def solve(highest):
+        def longest(x):
+            return jnp.zeros(2).at[x.astype(int)].add(LOADS).max()
+
+        return js.minimize(longest, [(0, highest)] * 3, integrality=True, max_evals=200)
+
+    assert solve(1).success and solve(2).status == js.Status.INDEX_OUT_OF_RANGE
+    with pytest.raises(ValueError, match="writes index 2"):
+        js.minimize(lambda x: jnp.zeros(2).at[2].set(x[0]).sum(), BOX)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "count",
+    [
+        lambda i: jnp.bincount(i, length=2),
+        lambda i: jnp.histogram(i, np.array([0, 0.5, 1.5]))[0],
+        lambda i: jax.ops.segment_sum(LOADS, i, 2),
+        lambda i: jnp.zeros(2).at[i].add(LOADS, mode="clip") * np.array([1, 0]),
+    ],
+)
+def test_what_jax_means_to_drop_does_no_harm(count):
+    result = js.minimize(lambda x: count(x.astype(int)).sum() - x.sum(), [(0, 3)] * 3, integrality=True)
+    assert result.success and result.x.tolist() == [3] * 3
+
+
+@pytest.mark.parametrize("place", ["objective", pytest.param("constraint", marks=pytest.mark.slow)])
+def test_a_solver_that_reads_past_the_end(place):
+    def read(x):
+        return jnp.asarray(TABLE)[x[0].astype(int)] - 0.01 * x[0]
+
+    limits, fun = ((), read) if place == "objective" else (NonlinearConstraint(read, 0, 9), lambda x: -x[0])
+    solver = js.solver("jso", [(0, 4)], constraints=limits, integrality=True, max_evals=20, x0=[4])
+    assert solver.result(solver.step(solver.init(0), fun)).status == js.Status.INDEX_OUT_OF_RANGE
+
+
+def likelihood(x):
+    """It underflows everywhere."""
+    return -jnp.exp(-1000 - x @ x)
+
+
+def by_ask_and_tell(fun, bounds, **options):
+    solver = js.solver("jso", bounds, **options)
+    state = solver.init(0)
+    while not solver.done(state):
+        points, _, state = solver.ask(state)
+        state = solver.tell(state, jax.vmap(fun)(points))
+    return solver.result(state)
+
+
+@pytest.mark.parametrize(
+    "search",
+    [
+        js.minimize,
+        *slowly(lambda fun, *rest, **more: js.minimize(js.host(fun), *rest, **more), by_ask_and_tell),
+    ],
+)
+def test_a_constant_is_no_success_but_a_floor_is(search):
+    assert search(likelihood, BOX, max_evals=200).status == js.Status.LOW_PRECISION
+    assert search(lambda x: jnp.maximum(x[0] - 4, 0), BOX, max_evals=200).success
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("search", [js.minimize, by_ask_and_tell])
+def test_a_constant_with_constraints_asks_for_a_feasible_point(search):
+    assert search(likelihood, BOX, max_evals=200, constraints=NonlinearConstraint(jnp.sum, 1, 2)).success
 
 
 def test_a_jitted_function_whose_global_has_changed():

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import slowly
+from scipy.optimize import NonlinearConstraint
 
 import jaxshade as js
 from jaxshade import study
@@ -114,9 +115,8 @@ def test_a_callers_transformation_is_in_float32_and_judges_each_problem():
     assert (result.x.dtype, result.success.tolist()) == (np.float32, [True, True, False])
 
 
-def test_a_minimum_on_a_jump_and_a_constant_are_not_spoilt():
-    for fun in (lambda x: jnp.where(x[0] > 0.3, 9, -x[0]), lambda x: 7 + 0 * x[0]):
-        assert js.minimize(fun, NARROW_BOX[:1], max_evals=2000).success
+def test_a_minimum_on_a_jump_is_not_spoilt():
+    assert js.minimize(lambda x: jnp.where(x[0] > 0.3, 9, -x[0]), NARROW_BOX[:1], max_evals=2000).success
 
 
 def test_a_solver_that_was_made_outside_follows_the_callers_jit():
@@ -159,6 +159,66 @@ def test_a_host_objective_that_computes_with_the_callers_jax():
         for fun in (ordinary, offset)
     )
     assert good.success and spoilt.status == js.Status.LOW_PRECISION
+
+
+def on_host(fun, bounds=BOX, **options):
+    return js.minimize(js.host(fun), bounds, max_evals=1000, **options)
+
+
+@pytest.mark.parametrize("entry", ["host", *slowly("minimize", "ask and tell", "steps")])
+@pytest.mark.parametrize("unit", [1, *slowly(1e-3)])
+def test_a_generous_box_excuses_no_error(entry, unit):
+    for fun, is_right in ((offset, False), (ordinary, True)):
+        result = ENTRIES[entry](lambda x: fun(x / unit), 200 * unit * NARROW_BOX)  # noqa: B023
+        assert result.success == is_right
+
+
+def test_a_constraint_that_computes_in_float32():
+    for height in (0, 1e8):
+        limit = NonlinearConstraint(lambda x: np.float32(height + x.sum()), height + 3, np.inf)  # noqa: B023
+        assert on_host(offset, constraints=limit).success == (height == 0)
+
+
+@pytest.mark.slow
+def test_a_jax_constraint_that_narrows_by_itself():
+    for height in (0, 1e8):
+        limit = NonlinearConstraint(lambda x: (height + x.sum()).astype(np.float32), height + 3, np.inf)  # noqa: B023
+        assert js.minimize(offset, BOX, constraints=limit, max_evals=1000).success == (height == 0)
+
+
+def test_a_solver_that_is_told_float32():
+    assert not by_ask_and_tell(lambda x: float(np.float32(offset(x))), BOX).success
+
+
+def test_a_host_objective_whose_jax_rounds_its_data():
+    assert on_host(jax.jit(pulse)).status == js.Status.LOW_PRECISION
+
+
+@pytest.mark.slow
+def test_a_host_objective_that_draws_from_a_fixed_key():
+    assert on_host(jax.jit(lambda x: jnp.sum((x - jax.random.normal(jax.random.key(0), (2,))) ** 2))).success
+
+
+def test_a_host_objective_that_rounds_its_point():
+    for kind in (np.float32, np.float64):
+        result = on_host(lambda x: np.sum((np.float64(kind(x)) - 1e7 - 0.3) ** 2), np.add(BOX, 1e7))  # noqa: B023
+        assert result.success == (kind == np.float64)
+
+
+def test_whole_costs_that_float32_could_hold_are_exact():
+    for fun, is_exact in (
+        (lambda x: 2e7 + 100 * np.sum((x - 1) ** 2), True),
+        (lambda x: np.float32(offset(x)), False),
+    ):
+        assert js.minimize(js.host(fun), BOX, integrality=True, max_evals=400).success == is_exact
+
+
+@pytest.mark.slow
+def test_a_product_is_judged_under_the_callers_vmap():
+    def solve(height):
+        return js.minimize(lambda x: height + (x - 1) @ (x - 1), BOX, max_evals=1000).success
+
+    assert jax.vmap(jax.vmap(solve))(jnp.array([[30, 1e8]])).tolist() == [[True, False]]
 
 
 @pytest.mark.parametrize("declared", [np.float32, None])

@@ -216,6 +216,23 @@ def test_undeclared_noise_is_an_error_but_for_a_loop_of_ones_own(workers):
     assert len(set(np.round(in_batches(objective, args) - sphere(POINTS), 12))) == len(POINTS)
 
 
+def spawning(x, sequence):
+    return sphere(x) + np.random.default_rng(sequence.spawn(1)[0]).normal()
+
+
+def copying_map(function, items):
+    return [copy.deepcopy(function)(item) for item in items]
+
+
+@pytest.mark.parametrize("workers", [copying_map, pytest.param(2, marks=pytest.mark.slow)])
+def test_noise_that_workers_would_repeat_is_an_error(workers):
+    objective, args = js.host(spawning, workers=workers), (np.random.SeedSequence(0),)
+    with pytest.raises(RuntimeError, match="same noise"):
+        solve(objective, args=args, noisy=True)
+    with pytest.raises(RuntimeError, match="same noise"):
+        in_batches(objective, args)
+
+
 def test_noise_of_two_levels_is_not_taken_for_a_race():
     for seed in range(20):
         rng = np.random.default_rng(seed)

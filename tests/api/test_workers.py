@@ -42,8 +42,8 @@ def values(fun, *args, points=POINTS):
 
 
 def evaluator(fun, has_aux=False):
-    """Noisy, so that every call is made by a worker."""
-    return Evaluator(js.host(fun, workers=2), (), as_box(BOX).layout, None, has_aux, noisy=True)
+    """Unchecked, so that every call is made by a worker."""
+    return Evaluator(js.host(fun, workers=2), (), as_box(BOX).layout, None, has_aux, is_checked=False)
 
 
 @pytest.fixture

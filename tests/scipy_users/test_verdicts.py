@@ -1,5 +1,6 @@
 """The drop-in gives the right answer, an error that names the cause, or no success."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -208,10 +209,48 @@ def test_a_jitted_function_is_traced_with_todays_globals(float32_only):
         differential_evolution(fun, BOX, rng=0)
 
 
+def test_a_jitted_method():
+    class Model:
+        @functools.partial(jax.jit, static_argnums=0)
+        def loss(self, x):
+            return jnp.sum((x - 1) ** 2)
+
+    np.testing.assert_allclose(differential_evolution(Model().loss, BOX, rng=0).x, 1)
+
+
+def test_an_index_out_of_range_in_a_constraint_or_a_table():
+    with pytest.raises(IndexError):
+        differential_evolution(bowl, BOX, constraints=NonlinearConstraint(jax.jit(lambda x: x[2]), 0, 1))
+    read = jax.jit(lambda x, table: table[x[0].astype(int)] - 0.01 * x[0])
+    for highest in (3, 4):
+        result = differential_evolution(
+            read, [(0, highest)] * 2, (-jnp.arange(4.0),), integrality=True, rng=0
+        )
+        assert result.success == (highest == 3)
+
+
+def test_data_that_the_callers_jax_rounds_is_no_success(float32_only):
+    times = 1.7e9 + np.arange(0, 600, 10.0)
+    loss = jax.jit(lambda p, t: jnp.mean((t - 1.7e9 - p[0]) ** 2) + p[1] ** 2)
+    result = differential_evolution(lambda p: float(loss(p, times)), [(0, 600), (-99, 99)], rng=0)
+    assert not result.success and "float32" in result.message
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_polish_follows_a_variable_far_below_the_members_spread(seed):
+    t = np.linspace(0, 1e-3, 40)
+    result = differential_evolution(
+        lambda p: np.sum((p[0] * np.exp(-t / p[1]) - np.exp(-t / 2e-4)) ** 2),
+        [(0, 10), (1e-9, 1e3)],
+        rng=seed,
+    )
+    assert result.success and result.fun < 1e-12
+
+
 @pytest.mark.parametrize("fun", [lambda x, d: x[2], lambda x, d: x[0] * d[3]])
 def test_an_index_that_jax_would_clamp_is_refused(fun):
     with pytest.raises(IndexError):
-        differential_evolution(jax.jit(fun), BOX, (np.ones(3),))
+        differential_evolution(jax.jit(fun), BOX, (jnp.ones(3),))
 
 
 @pytest.mark.parametrize(("chosen", "used"), [(None, "highest"), ("bfloat16", "bfloat16")])

@@ -1,18 +1,21 @@
-"""Whether calls that ran side by side disturbed each other, which a few calls alone show."""
+"""Whether calls that ran side by side disturbed each other, or repeat each other's noise."""
 
 import contextlib
 from collections.abc import Callable
 from subprocess import SubprocessError
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxshade.problem.host_function import HostValues, ObjectiveStopped, Pieces
+from jaxshade.problem.workers.executor import Pool
 
 # A call alone idles all other workers, so checks come only whenever the evaluations have grown by this factor.
 _GROWTH = 10
 # Calls alone that must agree before a difference counts as a race. Noise of a few levels often repeats a value.
 _REPEATS, _REPEATS_IF_NOISE_IS_ALLOWED = 2, 12
+# Two workers must agree at so many points where one worker's values vary. And those that show there is no noise.
+_AGREEMENTS, _QUIET = 20, 2
 
 
 class _Evaluation(NamedTuple):
@@ -163,6 +166,37 @@ class RaceCheck:
                 # An iterative solver magnifies the rounding of a parallel sum.
                 allowed += 1e-6 * np.clip((self._highest - self._lowest)[:count], 0, size)
             return not np.isclose(then, now, 0, allowed, equal_nan=True).all()
+
+
+def refuse_copied_noise(workers: Any, points: np.ndarray) -> None:
+    """Raises if two workers give the same noisy values. Otherwise it takes two calls, as a rule."""
+
+    def agreed(point: np.ndarray) -> float | None:
+        pieces = workers.evaluate(np.array([point, point]), [slice(0, 1), slice(1, 2)], True)
+        values = np.unique([found.values for _, found in pieces])
+        return values[0] if len(values) == 1 else None
+
+    varying = quiet = 0
+    for point in np.resize(points, (3 * _AGREEMENTS, points.shape[1])):
+        if (first := agreed(point)) is None:
+            return
+        # Our own workers keep their copy of the objective, while a pool's may get a new one with each task.
+        if isinstance(workers, Pool):
+            second = [each.values[0] if each else None for each in workers.alone(np.array([point, point]))][1]
+        else:
+            second = agreed(point)
+        if second is None:
+            return
+        if np.isfinite(first):
+            varying, quiet = varying + (first != second), quiet + (first == second)
+        if quiet >= _QUIET and not varying:
+            return
+        if varying >= _AGREEMENTS:
+            raise RuntimeError(
+                "The workers draw the same noise, since each has a copy of the objective's source of it, such as a "
+                "SeedSequence or a JAX key. So its mean cannot be found. Draw from a numpy.random.Generator, whose "
+                "copies get separate streams, or seed each call afresh, or use threads (processes=False)."
+            )
 
 
 def _outcomes(found: HostValues) -> np.ndarray:
