@@ -15,6 +15,7 @@ from jaxshade.api.local_run import local_problem, run_local
 from jaxshade.api.types import BoundsLike, ObjectiveFunction
 from jaxshade.checks import check_number
 from jaxshade.core.bounds import Box
+from jaxshade.local.confirmed import Confirmed, ConfirmedDifferences
 from jaxshade.local.differences import Differences, even_rows
 from jaxshade.local.lbfgsb import FTOL, GTOL, Lbfgsb
 from jaxshade.local.mts import FIRST_STEP, Mts
@@ -49,7 +50,9 @@ def lbfgsb(
 
     This is the method of Byrd, Lu, Nocedal and Zhu (1995) as revised by Morales and Nocedal (2011), which
     SciPy uses. It differs from SciPy's in that its first step and its tolerances adapt to extreme scales,
-    it backs away from values that are not finite, and it never exceeds `max_evals`.
+    it backs away from values that are not finite, and it never exceeds `max_evals`. Where the tolerances are met,
+    it rescales the coordinates and goes on until several iterations gain nothing, unless they are looser than
+    the default.
 
     Papers: https://doi.org/10.1137/0916069 and https://doi.org/10.1145/2049662.2049669
 
@@ -93,12 +96,13 @@ def lbfgsb(
             max_line_steps=_traced_count("max_line_steps", max_line_steps),
             memory=int(memory),
             first_lengths=_FIRST_LENGTHS,
-            least_sizes=array_module(box, x).where(x == 0, least_size, 0.1 * abs(x)),
         )
+        confirmed = Confirmed(method, array_module(box, x).where(x == 0, least_size, 0.1 * abs(x)))
         differences = (
             Differences(box.lower, box.upper, least_size, even_rows(box.dim)) if by_differences else None
         )
-        search = GradientSearch(method, differences, gradient_cost=0, moves_on_ties=True)
+        kind = ConfirmedDifferences if by_differences else GradientSearch
+        search = kind(confirmed, differences, gradient_cost=0, moves_on_ties=True)
         return run_local(search, problem, x, _traced_count("max_evals", max_evals), jac)
 
 

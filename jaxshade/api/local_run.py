@@ -20,10 +20,8 @@ from jaxshade.execution.host_stages import HostStages
 from jaxshade.execution.plan import Plan
 from jaxshade.execution.stages import Setup, run_through
 from jaxshade.execution.turns import Asked, unpacked
-from jaxshade.local.differences import is_coarsest
-from jaxshade.local.lbfgsb import Lbfgsb
 from jaxshade.local.result import LocalResult, LocalStatus
-from jaxshade.local.search import CoordinateSearch, GradientSearch, LocalState
+from jaxshade.local.search import CoordinateSearch, GradientSearch
 from jaxshade.ops.rows import first_row
 from jaxshade.problem.arguments import as_args, refuse_under_trace
 from jaxshade.problem.checked import CheckedProblem
@@ -168,9 +166,10 @@ def _result(search: CoordinateSearch | GradientSearch, task: Task, runs: Run) ->
         best, nit = run.state.best, method.iterations
         x, value = best.points, jnp.where(jnp.isnan(best.fitness.value), jnp.inf, best.fitness.value)
         status = jnp.where(method.status == LocalStatus.RUNNING.value, status, method.status)
-        if run.state.coarseness is not None:
-            status = jnp.where(_is_doubtful(search, run.state), LocalStatus.LOW_PRECISION.value, status)
         success = (status == LocalStatus.SMALL_GRADIENT.value) | (status == LocalStatus.SMALL_DECREASE.value)
+        if search.differences is not None:
+            status = jnp.where(success & run.state.stencil.is_blind, LocalStatus.LOW_PRECISION.value, status)
+            success &= ~run.state.stencil.is_blind
     status = jnp.where(jnp.isfinite(value), status, LocalStatus.NOT_FINITE.value)
     return LocalResult(
         x=x,
@@ -181,20 +180,3 @@ def _result(search: CoordinateSearch | GradientSearch, task: Task, runs: Run) ->
         success=success & jnp.isfinite(value),
         status=jnp.where(task.is_valid, status, LocalStatus.BAD_INPUT.value),
     )
-
-
-def _is_doubtful(search: GradientSearch, state: LocalState) -> Array:
-    """Where the step of a difference had to grow, the values are coarse, and the gradient may be far off."""
-    assert isinstance(search.method, Lbfgsb) and state.coarseness is not None
-    method, coarseness = state.method, state.coarseness
-    gain, is_seen = method.first_value - method.value, method.gradient != 0
-    is_steep = search.method.relative_gradient(method.x, method.gradient) > jnp.maximum(
-        1e-3 * jnp.minimum(gain, 1), 1e-6 * gain
-    )
-    # An objective may ignore some coordinates, be constant, or end on a floor of zero.
-    is_blind = jnp.all((coarseness > 1) & ~is_seen) & (gain > 0) & (method.value != 0)
-    is_off = jnp.any(is_seen & (((coarseness > 1) & is_steep) | is_coarsest(coarseness)))
-    has_converged = (method.status == LocalStatus.SMALL_GRADIENT.value) | (
-        method.status == LocalStatus.SMALL_DECREASE.value
-    )
-    return has_converged & (is_blind | is_off)

@@ -42,10 +42,13 @@ class Differences:
         return jnp.clip(jnp.where(forward, x + step, x - step), self.lower, self.upper)
 
     def batch(self, x: Array, first: Array, coarseness: ArrayLike = 1) -> tuple[Array, Array]:
+        return self.rows_of(x, self.neighbours(x, coarseness), first)
+
+    def rows_of(self, x: Array, neighbours: Array, first: Array) -> tuple[Array, Array]:
         """Rows `first` and on of the list that holds x and then its neighbours, and how many of them exist."""
         moved = first - 1 + jnp.arange(self.rows, dtype=first.dtype)
         is_moved = moved[:, None] == jnp.arange(len(x), dtype=first.dtype)[None]
-        points = jnp.where(is_moved, self.neighbours(x, coarseness), x)
+        points = jnp.where(is_moved, neighbours, x)
         return points, jnp.minimum(len(x) + 1 - first, self.rows)
 
     def coarser(self, x: Array, values: Array, coarseness: Array) -> Array:
@@ -55,16 +58,13 @@ class Differences:
         """
         eps = float(jnp.finfo(x.dtype).eps)
         is_lost = (jnp.abs(values[1:] - values[0]) <= eps * jnp.abs(values[0])) & (self.upper > self.lower)
-        return jnp.where(is_lost & ~is_coarsest(coarseness), _COARSENING * coarseness, coarseness)
+        is_lost &= coarseness * math.sqrt(eps) < _COARSEST
+        return jnp.where(is_lost, _COARSENING * coarseness, coarseness)
 
     def gradient(self, x: Array, values: Array, coarseness: ArrayLike = 1) -> Array:
         steps = self.neighbours(x, coarseness) - x
         rises = jnp.where(jnp.isnan(values[1:]), jnp.inf, values[1:] - values[0])
         return jnp.where(steps == 0, 0, rises / steps)
-
-
-def is_coarsest(coarseness: Array) -> Array:
-    return coarseness * math.sqrt(jnp.finfo(coarseness.dtype).eps) >= _COARSEST
 
 
 def even_rows(dim: int, most: int | None = None) -> int:

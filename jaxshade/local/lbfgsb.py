@@ -20,10 +20,6 @@ from jaxshade.pytree import module, select, state, static
 FTOL = 2.220446049250313e-9
 GTOL = 1e-5
 _LONGEST_STEP = 1e10
-# The relative gradient may be this many times the tolerances. The first step after rescaling, in units.
-_SETTLED, _RESCALED_STEP = 100, 0.1
-# A line search may well fail once the relative gradient is this fraction of the whole gain.
-_NEGLIGIBLE = 1e-6
 
 
 @state
@@ -42,7 +38,6 @@ class LbfgsbState:
     iterations: Array
     calls: Array
     status: Array
-    sizes: Array | None  # with `least_sizes`: zeros, or once it has been rescaled, the model's units
 
 
 @module
@@ -54,9 +49,8 @@ class Lbfgsb:
     decrease, and with a first gradient below 1. With `absolute` none of this is done, and the iterates are those
     of SciPy's routine, up to rounding.
 
-    Where the coordinates' scales differ widely, both of SciPy's tests are met while some have hardly moved. With
-    `least_sizes`, the relative gradient (Dennis and Schnabel, 1983, section 7.2) must be small too. If it is not, the
-    search goes on with each coordinate in units of its own size.
+    A positive `noise` turns the tolerances off. A change of the value within it is then judged by the slopes (Hager and
+    Zhang, 2005), and the first step has length 1.
     """
 
     lower: Array
@@ -69,7 +63,7 @@ class Lbfgsb:
     memory: int = static(default=10)
     first_lengths: tuple[float, float] = static(default=(1.0, 1.0))
     absolute: bool = static(default=False)
-    least_sizes: Array | None = None
+    noise: Array | None = None
 
     def start(self, x: Array) -> LbfgsbState:
         zero = jnp.zeros((), x.dtype)
@@ -88,20 +82,24 @@ class Lbfgsb:
             iterations=jnp.int32(0),
             calls=jnp.int32(0),
             status=jnp.int32(LocalStatus.RUNNING),
-            sizes=None if self.least_sizes is None else jnp.zeros_like(x),
         )
 
     def tell(self, state: LbfgsbState, value: Array, gradient: Array) -> LbfgsbState:
         undefined = jnp.isnan(gradient).any()
         gradient = made_finite(gradient)
         first = state.calls == 0
-        search, accepted = line_search.tell(state.search, value, dot(gradient, state.goal - state.x))
-        accepted = first | (accepted & (value <= state.value))
+        slope, level = dot(gradient, state.goal - state.x), value
+        if self.noise is not None:
+            rise, expected = value - state.value, state.search.step * (state.search.origin.slope + slope) / 2
+            level = jnp.where(jnp.maximum(jnp.abs(rise), jnp.abs(expected)) < self.noise, expected, rise)
+        search, accepted = line_search.tell(state.search, level, slope)
+        accepted = first | (accepted & (level <= search.origin.value))
         failed = ~accepted & (search.trials >= self.max_line_steps)
         lost_in_rounding = jnp.array(False)
         if not self.absolute:
             promise = -search.step * search.origin.slope
             lost_in_rounding = ~accepted & (promise <= jnp.finfo(value.dtype).eps * jnp.abs(state.value))
+            lost_in_rounding &= self._is_tolerant
             failed |= lost_in_rounding
 
         steepness = jnp.max(jnp.abs(jnp.clip(-gradient, self.lower - state.point, self.upper - state.point)))
@@ -116,18 +114,9 @@ class Lbfgsb:
         flat, stalled = self._converged(state, value, steepness)
         # A failed search is tried again along the gradient, unless it already was.
         given_up = failed & (state.model.pairs == 0)
-        x, level, slopes = select(
+        x, reached_value, slopes = select(
             accepted, (state.point, value, gradient), (state.x, state.value, state.gradient)
         )
-        rescales = jnp.array(False)
-        if state.sizes is not None:
-            tolerance = _SETTLED * jnp.maximum(self.gtol, jnp.sqrt(self.ftol))
-            relative = self.relative_gradient(x, slopes)
-            lost_in_rounding |= relative < _NEGLIGIBLE * (state.first_value - level)
-            is_unsettled = relative > tolerance * self._value_size(state, level)
-            rescales = is_unsettled & (given_up | (accepted & ~first & (flat | stalled))) & ~state.sizes.any()
-            flat, stalled, given_up = flat & ~is_unsettled, stalled & ~is_unsettled, given_up & ~rescales
-            state = replace(state, sizes=jnp.where(rescales, self._sizes(x), state.sizes))
         status = jnp.int32(LocalStatus.RUNNING)
         for reached, reason in [
             (accepted & (state.iterations >= self.max_iter), LocalStatus.BUDGET_SPENT),
@@ -139,8 +128,8 @@ class Lbfgsb:
             status = jnp.where(reached, jnp.int32(reason), status)
 
         def next_iteration() -> LbfgsbState:
-            model = select(accepted & ~rescales, self._learn(state, gradient), self._empty_model(state))
-            return self._aim(replace(state, model=model, x=x, value=level, gradient=slopes))
+            model = select(accepted, self._learn(state, gradient), self._empty_model(state))
+            return self._aim(replace(state, model=model, x=x, value=reached_value, gradient=slopes))
 
         state = jax.lax.cond(accepted | failed, next_iteration, lambda: replace(state, search=search))
         step = state.search.step
@@ -152,37 +141,28 @@ class Lbfgsb:
         point = jnp.where(status == LocalStatus.RUNNING, jnp.clip(point, self.lower, self.upper), state.x)
         return replace(state, point=point, status=status)
 
-    def relative_gradient(self, x: Array, gradient: Array) -> Array:
-        """The most that the slope promises for a move of one coordinate by its own size, within the box."""
-        room = jnp.where(gradient > 0, x - self.lower, self.upper - x)
-        return jnp.max(jnp.abs(gradient) * jnp.minimum(self._sizes(x), room))
+    @property
+    def _is_tolerant(self) -> Any:
+        return True if self.noise is None else self.noise == 0
 
-    def _sizes(self, x: Array) -> Array:
-        assert self.least_sizes is not None
-        sizes = jnp.minimum(jnp.maximum(jnp.abs(x), self.least_sizes), self.upper - self.lower)
-        return jnp.where(sizes > 0, sizes, 1)
-
-    def _unit(self, state: LbfgsbState) -> ArrayLike:
-        unit = 1.0 if self.absolute else self.unit
-        return unit if state.sizes is None else jnp.where(state.sizes > 0, state.sizes, unit)
+    @property
+    def _unit(self) -> ArrayLike:
+        return 1.0 if self.absolute else self.unit
 
     def _converged(self, state: LbfgsbState, value: Array, steepness: Array) -> tuple[Array, Array]:
         """The tests of the projected gradient and of the last decrease."""
         gradient_size = 1 if self.absolute else jnp.minimum(state.first_steepness, 1)
-        return steepness <= self.gtol * gradient_size, state.value - value <= self.ftol * self._value_size(
-            state, value
-        )
-
-    def _value_size(self, state: LbfgsbState, value: Array) -> Array:
         size = jnp.maximum(jnp.maximum(jnp.abs(state.value), jnp.abs(value)), 1)
-        return size if self.absolute else jnp.minimum(size, state.first_value - value)
+        size = size if self.absolute else jnp.minimum(size, state.first_value - value)
+        flat, stalled = steepness <= self.gtol * gradient_size, state.value - value <= self.ftol * size
+        return flat & (self._is_tolerant | (steepness == 0)), stalled & self._is_tolerant
 
     def _empty_model(self, state: LbfgsbState) -> quadratic_model.Model:
         return quadratic_model.empty(self.memory, len(state.x), state.x.dtype)
 
     def _learn(self, state: LbfgsbState, gradient: Array) -> quadratic_model.Model:
         """The model after the accepted step, which is skipped unless it shows positive curvature."""
-        unit = self._unit(state)
+        unit = self._unit
         step = (state.point - state.x) / unit
         change = (gradient - state.gradient) * unit / state.value_unit
         descent = -state.search.step * state.search.origin.slope / state.value_unit
@@ -191,7 +171,7 @@ class Lbfgsb:
 
     def _aim(self, state: LbfgsbState) -> LbfgsbState:
         """Choose the goal of the next line search, and start it."""
-        unit = self._unit(state)
+        unit = self._unit
         x, gradient = state.x, state.gradient * unit
         down, up = (self.lower - x) / unit, (self.upper - x) / unit
 
@@ -206,13 +186,8 @@ class Lbfgsb:
         opening_length = jnp.ones_like(state.value_unit)
         if not self.absolute:
             steepness = _norm(jnp.where(jnp.where(gradient > 0, down, up) == 0, 0, gradient))
-            shortest: Any
-            farthest: Any
-            (shortest, farthest), length = self.first_lengths, jnp.max(unit)
-            if state.sizes is not None:
-                shortest, farthest = (
-                    jnp.where(state.sizes.any(), _RESCALED_STEP, each) for each in self.first_lengths
-                )
+            shortest, farthest = (jnp.where(self._is_tolerant, each, 1) for each in self.first_lengths)
+            length = jnp.max(unit)
             fresh_unit = jnp.clip(length * length, steepness / farthest, steepness / shortest)
             opening_length = jnp.maximum(shortest * length, 1)
         goal = jnp.where(trusted, goal, destination(-gradient / fresh_unit))
@@ -220,15 +195,19 @@ class Lbfgsb:
         direction = goal - x
         longest = jnp.clip(quadratic_model.reach(direction, self.lower - x, self.upper - x), 1, _LONGEST_STEP)
         # The first line search is cautious, since nothing is known yet of the curvature.
-        opening, bounded = state.iterations == 0, jnp.isfinite(jnp.stack([self.lower, self.upper]))
+        opening, bounded = (
+            (state.iterations == 0) & self._is_tolerant,
+            jnp.isfinite(jnp.stack([self.lower, self.upper])),
+        )
         longest = jnp.where(opening & bounded.any(), 1, longest)
         step = jnp.where(opening & ~bounded.all(), jnp.minimum(opening_length / _norm(direction), longest), 1)
+        level = state.value if self.noise is None else jnp.zeros_like(state.value)
         return replace(
             state,
             goal=goal,
             model=select(trusted, state.model, self._empty_model(state)),
             value_unit=jnp.where(trusted, state.value_unit, fresh_unit),
-            search=line_search.start(state.value, dot(state.gradient, direction), step, longest),
+            search=line_search.start(level, dot(state.gradient, direction), step, longest),
         )
 
 

@@ -44,6 +44,13 @@ def learn(model: Model, step: Array, change: Array) -> Model:
     )
 
 
+def in_units(model: Model, ratios: Array) -> Model:
+    """The same pairs, where each coordinate's unit has grown by its ratio."""
+    changes = model.changes * ratios[None]
+    curvature = jnp.where(model.pairs > 0, dot(changes[-1], changes[-1]), 1)
+    return Model(steps=model.steps / ratios[None], changes=changes, curvature=curvature, pairs=model.pairs)
+
+
 def minimizer(model: Model, gradient: Array, down: Array, up: Array) -> Array:
     """The move that L-BFGS-B searches along: to the Cauchy point, then on in the coordinates still free."""
     factor, middle = compact_form(model)

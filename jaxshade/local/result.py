@@ -28,7 +28,7 @@ class LocalStatus(enum.IntEnum):
 MESSAGES = {
     LocalStatus.RUNNING: "The search has not ended. This is the best point so far.",
     LocalStatus.SMALL_GRADIENT: "The projected gradient fell to gtol.",
-    LocalStatus.SMALL_DECREASE: "An iteration gained no more than ftol, or than rounding can show.",
+    LocalStatus.SMALL_DECREASE: "The last iterations gained no more than ftol, or than rounding can show.",
     LocalStatus.BUDGET_SPENT: "max_evals or max_iter was reached, which is how MTS-LS1 always ends. Raise it to go on.",
     LocalStatus.LINE_SEARCH_FAILED: (
         "No step along the projected gradient helped: the gradient is wrong or noisy, or there is a kink. "

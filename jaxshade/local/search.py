@@ -16,9 +16,7 @@ from jaxshade.core.objective import Evaluation
 from jaxshade.core.search import Proposal, Search, Start
 from jaxshade.core.task import Task
 from jaxshade.local.differences import Differences
-from jaxshade.local.lbfgsb import Lbfgsb
 from jaxshade.local.mts import Mts
-from jaxshade.local.projected_optax import ProjectedOptax
 from jaxshade.local.result import LocalStatus
 from jaxshade.ops.random import Random
 from jaxshade.ops.rows import argsort, first_row
@@ -125,7 +123,7 @@ class GradientUser(Search):
 
 @dataclasses.dataclass(frozen=True)
 class GradientSearch(GradientUser):
-    """L-BFGS-B or an optax optimizer.
+    """`Lbfgsb`, `Confirmed` or `ProjectedOptax`.
 
     Attributes:
         moves_on_ties: Whether the best point gives way to a later one of the same fitness.
@@ -133,7 +131,7 @@ class GradientSearch(GradientUser):
         coarsens: Whether a step for a finite difference grows until it changes the value.
     """
 
-    method: Lbfgsb | ProjectedOptax
+    method: Any
     differences: Differences | None
     gradient_cost: int = GRADIENT_COST
     moves_on_ties: bool = False
@@ -204,12 +202,17 @@ class GradientSearch(GradientUser):
     def _tell_differences(
         self, differences: Differences, state: LocalState, merits: Array, count: Array
     ) -> LocalState:
-        assert state.values is not None and state.filled is not None and state.coarseness is not None
-        point, old = state.method.point, state.coarseness
+        assert state.values is not None and state.filled is not None
         values = state.values.at[state.filled + jnp.arange(len(merits), dtype=jnp.int32)].set(
             merits, mode="drop"
         )
         is_complete = state.filled + count == len(values)
+        state = replace(state, values=values, filled=jnp.where(is_complete, 0, state.filled + count))
+        return self._with_values(differences, state, is_complete)
+
+    def _with_values(self, differences: Differences, state: LocalState, is_complete: Array) -> LocalState:
+        assert state.values is not None and state.coarseness is not None
+        point, values, old = state.method.point, state.values, state.coarseness
 
         def with_gradient() -> Any:
             return self.method.tell(state.method, values[0], differences.gradient(point, values, old))
@@ -220,13 +223,7 @@ class GradientSearch(GradientUser):
             is_complete & is_best & self.coarsens, differences.coarser(point, values, old), old
         )
         method = lax.cond(is_complete & jnp.all(coarseness == old), with_gradient, lambda: state.method)
-        return replace(
-            state,
-            method=method,
-            values=values,
-            coarseness=coarseness,
-            filled=jnp.where(is_complete, 0, state.filled + count),
-        )
+        return replace(state, method=method, coarseness=coarseness)
 
 
 def begin(method: Any, member: Members, budget: Array, length: Array | None = None) -> LocalState:
