@@ -15,7 +15,7 @@ from jaxshade.problem import rounding
 from jaxshade.problem.checked import CheckedProblem
 from jaxshade.problem.constraints import Constraints
 from jaxshade.problem.host import Host
-from jaxshade.pytree import array_module, float64_on, is_traced, promoting_as_numpy
+from jaxshade.pytree import array_module, float64_on, promoting_as_numpy
 from jaxshade.tracing.indices import relies_on_overruns
 from jaxshade.tracing.program import draws_64_bits
 from jaxshade.tracing.trace import Traced
@@ -61,12 +61,12 @@ def _is_constant(problem: CheckedProblem, box: Box, x: Any, values: Any, seen: A
     """As after underflow. With constraints, a constant asks for any feasible point."""
     if problem.constraints or problem.noisy or not (problem.on_host or problem.traces[0]):
         return False
-    # A single evaluation was not meant as a search.
-    if not is_traced(values, seen) and (len(seen) == 1 or len(np.unique(np.append(values, seen))) > 1):
-        return False
     is_free = array_module(box).any(box.width > 0)
     if not problem.on_host:
         return is_free & _has_one_value(problem.objective, box, x[0])
+    # A single evaluation was not meant as a search.
+    if len(seen) == 1 or len(np.unique(np.append(values, seen))) > 1:
+        return False
     points = problem.rounded(rounding.spread_points(box, _MOST_PROBES_ON_HOST))
     with problem.evaluator(is_checked=False) as evaluator:
         found = (next(evaluator.evaluate(point[None]))[1].values.astype(box.dtype) for point in points)

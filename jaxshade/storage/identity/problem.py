@@ -30,7 +30,7 @@ _NOISY_CALLS, _FEWEST_REPEATS = 48, 5
 # The most evaluations at a stored answer. So many show even rare outliers, which its mean may include.
 _MOST_REPEATS = 200
 # Counts the changes to how the library wraps a user's function for tracing.
-_WRAPPING = 1
+_WRAPPING = 2
 _ALLOW = " If the problem is still the same, pass allow_changes=True"
 
 
