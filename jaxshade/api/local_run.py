@@ -17,10 +17,8 @@ from jaxshade.core.objective import Needs, Objective, as_pair
 from jaxshade.core.search import Start
 from jaxshade.core.step import Run
 from jaxshade.core.task import Task
-from jaxshade.local.differences import is_coarsest
-from jaxshade.local.lbfgsb import Lbfgsb
 from jaxshade.local.result import LocalResult, LocalStatus
-from jaxshade.local.search import CoordinateSearch, GradientSearch, LocalState
+from jaxshade.local.search import CoordinateSearch, GradientSearch
 from jaxshade.ops.devices import form
 from jaxshade.ops.rows import first_row
 from jaxshade.problem.arguments import as_args, refuse_under_trace
@@ -104,7 +102,7 @@ def run_local(
     return problem.caller.arrays(replace(result, x=box.layout.unflatten(x), fun=value))
 
 
-def _judged(result: LocalResult, problem: CheckedProblem, x0: Any) -> LocalResult:
+def _judged(result: LocalResult, problem: CheckedProblem, x0: Any, seen: Any = ()) -> LocalResult:
     """Where a bound is infinite, the box for `flaws_of` ends at some distance from the start and the end."""
     xp, box = array_module(result, problem.box, x0), problem.box
     result = jax.tree.map(xp.asarray, result)
@@ -112,7 +110,7 @@ def _judged(result: LocalResult, problem: CheckedProblem, x0: Any) -> LocalResul
     reach = xp.where(reach > 0, reach, 1)
     lower = xp.where(xp.isfinite(box.lower), box.lower, result.x - reach)
     upper = xp.where(xp.isfinite(box.upper), box.upper, result.x + reach)
-    flaws = flaws_of(problem, result.x[None], result.fun[None], Box(lower, upper, box.layout))
+    flaws = flaws_of(problem, result.x[None], result.fun[None], Box(lower, upper, box.layout), seen)
     xp, status = array_module(result, flaws), result.status
     for flaw, reason in zip(flaws, (LocalStatus.LOW_PRECISION, LocalStatus.INDEX_OUT_OF_RANGE), strict=True):
         status = xp.where(result.success & xp.any(xp.asarray(flaw)), np.int32(reason), status)
@@ -143,7 +141,7 @@ def _run_on_host(setup: Setup, problem: CheckedProblem, jac: Any) -> LocalResult
             nfev = driver.record(runs).nfev[0]
             found = replace(found, nfev=nfev, status=jnp.int32(cut_short), success=jnp.bool_(False))
         else:
-            found = _judged(found, problem, setup.start.x0)
+            found = _judged(found, problem, setup.start.x0, evaluator.seen)
         return problem.caller.arrays(replace(found, x=layout.unflatten(np.asarray(found.x))))
 
     with problem.evaluator() as evaluator:
@@ -170,9 +168,10 @@ def _result(search: CoordinateSearch | GradientSearch, task: Task, runs: Run) ->
         best, nit = run.state.best, method.iterations
         x, value = best.points, jnp.where(jnp.isnan(best.fitness.value), jnp.inf, best.fitness.value)
         status = jnp.where(method.status == LocalStatus.RUNNING.value, status, method.status)
-        if run.state.coarseness is not None:
-            status = jnp.where(_is_doubtful(search, run.state), LocalStatus.LOW_PRECISION.value, status)
         success = (status == LocalStatus.SMALL_GRADIENT.value) | (status == LocalStatus.SMALL_DECREASE.value)
+        if search.differences is not None:
+            status = jnp.where(success & run.state.stencil.is_blind, LocalStatus.LOW_PRECISION.value, status)
+            success &= ~run.state.stencil.is_blind
     status = jnp.where(jnp.isfinite(value), status, LocalStatus.NOT_FINITE.value)
     return LocalResult(
         x=x,
@@ -183,20 +182,3 @@ def _result(search: CoordinateSearch | GradientSearch, task: Task, runs: Run) ->
         success=success & jnp.isfinite(value),
         status=jnp.where(task.is_valid, status, LocalStatus.BAD_INPUT.value),
     )
-
-
-def _is_doubtful(search: GradientSearch, state: LocalState) -> Array:
-    """Where the step of a difference had to grow, the values are coarse, and the gradient may be far off."""
-    assert isinstance(search.method, Lbfgsb) and state.coarseness is not None
-    method, coarseness = state.method, state.coarseness
-    gain, is_seen = method.first_value - method.value, method.gradient != 0
-    is_steep = search.method.relative_gradient(method.x, method.gradient) > jnp.maximum(
-        1e-3 * jnp.minimum(gain, 1), 1e-6 * gain
-    )
-    # An objective may ignore some coordinates, be constant, or end on a floor of zero.
-    is_blind = jnp.all((coarseness > 1) & ~is_seen) & (gain > 0) & (method.value != 0)
-    is_off = jnp.any(is_seen & (((coarseness > 1) & is_steep) | is_coarsest(coarseness)))
-    has_converged = (method.status == LocalStatus.SMALL_GRADIENT.value) | (
-        method.status == LocalStatus.SMALL_DECREASE.value
-    )
-    return has_converged & (is_blind | is_off)

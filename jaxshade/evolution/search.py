@@ -186,7 +186,7 @@ class Evolution(Search):
 
     @functools.cached_property
     def _skips_dead_rows(self) -> bool:
-        return all(map(works_by_rows, (*self.parts, self.selection)))
+        return all(map(works_by_rows, self.parts)) and works_by_rows(self.selection)
 
     def _stop_rules(self, task: Task) -> tuple[StopRule, ...]:
         return self.stop_rules if task.tolerances is None else (task.tolerances, *self.stop_rules)
