@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import scipy.optimize
 
-from jaxshade.local.search import GRADIENT_COST
+from jaxshade.methods.search import GRADIENT_COST
 
 
 class Over(Exception):

@@ -24,8 +24,8 @@ from jaxshade.api.solver import solver
 from jaxshade.core.bounds import Bounds
 from jaxshade.core.record import Status
 from jaxshade.evolution.recipe import Recipe
-from jaxshade.local.algorithm import local_search
-from jaxshade.local.result import LocalResult, LocalStatus
+from jaxshade.methods.algorithm import local_search
+from jaxshade.methods.result import LocalResult, LocalStatus
 from jaxshade.problem.host import host
 from jaxshade.runtime.plan import Plan
 

@@ -15,16 +15,16 @@ from jaxshade.core.objective import Needs
 from jaxshade.core.search import Search
 from jaxshade.hybrids.chain import LOCAL_SHARE, Chain
 from jaxshade.hybrids.portfolio import regimes as turns
-from jaxshade.hybrids.portfolio.axes import AxisSearch
-from jaxshade.hybrids.portfolio.opening import first_population, largest_population
-from jaxshade.hybrids.portfolio.quasi_newton import QuasiNewton
+from jaxshade.hybrids.portfolio.initialization import first_population, largest_population
 from jaxshade.hybrids.portfolio.regimes import Kind, Regime
 from jaxshade.hybrids.portfolio.search import Portfolio, kinds_for, least_to_evolve
-from jaxshade.hybrids.portfolio.sqp import Sqp, jacobian_cost
-from jaxshade.hybrids.portfolio.strategy import Strategy, usual_size
 from jaxshade.hybrids.restart import Collapse, Restart
-from jaxshade.local.algorithm import Gradient, LocalSearch, takes_autodiff
-from jaxshade.local.differences import Differences
+from jaxshade.methods.algorithm import Gradient, LocalSearch, takes_autodiff
+from jaxshade.methods.axes import AxisSearch
+from jaxshade.methods.bfgs import Bfgs
+from jaxshade.methods.cma_es import CmaEs, usual_size
+from jaxshade.methods.differences import Differences
+from jaxshade.methods.sqp import Sqp, jacobian_cost
 
 # Beyond this dimension, D x D matrices take too long to learn and to factor.
 _LARGEST_DENSE = 200
@@ -102,8 +102,8 @@ def portfolio(context: Context, gradient: Gradient, regimes: tuple[Regime, ...])
     searches = {
         Kind.DESCENT: descent,
         Kind.AXES: AxisSearch(dim, _INTERVALS),
-        Kind.SMALL: Strategy(usual_size(dim)),
-        Kind.LARGE: Strategy(largest_population(dim, context.max_evals)),
+        Kind.SMALL: CmaEs(usual_size(dim)),
+        Kind.LARGE: CmaEs(largest_population(dim, context.max_evals)),
     }
     if Regime.EVOLVE in regimes:
         rule = Collapse(np.asarray(Restart.xtol, context.box.dtype), np.int32(Restart.patience))
@@ -124,7 +124,7 @@ def portfolio(context: Context, gradient: Gradient, regimes: tuple[Regime, ...])
 def _descent(context: Context, gradient: Gradient) -> Search:
     box, rows = context.box, context.count_constraints()
     differences = None if takes_autodiff(gradient, context) else Differences.in_box(box, box.dim)
-    return Sqp(differences, rows, jacobian_cost(box.dim, rows)) if rows else QuasiNewton(differences)
+    return Sqp(differences, rows, jacobian_cost(box.dim, rows)) if rows else Bfgs(differences)
 
 
 @shows_settings()

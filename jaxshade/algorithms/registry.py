@@ -8,8 +8,8 @@ from typing import Any
 from jaxshade.algorithms import factories
 from jaxshade.algorithms.pwi import pwi
 from jaxshade.core.algorithm import Algorithm
-from jaxshade.local.algorithm import METHODS, local_search
-from jaxshade.local.projected_optax import Optimizer
+from jaxshade.methods.algorithm import METHODS, local_search
+from jaxshade.methods.projected_optax import Optimizer
 from jaxshade.names import bare, suggestion
 from jaxshade.parts.inertia import Inertia
 

@@ -15,12 +15,12 @@ from jaxshade.api.local_run import local_problem, run_local
 from jaxshade.api.types import BoundsLike, ObjectiveFunction
 from jaxshade.checks import check_number
 from jaxshade.core.bounds import Box
-from jaxshade.local.confirmed import Confirmed, ConfirmedDifferences
-from jaxshade.local.differences import Differences, even_rows
-from jaxshade.local.lbfgsb import FTOL, GTOL, Lbfgsb
-from jaxshade.local.mts import FIRST_STEP, Mts
-from jaxshade.local.result import LocalResult
-from jaxshade.local.search import CoordinateSearch, GradientSearch
+from jaxshade.methods.confirmed import Confirmed, ConfirmedDifferences
+from jaxshade.methods.differences import Differences, even_rows
+from jaxshade.methods.lbfgsb import FTOL, GTOL, Lbfgsb
+from jaxshade.methods.mts import FIRST_STEP, Mts
+from jaxshade.methods.result import LocalResult
+from jaxshade.methods.search import CoordinateSearch, GradientSearch
 from jaxshade.problem import arguments
 from jaxshade.problem.host import Host
 from jaxshade.problem.precision import searching

@@ -17,8 +17,8 @@ from jaxshade.core.objective import Needs, Objective, as_pair
 from jaxshade.core.search import Start
 from jaxshade.core.step import Run
 from jaxshade.core.task import Task
-from jaxshade.local.result import LocalResult, LocalStatus
-from jaxshade.local.search import CoordinateSearch, GradientSearch
+from jaxshade.methods.result import LocalResult, LocalStatus
+from jaxshade.methods.search import CoordinateSearch, GradientSearch
 from jaxshade.ops.devices import form
 from jaxshade.ops.rows import first_row
 from jaxshade.problem.arguments import as_args, refuse_under_trace

@@ -217,7 +217,7 @@ def minimize(
         stack.enter_context(explaining_a_lack_of_memory())
         if problem.on_host:
             evaluator = stack.enter_context(
-                problem.evaluator(with_readings=Needs.CONSTRAINTS in setup.search.traits.needs)
+                problem.evaluator(with_constraint_values=Needs.CONSTRAINTS in setup.search.traits.needs)
             )
             driver: Driver = (host := HostSteps(setup, plan, evaluator))
             so_far = replace(so_far, aux=host.aux.of_best if has_aux else None)

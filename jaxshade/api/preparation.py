@@ -12,8 +12,8 @@ from jaxshade.core.task import Task
 from jaxshade.evolution.binding import with_traced_schedules
 from jaxshade.hybrids.chain import Chain, reserve
 from jaxshade.hybrids.noise.search import Noisy, allowance_in
-from jaxshade.local.algorithm import local_search
-from jaxshade.local.projected_optax import Optimizer
+from jaxshade.methods.algorithm import local_search
+from jaxshade.methods.projected_optax import Optimizer
 from jaxshade.problem import arguments
 from jaxshade.problem.checked import CheckedProblem
 from jaxshade.runtime.setup import Setup

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxshade.api.result_plot import plot_history
 from jaxshade.core.record import Status
-from jaxshade.local import result as local
+from jaxshade.methods import result as local
 from jaxshade.names import in_words
 from jaxshade.pytree import PyTree, array_module, is_traced, module, static
 from jaxshade.runtime.plan import Plan

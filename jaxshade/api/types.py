@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 
 from jaxshade.core.algorithm import Algorithm
 from jaxshade.core.bounds import Bounds
-from jaxshade.local.projected_optax import Optimizer
-from jaxshade.local.result import LocalResult
+from jaxshade.methods.projected_optax import Optimizer
+from jaxshade.methods.result import LocalResult
 from jaxshade.pytree import PyTree
 
 

@@ -21,7 +21,7 @@ class Context:
         follows: Whether it starts from what another search has found.
         stop_rules: What ends a population early, besides the task's tolerances.
         patience: If set, a local search ends after so many iterations without a gain.
-        count_constraints: Tells how many rows the readings of the constraints have, which takes a trace too.
+        count_constraints: Tells how many values the constraints have, which takes a trace too.
         noisy: Whether its search will be told means of noisy values.
         is_unrolled: Tells whether the user's code has very many operations in one stretch, as a Python loop leaves.
     """

@@ -49,7 +49,7 @@ class Evaluation:
     """The fitness of a proposal's rows and, if they were asked for, the gradients at its first row.
 
     Attributes:
-        readings: For each row, (3, M): the value of each constraint, its lower limit and its upper limit.
+        constraint_values: For each row, (3, M): the value of each constraint, its lower limit and its upper limit.
         jacobian: Of those values, (M, D).
         cost: The evaluations that the search is charged for all this. The loop fills it in.
     """
@@ -57,13 +57,15 @@ class Evaluation:
     fitness: Fitness
     gradient: Array | None = None
     violation_gradient: Array | None = None
-    readings: Array | None = None
+    constraint_values: Array | None = None
     jacobian: Array | None = None
     cost: Any = None
 
     def first(self, rows: int) -> "Evaluation":
-        fitness, readings = jax.tree.map(lambda array: array[:rows], (self.fitness, self.readings))
-        return dataclasses.replace(self, fitness=fitness, readings=readings)
+        fitness, constraint_values = jax.tree.map(
+            lambda array: array[:rows], (self.fitness, self.constraint_values)
+        )
+        return dataclasses.replace(self, fitness=fitness, constraint_values=constraint_values)
 
 
 class PytreeObjective:
@@ -84,7 +86,7 @@ class Objective:
         function: The value.
         constraints: The total violation, and whether a constraint with `keep_feasible` is broken.
         function_with_gradient, violation_with_gradient: Those two, each with its gradient.
-        readings, jacobian: The constraints one by one, as in an `Evaluation`.
+        constraint_values, jacobian: The constraints one by one, as in an `Evaluation`.
         takes_key: Whether `function` also takes two uint32 words, from which it draws its noise.
     """
 
@@ -93,7 +95,7 @@ class Objective:
     integers: Integrality | None = None
     function_with_gradient: Traced | None = None
     violation_with_gradient: Traced | None = None
-    readings: Traced | None = None
+    constraint_values: Traced | None = None
     jacobian: Traced | None = None
     takes_key: bool = static(default=False)
 
@@ -133,8 +135,10 @@ class Objective:
             jacobian = (
                 None if self.jacobian is None else jax.vmap(self.along_reals)(self.jacobian(rounded[0]))
             )
-            readings = _over_rows(self.readings, (rounded,))
-            evaluation = dataclasses.replace(evaluation, readings=readings, jacobian=jacobian)
+            constraint_values = _over_rows(self.constraint_values, (rounded,))
+            evaluation = dataclasses.replace(
+                evaluation, constraint_values=constraint_values, jacobian=jacobian
+            )
         return dataclasses.replace(evaluation, fitness=evaluation.fitness or self.evaluate(points))
 
     def _with_gradients(self, point: Array) -> tuple[Fitness, Array, Array | None]:

@@ -15,7 +15,7 @@ from jaxshade.core.fitness import Members
 from jaxshade.core.search import Hybrid, HybridState, Search, Start
 from jaxshade.core.task import Task
 from jaxshade.hybrids.combination import Combination, key_after
-from jaxshade.local.algorithm import LocalSearch
+from jaxshade.methods.algorithm import LocalSearch
 from jaxshade.pytree import module, select, static
 
 #: What a local search in a chain is promised by default.

@@ -136,7 +136,7 @@ class CheckedProblem:
     @functools.cached_property
     def restoration(self) -> Restoration:
         assert self.constraints is not None
-        read = self.reader(Constraints.exact_readings, self.constraints)
+        read = self.reader(Constraints.exact_table, self.constraints)
         return Restoration(read, self.given_box, self.constraints.is_real)
 
     def violations_at(self, points: Any) -> Any:
@@ -190,14 +190,14 @@ class CheckedProblem:
             return 0
         if self.on_host:
             return self.constraints.rows_to_report(self.box.dim)
-        return self.readings_trace.jaxpr.out_avals[0].shape[1]
+        return self.constraint_values_trace.jaxpr.out_avals[0].shape[1]
 
     @functools.cached_property
-    def readings_trace(self) -> Trace:
-        def readings(point: Array, constraints: Constraints) -> Array:
-            return constraints.readings(point, self.box.layout.unflatten).astype(point.dtype)
+    def constraint_values_trace(self) -> Trace:
+        def constraint_values(point: Array, constraints: Constraints) -> Array:
+            return constraints.table(point, self.box.layout.unflatten).astype(point.dtype)
 
-        call = self._call(readings, (self.constraints,))
+        call = self._call(constraint_values, (self.constraints,))
         return call.trace("A constraint", check_noise=False)
 
     def objective_for(self, search: Search) -> Objective:
@@ -207,8 +207,12 @@ class CheckedProblem:
             return objective
         jacobian = None
         if Needs.GRADIENT in search.traits.needs:
-            jacobian = self.readings_trace.derivative(lambda read: jax.jacrev(lambda point: read(point)[0]))
-        return dataclasses.replace(objective, readings=self.readings_trace.traced, jacobian=jacobian)
+            jacobian = self.constraint_values_trace.derivative(
+                lambda read: jax.jacrev(lambda point: read(point)[0])
+            )
+        return dataclasses.replace(
+            objective, constraint_values=self.constraint_values_trace.traced, jacobian=jacobian
+        )
 
     def is_differentiable(self) -> bool:
         """Reverse mode fails on a `while_loop` or a callback, which finite differences take in their stride."""
@@ -268,10 +272,10 @@ class CheckedProblem:
     def footprint(self) -> Footprint:
         return Footprint(on_host=True) if self.on_host else footprint_of(self.objective, self.box)
 
-    def evaluator(self, *, with_readings: bool = False, is_checked: bool = True) -> Evaluator:
+    def evaluator(self, *, with_constraint_values: bool = False, is_checked: bool = True) -> Evaluator:
         fun = self.fun if isinstance(self.fun, Host) else Host(self.fun)
         constraints = self.constraints
-        if constraints is not None and with_readings:
+        if constraints is not None and with_constraint_values:
             constraints = dataclasses.replace(constraints, reported_rows=self.count_constraints())
         # An objective that is written in JAX stays in the search's precision.
         within: Any = self.caller.entered if fun is self.fun else contextlib.nullcontext

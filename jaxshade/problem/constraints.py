@@ -75,9 +75,9 @@ class Constraint:
         return values
 
 
-def excess(readings: Any) -> Any:
+def excess(table: Any) -> Any:
     """By how much each row fails, from (3, M) values, lower limits and upper limits."""
-    xp, (values, lower, upper) = array_module(readings), readings
+    xp, (values, lower, upper) = array_module(table), table
     nearest = xp.clip(values, lower, upper)
     return xp.abs(xp.where(values == nearest, 0, values) - xp.where(values == nearest, 0, nearest))
 
@@ -88,7 +88,7 @@ class Constraints:
 
     Attributes:
         is_real: Which coordinates of the box may be moved a little.
-        reported_rows: If not 0, the violation is a vector, in which readings with so many rows follow the total.
+        reported_rows: If not 0, the violation is a vector, in which a `table` of so many constraints follows the total.
     """
 
     each: tuple[Constraint, ...]
@@ -110,8 +110,8 @@ class Constraints:
 
     def __call__(self, point: Any, prepare: Callable[[Any], Any]) -> tuple[Any, Any]:
         """`prepare` makes each constraint's own argument from a flat point."""
-        violation, barred, readings = 0, None, self._each_readings(point, prepare)
-        for constraint, own in zip(self.each, readings, strict=True):
+        violation, barred, table = 0, None, self._each_table(point, prepare)
+        for constraint, own in zip(self.each, table, strict=True):
             amounts = excess(own)
             violation = (
                 violation + (amounts if constraint.spread is None else amounts / constraint.spread).sum()
@@ -120,17 +120,17 @@ class Constraints:
                 broken = (constraint.kept & (amounts != 0)).any()
                 barred = broken if barred is None else barred | broken
         if self.reported_rows:
-            return np.append(violation, _in_rows(np.hstack(readings), self.reported_rows)), barred
+            return np.append(violation, _in_rows(np.hstack(table), self.reported_rows)), barred
         return violation, barred
 
     def values(self, point: Any, prepare: Callable[[Any], Any]) -> list[Any]:
         return [constraint.values(prepare(point)) for constraint in self.each]
 
-    def readings(self, point: Any, prepare: Callable[[Any], Any]) -> Any:
+    def table(self, point: Any, prepare: Callable[[Any], Any]) -> Any:
         """(3, M): each row's value, lower limit and upper limit."""
-        return array_module(point).hstack(self._each_readings(point, prepare))
+        return array_module(point).hstack(self._each_table(point, prepare))
 
-    def exact_readings(self, point: Any, prepare: Callable[[Any], Any]) -> Any:
+    def exact_table(self, point: Any, prepare: Callable[[Any], Any]) -> Any:
         """(4, M): each row's value, its limits as they were given, and what rounding may leave of an equality."""
         xp, pairs = array_module(point), zip(self.each, self.values(point, prepare), strict=True)
         rows = [xp.broadcast_arrays(values, c.lower, c.upper, self._least(c)) for c, values in pairs]
@@ -168,14 +168,14 @@ class Constraints:
         )
         return _ROUNDINGS * float(np.finfo(self.box.dtype).eps) * size
 
-    def _each_readings(self, point: Any, prepare: Callable[[Any], Any]) -> list[Any]:
-        xp, readings = array_module(point), []
+    def _each_table(self, point: Any, prepare: Callable[[Any], Any]) -> list[Any]:
+        xp, table = array_module(point), []
         for constraint, values in zip(self.each, self.values(point, prepare), strict=True):
             margin = self._tolerance(constraint, values, point, prepare) if constraint.is_relative else 0
-            readings.append(
+            table.append(
                 xp.stack(xp.broadcast_arrays(values, constraint.lower - margin, constraint.upper + margin))
             )
-        return readings
+        return table
 
     def _tolerance(
         self, constraint: Constraint, values: Any, point: Any, prepare: Callable[[Any], Any]
@@ -249,12 +249,12 @@ def _finest(constraint: Constraint, points: Any, table: Any, count: int) -> Any:
     return xp.maximum(xp.where(is_seen, sizes, np.inf).min(axis=0), least).astype(points.dtype)
 
 
-def _in_rows(readings: np.ndarray, rows: int) -> np.ndarray:
+def _in_rows(given: np.ndarray, rows: int) -> np.ndarray:
     """Spare rows have no limits. If there are too few, each reports the worst excess among some neighbours."""
-    values, lower, upper = readings
+    values, lower, upper = given
     table = np.array([[0], [-np.inf], [np.inf]]).repeat(rows, axis=1)
     if len(values) <= rows:
-        table[:, : len(values)] = readings
+        table[:, : len(values)] = given
     else:
         starts = np.arange(rows) * len(values) // rows
         table[0], table[2] = np.maximum.reduceat(np.fmax(values - upper, lower - values), starts), 0

@@ -46,7 +46,7 @@ class Restoration:
     """Gauss-Newton steps by finite differences, in NumPy unless something is traced.
 
     Attributes:
-        read: `Constraints.exact_readings` of a flat point.
+        read: `Constraints.exact_table` of a flat point.
     """
 
     read: Callable[[Any], Any]
@@ -88,14 +88,18 @@ class Restoration:
 
     def violations(self, points: Any) -> Any:
         """In the constraints' own units."""
-        readings = self._rows(points)
-        return excess(array_module(readings).moveaxis(readings, 1, 0)[:3]).sum(axis=-1).astype(points.dtype)
+        table = self._rows(points)
+        return (
+            excess(array_module(constraint_values).moveaxis(constraint_values, 1, 0)[:3])
+            .sum(axis=-1)
+            .astype(points.dtype)
+        )
 
     def _rows(self, points: Any) -> Any:
         if not isinstance(self.read, Traced):
             return np.array([self.read(point) for point in points])
-        readings = over_rows(*lax.stop_gradient((self.read, points)))
-        return readings if is_traced(readings) else np.asarray(readings)
+        constraint_values = over_rows(*lax.stop_gradient((self.read, points)))
+        return constraint_values if is_traced(constraint_values) else np.asarray(constraint_values)
 
     @promoting_as_numpy()
     @np.errstate(all="ignore")

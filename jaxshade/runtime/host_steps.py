@@ -61,7 +61,7 @@ class HostSteps(Stepwise):
         box, self._rounded = setup.task.box, setup.objective.rounded
         self._repeats = _Repeats(box, setup.objective.integers)
         self._repeats.is_on &= not setup.task.noisy
-        # A table has a row for each point: its value, its violation, and any readings of the constraints.
+        # A table has a row for each point: its value, its violation, and any values of the constraints.
         self._columns = 2 + 3 * evaluator.reported_rows
         self._latest_aux: list[Any] = []
         self._under_way: tuple[np.ndarray, np.ndarray] | None = None
@@ -91,11 +91,13 @@ class HostSteps(Stepwise):
 
     def _evaluation(self, table: np.ndarray, gradients: Any) -> Evaluation:
         values, violations = _values_and_violations(self.setup.task, table)
-        readings: Any = (
+        constraint_values: Any = (
             table[..., 2:].reshape(*values.shape, 3, -1) if self._evaluator.reported_rows else None
         )
         fitness = Fitness(value=values, violation=violations)
-        return Evaluation(fitness=fitness, gradient=self._gradient and gradients, readings=readings)
+        return Evaluation(
+            fitness=fitness, gradient=self._gradient and gradients, constraint_values=constraint_values
+        )
 
     def record(self, runs: object) -> Record:
         """With the evaluations that an unfinished step has had."""

@@ -45,8 +45,20 @@ _SHADE_ILS = (
 )
 # Patterns of names, and what they have become.
 _RENAMED_IN_VERSION_4 = [
-    (rf"(proposal|candidates)/notes/{place}\b", rf"\1/notes/{name}")
-    for place, name in enumerate(("parents", "f", "cr", "notes"))
+    *(
+        (rf"(proposal|candidates)/notes/{place}\b", rf"\1/notes/{name}")
+        for place, name in enumerate(("parents", "f", "cr", "notes"))
+    ),
+    (r"/bar\b", "/incumbent"),
+    (r"/ledger/", "/allocation/"),
+    (r"/walker/", "/hopping/"),
+    (r"/hopping/reach$", "/hopping/step_size"),
+    (r"/stride$", "/step_size"),
+    (r"/readings$", "/constraint_values"),
+    (r"(?<=\d)/promise$", "/predicted_reduction"),
+    (r"(?<=\d)/bend$", "/second_order"),
+    (r"/rebate$", "/ageing"),
+    (r"/audit_at$", "/reevaluation_at"),
 ]
 
 

@@ -12,12 +12,12 @@ import jaxshade as js
 from jaxshade.api.preparation import prepare
 from jaxshade.core.bounds import as_box
 from jaxshade.core.fitness import Fitness, Members
-from jaxshade.hybrids.portfolio.line import Line
-from jaxshade.hybrids.portfolio.opening import at_any_scale
-from jaxshade.hybrids.portfolio.quasi_newton import updated_inverse
-from jaxshade.hybrids.portfolio.regimes import WITH_DIFFERENCES, Ledger, Regime
-from jaxshade.hybrids.portfolio.strategy import Rates, folded, unfolded
-from jaxshade.hybrids.portfolio.walker import Walker
+from jaxshade.hybrids.portfolio.basin_hopping import BasinHopping
+from jaxshade.hybrids.portfolio.initialization import at_any_scale
+from jaxshade.hybrids.portfolio.regimes import WITH_DIFFERENCES, Allocation, Regime
+from jaxshade.methods.bfgs import updated_inverse
+from jaxshade.methods.cma_es import Rates, folded, unfolded
+from jaxshade.methods.parabolic_search import Line
 from jaxshade.problem.checked import CheckedProblem
 
 DIM = 6
@@ -29,11 +29,13 @@ WITHOUT_GRADIENTS = js.auto(gradient="finite-differences")
 
 def test_a_line_search_finds_the_vertex_of_a_parabola_from_either_side():
     for first in (0.5, 3.0, 20.0):
-        line, promise = Line.start(jnp.array(-4.0), jnp.array(first)).told(jnp.array(first**2 - 4 * first))
+        line, predicted_reduction = Line.start(jnp.array(-4.0), jnp.array(first)).told(
+            jnp.array(first**2 - 4 * first)
+        )
         assert line.trial == pytest.approx(2)
-        assert first == 20 or promise == pytest.approx((first - 2) ** 2)
-        line, promise = line.told(jnp.array(-4.0))
-        assert (line.gain, promise) == pytest.approx((4, 0))
+        assert first == 20 or predicted_reduction == pytest.approx((first - 2) ** 2)
+        line, predicted_reduction = line.told(jnp.array(-4.0))
+        assert (line.gain, predicted_reduction) == pytest.approx((4, 0))
 
 
 def test_a_line_search_backs_away_from_infinity():
@@ -66,7 +68,7 @@ def test_a_start_at_any_scale_is_logarithmic_only_between_bounds_of_one_sign():
 
 
 def test_a_walker_averages_the_shapes_nearby_and_takes_that_of_a_new_place():
-    walker, inverse = Walker.at(jnp.zeros(2)), jnp.diag(jnp.array([300.0, 100]))
+    hopping, inverse = BasinHopping.at(jnp.zeros(2)), jnp.diag(jnp.array([300.0, 100]))
     yes, no = jnp.bool_(True), jnp.bool_(False)
     for case, diagonal in [
         ((inverse, yes, no), [1.1, 0.9]),
@@ -74,7 +76,7 @@ def test_a_walker_averages_the_shapes_nearby_and_takes_that_of_a_new_place():
         ((inverse, no, no), [1, 1]),
         ((inverse * np.inf, no, yes), [1, 1]),
     ]:
-        np.testing.assert_allclose(walker.taught(*case).shape, np.diag(diagonal), atol=2e-3)
+        np.testing.assert_allclose(hopping.taught(*case).shape, np.diag(diagonal), atol=2e-3)
 
 
 def test_the_weights_of_cma_do_not_depend_on_dead_rows():
@@ -100,11 +102,11 @@ def test_folding_is_smooth_reaches_the_bounds_and_leaves_the_inside_alone():
 
 def test_the_regime_that_found_the_best_point_gets_more_turns():
     def spent(finder):
-        def turn(ledger, _):
-            ledger = replace(ledger, current=ledger.next_in_turn(WITH_DIFFERENCES, {}))
-            return ledger.after(jnp.int32(10), ledger.current == finder), None
+        def turn(allocation, _):
+            allocation = replace(allocation, current=allocation.next_in_turn(WITH_DIFFERENCES, {}))
+            return allocation.after(jnp.int32(10), allocation.current == finder), None
 
-        return jax.lax.scan(turn, Ledger.start(Regime.FIRST), length=400)[0].spent
+        return jax.lax.scan(turn, Allocation.start(Regime.FIRST), length=400)[0].spent
 
     usual, favoured = spent(-1), spent(Regime.HOP.value)
     assert usual[:3].all() and not usual[3:].any()
@@ -112,11 +114,11 @@ def test_the_regime_that_found_the_best_point_gets_more_turns():
 
 
 def test_a_walker_goes_down_always_and_up_by_luck_and_hops_further_after_falling_back():
-    walker = replace(Walker.at(jnp.zeros(1)), value=jnp.array(10.0), rise=jnp.array(1.0))
+    hopping = replace(BasinHopping.at(jnp.zeros(1)), value=jnp.array(10.0), rise=jnp.array(1.0))
 
     def hop(value, luck, least=10.0):
         found = Members(points=jnp.ones(1), fitness=Fitness(value=jnp.array(value)))
-        return walker.after_hop(found, least, luck)
+        return hopping.after_hop(found, least, luck)
 
     assert [hop(*case).value for case in ((9.0, 0.999), (10.5, 0.9), (10.5, 1e-9), (np.nan, 1e-9))] == [
         9,
@@ -126,9 +128,9 @@ def test_a_walker_goes_down_always_and_up_by_luck_and_hops_further_after_falling
     ]
     # No luck takes it to more than a typical rise above the best value, and it may always go down.
     assert [hop(value, 1e-9, least=8.5).value for value in (10.5, 9.9)] == [10, pytest.approx(9.9)]
-    assert hop(11.0, 0.5).reach < walker.reach < hop(10.0, 0.5).reach
+    assert hop(11.0, 0.5).step_size < hopping.step_size < hop(10.0, 0.5).step_size
     # Far above the best value, descents into one minimum end further apart.
-    assert hop(10.05, 0.5).reach < walker.reach < hop(10.05, 0.5, least=5.0).reach
+    assert hop(10.05, 0.5).step_size < hopping.step_size < hop(10.05, 0.5, least=5.0).step_size
 
 
 def landscape(x, kind, scale, offset, unit):

@@ -10,8 +10,8 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import jaxshade as js
 from jaxshade.core.bounds import as_box
-from jaxshade.hybrids.portfolio import quadratic_program
-from jaxshade.hybrids.portfolio.sqp import updated_hessian
+from jaxshade.methods import quadratic_program
+from jaxshade.methods.sqp import updated_hessian
 from jaxshade.problem.constraints import as_constraints
 
 slow = pytest.mark.slow

@@ -7,9 +7,9 @@ from helpers import benchmark, slowly
 
 import jaxshade as js
 from jaxshade import LocalStatus
-from jaxshade.local import quadratic_model
-from jaxshade.local.differences import Differences
-from jaxshade.local.lbfgsb import Lbfgsb
+from jaxshade.methods import quadratic_model
+from jaxshade.methods.differences import Differences
+from jaxshade.methods.lbfgsb import Lbfgsb
 
 BENCHMARK = benchmark("lbfgsb_problems")
 rosenbrock = BENCHMARK.rosenbrock

@@ -5,7 +5,7 @@ import pytest
 
 import jaxshade as js
 from jaxshade.core.bounds import as_box
-from jaxshade.local.mts import Mts
+from jaxshade.methods.mts import Mts
 
 
 def plain_mts(fun, x, order, lower, upper):

@@ -10,11 +10,11 @@ from jaxshade.hybrids.ils.exploration import Exploration
 from jaxshade.hybrids.ils.ihdels import IhdelsSearch
 from jaxshade.hybrids.ils.search import IteratedSearch
 from jaxshade.hybrids.ils.settings import Rules
-from jaxshade.local.algorithm import refuse_autodiff_under_noise
-from jaxshade.local.differences import Differences, even_rows
-from jaxshade.local.lbfgsb import Lbfgsb
-from jaxshade.local.mts import Mts
-from jaxshade.local.search import CoordinateSearch, GradientSearch
+from jaxshade.methods.algorithm import refuse_autodiff_under_noise
+from jaxshade.methods.differences import Differences, even_rows
+from jaxshade.methods.lbfgsb import Lbfgsb
+from jaxshade.methods.mts import Mts
+from jaxshade.methods.search import CoordinateSearch, GradientSearch
 from jaxshade.parts.part import Part
 from jaxshade.parts.population import InAnyDimension, Population, constant_size
 from jaxshade.parts.selection import Selection

@@ -13,8 +13,8 @@ from jaxshade.hybrids.ils.exploration import Exploration, ExplorationState
 from jaxshade.hybrids.ils.pool import LBFGSB, MTS, Pool, PoolRule
 from jaxshade.hybrids.ils.settings import Rules
 from jaxshade.hybrids.ils.shade import admit
-from jaxshade.local.mts import Mts
-from jaxshade.local.search import CoordinateSearch, GradientSearch, begin, merit
+from jaxshade.methods.mts import Mts
+from jaxshade.methods.search import CoordinateSearch, GradientSearch, begin, merit
 from jaxshade.ops.random import Purpose, Random, derive_key
 from jaxshade.ops.rows import take
 from jaxshade.ops.sorting import argsort

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from jaxshade.core.declarations import Scalar, choice, flag, integer, number
 from jaxshade.core.settings import Configurable
-from jaxshade.local.mts import FIRST_STEP
-from jaxshade.local.search import GRADIENT_COST
+from jaxshade.methods.mts import FIRST_STEP
+from jaxshade.methods.search import GRADIENT_COST
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ _SMOOTHING, _POINTS_A_DIM = 0.3, 2
 class Resampling:
     """It adapts the repeats to the noise, as Hansen, Niederberger, Guzzella and Koumoutsakos (2009) do by ranks.
 
-    A search keeps the values that it is told, the lucky ones too. So each mean is told less a `rebate` that grows with
+    A search keeps the values that it is told, the lucky ones too. So each mean is told less a `ageing` that grows with
     every proposal: a value that was lucky by three standard errors has lost that lead after twenty.
 
     Attributes:
@@ -35,12 +35,12 @@ class Resampling:
 
     repeats: Array
     deviation: Array
-    rebate: Array
+    ageing: Array
     proposals: Array
 
     @staticmethod
     def start(zero: Array) -> "Resampling":
-        return Resampling(repeats=zero + 1, deviation=zero, rebate=zero, proposals=jnp.int32(0))
+        return Resampling(repeats=zero + 1, deviation=zero, ageing=zero, proposals=jnp.int32(0))
 
     @property
     def next_repeats(self) -> Array:
@@ -49,7 +49,7 @@ class Resampling:
 
     def without(self, luck: Array) -> "Resampling":
         """Once the search's best value has proved too low by this much, as when the noise was larger where it was."""
-        return replace(self, rebate=self.rebate + jnp.where((luck > 0) & (luck < jnp.inf), luck, 0))
+        return replace(self, ageing=self.ageing + jnp.where((luck > 0) & (luck < jnp.inf), luck, 0))
 
     def after(self, tally: Tally, order: Array, ranked: Fitness, best: Fitness, evals: Array) -> "Resampling":
         """`ranked` are the tally's means in their `order`, and `best` is the best that the search has been told."""
@@ -62,7 +62,7 @@ class Resampling:
 
         error = deviation / jnp.sqrt(self.repeats)
         low, middle = take(ranked.value, tally.count // 8), take(ranked.value, tally.count // 2)
-        spread = jnp.where(tally.count < 4, (low - self.rebate - best.value) / 2, middle - low)
+        spread = jnp.where(tally.count < 4, (low - self.ageing - best.value) / 2, middle - low)
         growth = jnp.where(jnp.abs(spread) < _CLEAR * error, _RATE, -_RATE / 2).astype(dtype)
         # A search that asks for one point at a time needs this many for what a population does in one proposal.
         dim = tally.points.shape[1]
@@ -73,6 +73,6 @@ class Resampling:
             self,
             repeats=jnp.maximum(jnp.minimum(self.repeats * jnp.exp(part * growth), most), 1),
             deviation=deviation,
-            rebate=self.rebate + part * _AGEING * error,
+            ageing=self.ageing + part * _AGEING * error,
             proposals=self.proposals + 1,
         )

@@ -29,8 +29,8 @@ _HORIZONS = (0.35, 0.05)
 _OWN_BEST, _CANDIDATES = len(_HORIZONS), len(_HORIZONS) + 2
 # Shares of the evaluations so far: for each candidate in the last race, and for the winner's estimate.
 _RACE, _ESTIMATE = 0.01, 0.03
-# Earlier audits have this much of that, and come whenever the evaluations have grown by this factor.
-_INTERIM, _SPACING, _FIRST_AUDIT = 0.4, 1.5, 400
+# Earlier re-evaluations get this much of that, each time the evaluations have grown by this factor.
+_INTERIM, _SPACING, _FIRST_REEVALUATION = 0.4, 1.5, 400
 _FEWEST_REPEATS = 4
 # In standard errors: by how much a candidate must lose to a later one, and an estimate be below the target.
 _LEAD, _DOUBT = 1.5, 3.0
@@ -48,7 +48,7 @@ class NoisyState:
     """`run` is the search's own, and `proposal` the one for which it waits.
 
     Attributes:
-        allowance: The search's budget, which leaves enough for the last audit.
+        allowance: The search's budget, which leaves enough for the last re-evaluation.
         unbilled: Evaluations that the search's clock has yet to count.
         centres: The mean of the good points, for each horizon.
         answer, doubt: The latest winner with its estimate, and by how much that may be too low.
@@ -65,14 +65,14 @@ class NoisyState:
     tally: Tally
     resampling: Resampling
     centres: Array
-    audit_at: Array
+    reevaluation_at: Array
     answer: Members
     doubt: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class Noisy(Search):
-    """From time to time, and at the end, an *audit* replaces the answer.
+    """From time to time, and at the end, a *re-evaluation* replaces the answer.
 
     Its candidates are means of the recent good points, the search's own best, and the answer so far. They race on fresh
     evaluations. The winner is evaluated afresh once more, since the values by which it has won are biased.
@@ -99,7 +99,7 @@ class Noisy(Search):
             tally=Tally.of(proposal.points, self.traits.rows, proposal.count, zero + 1),
             resampling=Resampling.start(scalar),
             centres=jnp.stack([proposal.points[0]] * len(_HORIZONS)),
-            audit_at=zero + _FIRST_AUDIT,
+            reevaluation_at=zero + _FIRST_REEVALUATION,
             answer=task.unknown(),
             doubt=scalar + jnp.inf,
         )
@@ -110,7 +110,7 @@ class Noisy(Search):
         return Proposal(points=points, count=count, keys=keys)
 
     def tell(self, task: Task, state: NoisyState, proposal: Proposal, evaluation: Evaluation) -> NoisyState:
-        # Until the first audit, the answer is a point that no luck has chosen.
+        # Until the first re-evaluation, the answer is a point that no luck has chosen.
         first = first_row(Members(points=proposal.points, fitness=evaluation.fitness))
         state = replace(
             state,
@@ -136,7 +136,7 @@ class Noisy(Search):
         record = state.run.record
         kept = record.population or as_row(record.best)
         return Summary(
-            population=_raised(kept, state.resampling.rebate),
+            population=_raised(kept, state.resampling.ageing),
             size=jnp.int32(len(kept.points)),
             generations=record.nit,
             converged=record.converged & self.done(task, state),
@@ -155,7 +155,7 @@ class Noisy(Search):
         order, ranked = means.sorted()
         resampling = state.resampling.after(tally, order, ranked, run.record.best.fitness, state.evals)
         resampling = select(tally.count > 0, resampling, state.resampling)
-        told = Evaluation(fitness=replace(means, value=means.value - resampling.rebate), cost=state.unbilled)
+        told = Evaluation(fitness=replace(means, value=means.value - resampling.ageing), cost=state.unbilled)
         run = step.tell(self.search, inner, run, state.proposal, told.first(self.search.traits.rows))
 
         dtype = task.box.dtype
@@ -171,7 +171,9 @@ class Noisy(Search):
             unbilled=jnp.where(tally.count > 0, 0, state.unbilled),
             centres=task.box.clip(state.centres + rates[:, None] * (moves[None] - state.centres)),
         )
-        is_due = (state.evals >= state.audit_at) & (state.evals < state.allowance - state.allowance // 8)
+        is_due = (state.evals >= state.reevaluation_at) & (
+            state.evals < state.allowance - state.allowance // 8
+        )
         return select(
             is_due | self._has_ended(task, state), self._racing(task, state), self._searching(state)
         )
@@ -188,7 +190,7 @@ class Noisy(Search):
         """The candidates stand in the order of preference: a mean is the better guess where noise hides the rest."""
         points = jnp.stack([*state.centres, state.run.record.best.points, state.answer.points])
         affordable = (state.budget - state.evals) // (_CANDIDATES + 1)
-        repeats = jnp.minimum(_repeats(self._audit_size(task, state) * _RACE, state.evals), affordable)
+        repeats = jnp.minimum(_repeats(self._reevaluation_size(task, state) * _RACE, state.evals), affordable)
         tally = Tally.of(
             points, self.traits.rows, jnp.where(repeats > 0, _CANDIDATES, 0).astype(jnp.int32), repeats
         )
@@ -204,11 +206,11 @@ class Noisy(Search):
         lead = jnp.nan_to_num(_LEAD * jnp.hypot(errors, errors[leader]), posinf=0)
         is_level = ~take(means, leader).beats(replace(means, value=means.value - lead))
         winner = jnp.where(tally.count > 0, jnp.argmax(is_level), _OWN_BEST)
-        repeats = jnp.minimum(_repeats(self._audit_size(task, state) * _ESTIMATE, state.evals), left)
+        repeats = jnp.minimum(_repeats(self._reevaluation_size(task, state) * _ESTIMATE, state.evals), left)
         repeats = jnp.where(self._has_ended(task, state) & ~state.run.record.converged, left, repeats)
         tally = Tally.of(tally.points[winner][None], self.traits.rows, jnp.minimum(left, 1), repeats)
         luck = (means.value - lead)[_OWN_BEST] - (
-            state.run.record.best.fitness.value + state.resampling.rebate
+            state.run.record.best.fitness.value + state.resampling.ageing
         )
         resampling = state.resampling.without(luck)
         return replace(state, doing=jnp.int32(_Doing.ESTIMATE), tally=tally, resampling=resampling)
@@ -221,7 +223,7 @@ class Noisy(Search):
             state,
             answer=select(tally.count > 0, estimate, state.answer),
             doubt=_DOUBT * error,
-            audit_at=jnp.minimum(_SPACING * state.evals.astype(jnp.float32), 2e9).astype(jnp.int32),
+            reevaluation_at=jnp.minimum(_SPACING * state.evals.astype(jnp.float32), 2e9).astype(jnp.int32),
         )
         ended = replace(state, doing=jnp.int32(_Doing.NOTHING))
         return select(self._has_ended(task, state), ended, self._searching(state))
@@ -230,15 +232,17 @@ class Noisy(Search):
         is_spent = state.evals >= state.allowance
         return is_spent | step.is_finished(self.search, _inner_task(task, state.allowance), state.run)
 
-    def _audit_size(self, task: Task, state: NoisyState) -> Array:
+    def _reevaluation_size(self, task: Task, state: NoisyState) -> Array:
         return jnp.where(self._has_ended(task, state), 1, _INTERIM).astype(jnp.float32)
 
 
 def allowance_in(budget: Any) -> Any:
-    """What the last audit leaves of a budget."""
+    """What the last re-evaluation leaves of a budget."""
     xp = array_module(budget)
-    last_audit = xp.maximum(budget // round(1 / (_CANDIDATES * _RACE + _ESTIMATE)), 5 * _FEWEST_REPEATS)
-    return budget - xp.minimum(last_audit, budget // 2)
+    last_reevaluation = xp.maximum(
+        budget // round(1 / (_CANDIDATES * _RACE + _ESTIMATE)), 5 * _FEWEST_REPEATS
+    )
+    return budget - xp.minimum(last_reevaluation, budget // 2)
 
 
 def _inner_task(task: Task, allowance: Array) -> Task:

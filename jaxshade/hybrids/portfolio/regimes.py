@@ -76,7 +76,7 @@ WITH_CONSTRAINTS = Shares((1.0, 1.0, 1.0), 2.0)
 
 
 @state
-class Ledger:
+class Allocation:
     """What each regime has spent, which one is at work, and which one found the best point's basin."""
 
     spent: Array
@@ -84,14 +84,14 @@ class Ledger:
     finder: Array
 
     @staticmethod
-    def start(regime: Regime) -> "Ledger":
+    def start(regime: Regime) -> "Allocation":
         first = jnp.int32(regime)
-        return Ledger(spent=jnp.zeros(len(Regime), jnp.int32), current=first, finder=first)
+        return Allocation(spent=jnp.zeros(len(Regime), jnp.int32), current=first, finder=first)
 
     def is_at(self, *regimes: Regime) -> Array:
         return jnp.isin(self.current, jnp.array(regimes, jnp.int32))
 
-    def after(self, evals: Array, has_gained: Array) -> "Ledger":
+    def after(self, evals: Array, has_gained: Array) -> "Allocation":
         has_found = has_gained & ~self.is_at(Regime.REFINE, Regime.FOLLOW)
         return replace(
             self,

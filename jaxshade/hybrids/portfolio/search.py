@@ -15,15 +15,15 @@ from jaxshade.core.fitness import Fitness, Members
 from jaxshade.core.objective import Needs
 from jaxshade.core.search import Hybrid, Start, Traits
 from jaxshade.core.task import Task
-from jaxshade.hybrids.portfolio.attempt import is_rounding
-from jaxshade.hybrids.portfolio.opening import (
-    Opening,
+from jaxshade.hybrids.portfolio.initialization import (
+    Initializer,
     PortfolioState,
     first_state,
     generations,
     longest_descent,
 )
-from jaxshade.hybrids.portfolio.regimes import KIND_OF, Kind, Ledger, Regime, Shares
+from jaxshade.hybrids.portfolio.regimes import KIND_OF, Allocation, Kind, Regime, Shares
+from jaxshade.methods.attempt import is_rounding
 from jaxshade.ops.random import Purpose, Random
 from jaxshade.pytree import select
 
@@ -58,35 +58,35 @@ class Portfolio(Hybrid):
         state = first_state(task, start, self.regimes[0], self.first_large_size)
         first = KIND_OF[self.regimes[0]]
         for kind in self._searches:
-            begin = functools.partial(self._opening(task, state, task.unknown()).begin, kind)
+            begin = functools.partial(self._initializer(task, state, task.unknown()).begin, kind)
             own = begin() if kind == first else jax.tree.map(jnp.zeros_like, jax.eval_shape(begin))
             state = replace(state, states=(*state.states, own))
         return replace(state, phase=jnp.int32(self._phase_of(self.regimes[0])))
 
     def next_phase(self, task: Task, state: PortfolioState, best: Members) -> PortfolioState:
         assert state.best is not None
-        found, has_gained = state.best, _is_clearly_better(best.fitness, state.bar)
-        ledger = state.ledger.after(state.evals - state.began_at, has_gained)
+        found, has_gained = state.best, _is_clearly_better(best.fitness, state.incumbent)
+        allocation = state.allocation.after(state.evals - state.began_at, has_gained)
         luck = Random(state.key, state.evals, 1, task.box.dtype, Purpose.SELECT).uniform()[0]
-        hopped = state.walker.after_hop(found, best.fitness.feasible_value(), luck)
-        walker = select(ledger.is_at(Regime.HOP), hopped, state.walker)
+        hopped = state.hopping.after_hop(found, best.fitness.feasible_value(), luck)
+        hopping = select(allocation.is_at(Regime.HOP), hopped, state.hopping)
         if Kind.DESCENT in self._searches:
-            is_elsewhere = has_gained & ledger.is_at(Regime.FIRST, Regime.MULTISTART)
-            walker = walker.taught(state.states[0].covariance(), ledger.is_at(Regime.HOP), is_elsewhere)
+            is_elsewhere = has_gained & allocation.is_at(Regime.FIRST, Regime.MULTISTART)
+            hopping = hopping.taught(state.states[0].covariance(), allocation.is_at(Regime.HOP), is_elsewhere)
         state = replace(
             state,
-            ledger=replace(ledger, current=self._next_regime(task, state, ledger, has_gained)),
-            walker=walker.moved_if(has_gained, found),
-            large_size=jnp.where(ledger.is_at(Regime.LARGE), 2 * state.large_size, state.large_size),
+            allocation=replace(allocation, current=self._next_regime(task, state, allocation, has_gained)),
+            hopping=hopping.moved_if(has_gained, found),
+            large_size=jnp.where(allocation.is_at(Regime.LARGE), 2 * state.large_size, state.large_size),
             began_at=state.evals,
-            bar=best.fitness,
+            incumbent=best.fitness,
         )
-        opening = self._opening(task, state, best)
+        initializer = self._initializer(task, state, best)
 
         def with_new(index: int, kind: Kind) -> tuple[Any, ...]:
-            return *state.states[:index], opening.begin(kind), *state.states[index + 1 :]
+            return *state.states[:index], initializer.begin(kind), *state.states[index + 1 :]
 
-        phase = jnp.array([self._phase_of(regime) for regime in Regime], jnp.int32)[state.ledger.current]
+        phase = jnp.array([self._phase_of(regime) for regime in Regime], jnp.int32)[state.allocation.current]
         branches = [functools.partial(with_new, *pair) for pair in enumerate(self._searches)]
         return replace(state, phase=phase, states=lax.switch(phase, branches), best=task.unknown())
 
@@ -97,10 +97,12 @@ class Portfolio(Hybrid):
     def _phase_of(self, regime: Regime) -> int:
         return kinds_for(self.regimes).index(KIND_OF[regime]) if regime in self.regimes else 0
 
-    def _opening(self, task: Task, state: PortfolioState, best: Members) -> Opening:
-        return Opening(task, self._searches, state, best, self.shares)
+    def _initializer(self, task: Task, state: PortfolioState, best: Members) -> Initializer:
+        return Initializer(task, self._searches, state, best, self.shares)
 
-    def _next_regime(self, task: Task, state: PortfolioState, ledger: Ledger, has_gained: Array) -> Array:
+    def _next_regime(
+        self, task: Task, state: PortfolioState, allocation: Allocation, has_gained: Array
+    ) -> Array:
         dim, left = task.box.dim, state.budget - state.evals
         choices: dict[Regime, Array] = {}
         costs: dict[Regime, ArrayLike] = {}
@@ -111,16 +113,18 @@ class Portfolio(Hybrid):
             cannot_descend = left <= descent.traits.gradient_cost
             is_unfinished = has_gained & has_descended & ~state.states[0].is_settled
             choices[Regime.FOLLOW], choices[Regime.LARGE] = is_unfinished | cannot_descend, cannot_descend
-            choices[Regime.REFINE] = is_promising & ~has_descended & ~ledger.is_at(Regime.FOLLOW)
+            choices[Regime.REFINE] = is_promising & ~has_descended & ~allocation.is_at(Regime.FOLLOW)
             costs[Regime.HOP] = self.shares.walk_length * longest_descent(descent, dim)
-        choices[Regime.AXES] = (ledger.spent[Regime.AXES] == 0) & (left > 10 * dim)
-        choices[Regime.EVOLVE] = (left >= least_to_evolve(dim) // 2) & ledger.is_time_to_evolve(state.budget)
+        choices[Regime.AXES] = (allocation.spent[Regime.AXES] == 0) & (left > 10 * dim)
+        choices[Regime.EVOLVE] = (left >= least_to_evolve(dim) // 2) & allocation.is_time_to_evolve(
+            state.budget
+        )
 
         if (large := self._searches.get(Kind.LARGE)) is not None:
             costs[Regime.LARGE] = (
                 _LOOK_AHEAD * generations(dim) * jnp.minimum(state.large_size, large.capacity)
             )
-        chosen = ledger.next_in_turn(self.shares, costs)
+        chosen = allocation.next_in_turn(self.shares, costs)
         for regime, applies in reversed(choices.items()):
             if regime in self.regimes:
                 chosen = jnp.where(applies, np.int32(regime), chosen)
@@ -129,8 +133,8 @@ class Portfolio(Hybrid):
 
 def _is_clearly_better(new: Fitness, old: Fitness) -> Array:
     """Two descents into one minimum end some roundings apart, and two that stay infeasible much further."""
-    value, bar = new.feasible_value(), old.feasible_value()
-    is_lower = (value < bar) & ~is_rounding((bar - value) / 16, value)
+    value, incumbent = new.feasible_value(), old.feasible_value()
+    is_lower = (value < incumbent) & ~is_rounding((incumbent - value) / 16, value)
     if new.violation is None or old.violation is None:
         return is_lower
     return is_lower | (new.violation < 0.99 * old.violation)

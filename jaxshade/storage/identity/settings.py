@@ -19,7 +19,7 @@ from jaxshade.evolution.binding import is_users_function
 from jaxshade.evolution.recipe import Recipe
 from jaxshade.evolution.rehearsal import behaviour_of
 from jaxshade.fingerprint import digest
-from jaxshade.local.projected_optax import Optimizer, ProjectedOptax
+from jaxshade.methods.projected_optax import Optimizer, ProjectedOptax
 from jaxshade.parts.wiring import is_users
 from jaxshade.pytree import as_constant, float64_on
 from jaxshade.storage.identity import version1

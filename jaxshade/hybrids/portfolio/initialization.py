@@ -12,10 +12,10 @@ from jaxshade.core.fitness import Fitness, Members
 from jaxshade.core.search import HybridState, Start
 from jaxshade.core.task import Task
 from jaxshade.hybrids.combination import key_after
-from jaxshade.hybrids.portfolio.attempt import Attempt
-from jaxshade.hybrids.portfolio.regimes import Kind, Ledger, Regime, Shares
-from jaxshade.hybrids.portfolio.strategy import usual_size
-from jaxshade.hybrids.portfolio.walker import Walker
+from jaxshade.hybrids.portfolio.basin_hopping import BasinHopping
+from jaxshade.hybrids.portfolio.regimes import Allocation, Kind, Regime, Shares
+from jaxshade.methods.attempt import Attempt
+from jaxshade.methods.cma_es import usual_size
 from jaxshade.ops.random import Purpose, Random
 from jaxshade.pytree import state
 
@@ -27,7 +27,7 @@ _OVERDRAFT = 2.0
 # The first attempt starts in the middle of the box, but not at its very centre, which would make all runs alike and
 # reward test functions whose minimum is there.
 _FIRST_SPREAD, _SPREAD = 0.3, 0.8
-_FIRST_STRIDE, _REFINING_STRIDE, _STRIDE_A_HOP = 0.3, 1e-4, 0.4
+_FIRST_STEP, _REFINING_STEP, _STEP_A_HOP = 0.3, 1e-4, 0.4
 # A descent's most iterations. With autodiff they cost so little that it may take this many evaluations for each.
 _ITERATIONS, _ITERATIONS_A_DIM, _EVALS_WITH_GRADIENT = 30, 8, 30
 
@@ -76,19 +76,19 @@ class PortfolioState(HybridState):
     """`best` is that of the attempt under way.
 
     Attributes:
-        began_at, bar: The count of evaluations and the best fitness when that attempt began.
+        began_at, incumbent: The count of evaluations and the best fitness when that attempt began.
         large_size: The population of the next large CMA-ES.
     """
 
-    ledger: Ledger
-    walker: Walker
+    allocation: Allocation
+    hopping: BasinHopping
     began_at: Array
-    bar: Fitness
+    incumbent: Fitness
     large_size: Array
 
 
 def first_state(task: Task, start: Start, regime: Regime, large_size: int) -> PortfolioState:
-    """Without its searches' states. The walker stands at the first point."""
+    """Without its searches' states. Basin hopping stands at the first point."""
     box, zero = task.box, jnp.int32(0)
     draw = Random(start.key, 0, 1, box.dtype, Purpose.OTHER).uniform(box.dim)[0]
     return PortfolioState(
@@ -98,33 +98,33 @@ def first_state(task: Task, start: Start, regime: Regime, large_size: int) -> Po
         phase=zero,
         states=(),
         best=task.unknown(),
-        ledger=Ledger.start(regime),
-        walker=Walker.at(box.at(0.5 + _FIRST_SPREAD * (draw - 0.5)) if start.x0 is None else start.x0),
+        allocation=Allocation.start(regime),
+        hopping=BasinHopping.at(box.at(0.5 + _FIRST_SPREAD * (draw - 0.5)) if start.x0 is None else start.x0),
         began_at=zero,
-        bar=task.unknown().fitness,
+        incumbent=task.unknown().fitness,
         large_size=jnp.asarray(large_size, box.dtype),
     )
 
 
-class Opening:
-    """The start of an attempt in the ledger's current regime. `state.best` is still that of the attempt before."""
+class Initializer:
+    """The start of an attempt in the current regime. `state.best` is still that of the attempt before."""
 
     def __init__(
         self, task: Task, searches: dict[Kind, Any], state: PortfolioState, best: Members, shares: Shares
     ) -> None:
         box, left = task.box, state.budget - state.evals
-        self._task, self._searches, self._state, self._is_at = task, searches, state, state.ledger.is_at
+        self._task, self._searches, self._state, self._is_at = task, searches, state, state.allocation.is_at
         self._attempt = Attempt(
-            key=key_after(state.key, state.evals), left=left, bar=state.bar.feasible_value()
+            key=key_after(state.key, state.evals), left=left, incumbent=state.incumbent.feasible_value()
         )
         random = Random(self._attempt.key, 0, 1, box.dtype, Purpose.OTHER)
         self._spread = random.uniform(box.dim)[0] - 0.5
         self._depth, self._coin = random.uniform(2)[0]
-        self._anywhere = jnp.where(state.evals == 0, state.walker.x, box.at(0.5 + _SPREAD * self._spread))
+        self._anywhere = jnp.where(state.evals == 0, state.hopping.x, box.at(0.5 + _SPREAD * self._spread))
         self._incumbent = jnp.where(jnp.isfinite(best.fitness.value), best.points, self._anywhere)
         reserve = self._share(_RESERVE if Kind.DESCENT in searches else 0, state.budget)
         self._before_reserve = jnp.where(left > 3 * reserve, left - reserve, left)
-        self._due = _OVERDRAFT * state.ledger.due(shares, left).astype(box.dtype)
+        self._due = _OVERDRAFT * state.allocation.due(shares, left).astype(box.dtype)
 
     def begin(self, kind: Kind) -> Any:
         """The first state of the search of this kind."""
@@ -133,32 +133,32 @@ class Opening:
         )
 
     def _descent(self, search: Any) -> Any:
-        box, walker, found = self._task.box, self._state.walker, self._state.best
+        box, hopping, found = self._task.box, self._state.hopping, self._state.best
         assert found is not None
         hops, refines = self._is_at(Regime.HOP), self._is_at(Regime.REFINE)
         x, stretch = at_any_scale(box, 0.5 + self._spread)
         is_stretched = self._is_at(Regime.MULTISTART) & (self._coin < 0.5) & jnp.any(stretch != 1)
         x = jnp.where(is_stretched, x, box.at(0.5 + self._spread))
-        x = jnp.where(self._is_at(Regime.FIRST), walker.x, x)
-        x = jnp.where(hops, box.clip(walker.x + 2 * walker.reach * self._spread * box.width), x)
+        x = jnp.where(self._is_at(Regime.FIRST), hopping.x, x)
+        x = jnp.where(hops, box.clip(hopping.x + 2 * hopping.step_size * self._spread * box.width), x)
         x = jnp.where(refines & ~jnp.isnan(found.points), found.points, x)
-        stride = jnp.where(
-            hops, walker.reach * _STRIDE_A_HOP, jnp.where(refines, _REFINING_STRIDE, _FIRST_STRIDE)
+        step_size = jnp.where(
+            hops, hopping.step_size * _STEP_A_HOP, jnp.where(refines, _REFINING_STEP, _FIRST_STEP)
         )
-        stride *= jnp.where(is_stretched, jnp.minimum(jnp.max(stretch), 1), 1)
-        shape = jnp.where(is_stretched, jnp.diag((stretch / jnp.max(stretch)) ** 2), walker.shape)
+        step_size *= jnp.where(is_stretched, jnp.minimum(jnp.max(stretch), 1), 1)
+        shape = jnp.where(is_stretched, jnp.diag((stretch / jnp.max(stretch)) ** 2), hopping.shape)
         left = jnp.minimum(self._attempt.left, longest_descent(search, box.dim))
-        descent = search.begin(self._task, replace(self._attempt, left=left), x, stride)
+        descent = search.begin(self._task, replace(self._attempt, left=left), x, step_size)
         return descent.shaped_if(self._is_at(Regime.HOP, Regime.MULTISTART), shape)
 
     def _axes(self, search: Any) -> Any:
         attempt = replace(self._attempt, left=self._share(_AXES_SHARE, self._attempt.left))
-        return search.begin(self._task, attempt, self._incumbent, attempt.bar)
+        return search.begin(self._task, attempt, self._incumbent, attempt.incumbent)
 
     def _small(self, search: Any) -> Any:
         """It goes on from a descent."""
         last = self._state.states[0]
-        sigma = jnp.clip(last.stride, _LEAST_INHERITED_SIGMA, _SIGMA)
+        sigma = jnp.clip(last.step_size, _LEAST_INHERITED_SIGMA, _SIGMA)
         size, never = jnp.int32(search.capacity), jnp.full_like(sigma, jnp.inf)
         return search.begin(self._task, self._attempt, never, self._incumbent, sigma, size, last.covariance())
 
@@ -167,7 +167,7 @@ class Opening:
         box, is_near = self._task.box, self._coin < _LARGE_NEAR
         affordable = self._before_reserve.astype(box.dtype) / (_DECISIVE * generations(box.dim))
         size = jnp.maximum(jnp.minimum(self._state.large_size, affordable), usual_size(box.dim))
-        is_wide = is_near | (self._state.ledger.spent[Regime.LARGE] == 0)
+        is_wide = is_near | (self._state.allocation.spent[Regime.LARGE] == 0)
         sigma = _SIGMA * 10 ** jnp.where(is_wide, 0, -_LARGE_DECADES * self._depth)
         attempt = replace(self._attempt, left=self._before_reserve)
         x = jnp.where(is_near, self._incumbent, self._anywhere)

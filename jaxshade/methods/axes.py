@@ -9,7 +9,7 @@ from jax import Array
 from jaxshade.core.objective import Evaluation
 from jaxshade.core.search import Proposal, Search, Traits
 from jaxshade.core.task import Task
-from jaxshade.hybrids.portfolio.attempt import Attempt, values_of
+from jaxshade.methods.attempt import Attempt, values_of
 from jaxshade.ops.rows import row_numbers
 from jaxshade.pytree import state
 

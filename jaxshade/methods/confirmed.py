@@ -15,11 +15,11 @@ from jax import Array, lax
 from jaxshade.core.fitness import Members
 from jaxshade.core.search import Proposal
 from jaxshade.core.task import Task
-from jaxshade.local.differences import Differences
-from jaxshade.local.lbfgsb import FTOL, GTOL, Lbfgsb, LbfgsbState, made_finite
-from jaxshade.local.quadratic_model import in_units
-from jaxshade.local.result import LocalStatus
-from jaxshade.local.search import GradientSearch, LocalState
+from jaxshade.methods.differences import Differences
+from jaxshade.methods.lbfgsb import FTOL, GTOL, Lbfgsb, LbfgsbState, made_finite
+from jaxshade.methods.quadratic_model import in_units
+from jaxshade.methods.result import LocalStatus
+from jaxshade.methods.search import GradientSearch, LocalState
 from jaxshade.ops.linalg import matmul as dot
 from jaxshade.pytree import module, select, state
 

@@ -12,7 +12,7 @@ from jaxshade.core.fitness import Fitness
 from jaxshade.core.objective import Evaluation
 from jaxshade.core.search import Proposal, Search, Traits
 from jaxshade.core.task import Task
-from jaxshade.hybrids.portfolio.attempt import Attempt, is_rounding
+from jaxshade.methods.attempt import Attempt, is_rounding
 from jaxshade.ops.linalg import cholesky, matmul
 from jaxshade.ops.random import Random
 from jaxshade.ops.rows import row_numbers, take
@@ -64,11 +64,11 @@ class Rates:
 
 
 @state
-class Distribution:
+class CmaEsState:
     """One attempt of CMA-ES. Its covariance is `factor` times its own transpose.
 
     Attributes:
-        probation: The evaluations after which it ends, unless it has beaten the bar.
+        probation: The evaluations after which it ends, unless it has beaten the incumbent.
         records: The lowest best value, median value and violation of any generation.
         idle: The generations since one of those fell.
         spread: The largest of the latest differences between its best and median value, the older ones discounted.
@@ -92,7 +92,7 @@ class Distribution:
 
 
 @dataclasses.dataclass(frozen=True)
-class Strategy(Search):
+class CmaEs(Search):
     """CMA-ES with the active update (Hansen, 2016).
 
     A Cholesky factor stands in for the square root (Krause, Arbonès and Igel, 2016), as it is far cheaper.
@@ -110,14 +110,14 @@ class Strategy(Search):
         sigma: Array,
         size: Array,
         shape: Array,
-    ) -> Distribution:
+    ) -> CmaEsState:
         """`shape` is a covariance of any scale. The widest coordinate gets the deviation `sigma`."""
         identity, zeros = jnp.eye(len(x), dtype=x.dtype), jnp.zeros_like(x)
         covariance = shape / jnp.max(jnp.diag(shape))
         factor = cholesky(covariance)
         is_sound = jnp.all(jnp.isfinite(factor))
         size = jnp.minimum(size, self.capacity).astype(jnp.int32)
-        return Distribution(
+        return CmaEsState(
             attempt=attempt,
             probation=probation,
             size=size,
@@ -135,16 +135,14 @@ class Strategy(Search):
             is_over=jnp.bool_(False),
         )
 
-    def ask(self, task: Task, state: Distribution) -> Proposal:
+    def ask(self, task: Task, state: CmaEsState) -> Proposal:
         box = task.box
         normal = Random(state.attempt.key, state.generation, self.capacity, box.dtype).normal(box.dim)
         steps = matmul(normal, state.factor.T)
         points = folded(box, state.mean[None] + steps * (state.sigma * box.width)[None])
         return Proposal(points=points, count=state.attempt.allows(state.size), notes=(normal, steps))
 
-    def tell(
-        self, task: Task, state: Distribution, proposal: Proposal, evaluation: Evaluation
-    ) -> Distribution:
+    def tell(self, task: Task, state: CmaEsState, proposal: Proposal, evaluation: Evaluation) -> CmaEsState:
         live = row_numbers(self.capacity) < proposal.count
         order, fitness = evaluation.fitness.only(live).sorted()
         state = _adapted(task.box, state, *take(proposal.notes, order))
@@ -153,7 +151,7 @@ class Strategy(Search):
         )
         return _judged(task.box, state, fitness)
 
-    def done(self, task: Task, state: Distribution) -> Array:
+    def done(self, task: Task, state: CmaEsState) -> Array:
         return state.is_over | (state.attempt.left <= 0)
 
     @property
@@ -161,7 +159,7 @@ class Strategy(Search):
         return Traits(self.capacity)
 
 
-def _adapted(box: Box, old: Distribution, normal: Array, steps: Array) -> Distribution:
+def _adapted(box: Box, old: CmaEsState, normal: Array, steps: Array) -> CmaEsState:
     """After a generation with these draws and their steps, best first."""
     rates, dim = old.rates, box.dim
     good = jnp.maximum(rates.weights, 0)
@@ -198,7 +196,7 @@ def _adapted(box: Box, old: Distribution, normal: Array, steps: Array) -> Distri
     )
 
 
-def _judged(box: Box, state: Distribution, ranked: Fitness) -> Distribution:
+def _judged(box: Box, state: CmaEsState, ranked: Fitness) -> CmaEsState:
     """It is over once it has collapsed, stagnates, or converges on a value that has been beaten."""
     values = ranked.feasible_value()
     # At an active constraint, half of the samples have no value.
@@ -216,7 +214,7 @@ def _judged(box: Box, state: Distribution, ranked: Fitness) -> Distribution:
     patience = _PATIENCE + _PATIENCE_A_DIM * box.dim / state.size.astype(box.dtype)
     is_over = has_gathered | (is_level & (state.generation > 3)) | (idle.astype(box.dtype) > patience)
     is_over |= ((state.generation * state.size).astype(box.dtype) > state.probation) & ~(
-        records[0] < state.attempt.bar
+        records[0] < state.attempt.incumbent
     )
     is_broken = ~jnp.isfinite(jnp.sum(state.factor) + state.sigma)
     return replace(state, records=records, idle=idle, spread=spread, is_over=is_over | is_broken)

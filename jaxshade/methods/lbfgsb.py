@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxshade.local import line_search, quadratic_model
-from jaxshade.local.result import LocalStatus
+from jaxshade.methods import line_search, quadratic_model
+from jaxshade.methods.result import LocalStatus
 from jaxshade.ops.linalg import matmul as dot
 from jaxshade.pytree import module, select, state, static
 

@@ -15,9 +15,9 @@ from jaxshade.core.fitness import Fitness, Members
 from jaxshade.core.objective import Evaluation, Needs
 from jaxshade.core.search import Proposal, Search, Start, Traits
 from jaxshade.core.task import Task
-from jaxshade.local.differences import Differences
-from jaxshade.local.mts import Mts
-from jaxshade.local.result import LocalStatus
+from jaxshade.methods.differences import Differences
+from jaxshade.methods.mts import Mts
+from jaxshade.methods.result import LocalStatus
 from jaxshade.ops.random import Random
 from jaxshade.ops.rows import first_row
 from jaxshade.ops.sorting import argsort

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshade.core.bounds import Box
-from jaxshade.local.lbfgsb import made_finite
-from jaxshade.local.result import LocalStatus
+from jaxshade.methods.lbfgsb import made_finite
+from jaxshade.methods.result import LocalStatus
 from jaxshade.pytree import module, select, state
 from jaxshade.tracing.trace import Call, Traced
 

@@ -8,11 +8,11 @@ from typing import Literal
 from jaxshade.checks import check_choice
 from jaxshade.core.algorithm import Algorithm, Context
 from jaxshade.core.search import Search
-from jaxshade.local.differences import Differences, even_rows
-from jaxshade.local.lbfgsb import Lbfgsb
-from jaxshade.local.mts import FIRST_STEP, Mts
-from jaxshade.local.projected_optax import Optimizer, ProjectedOptax
-from jaxshade.local.search import GRADIENT_COST, CoordinateSearch, GradientSearch
+from jaxshade.methods.differences import Differences, even_rows
+from jaxshade.methods.lbfgsb import Lbfgsb
+from jaxshade.methods.mts import FIRST_STEP, Mts
+from jaxshade.methods.projected_optax import Optimizer, ProjectedOptax
+from jaxshade.methods.search import GRADIENT_COST, CoordinateSearch, GradientSearch
 
 Method = Literal["lbfgsb", "mts-ls1"] | Optimizer
 Gradient = Literal["auto", "autodiff", "finite-differences"]

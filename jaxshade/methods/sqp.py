@@ -11,16 +11,16 @@ from jaxshade.core.bounds import Box
 from jaxshade.core.objective import Evaluation, Needs
 from jaxshade.core.search import Proposal, Start, Traits
 from jaxshade.core.task import Task
-from jaxshade.hybrids.portfolio import quadratic_program
-from jaxshade.hybrids.portfolio.attempt import Attempt, is_rounding
-from jaxshade.local.algorithm import POLISHING_STEP
-from jaxshade.local.differences import Differences
-from jaxshade.local.search import GRADIENT_COST, GradientUser
+from jaxshade.methods import quadratic_program
+from jaxshade.methods.algorithm import POLISHING_STEP
+from jaxshade.methods.attempt import Attempt, is_rounding
+from jaxshade.methods.differences import Differences
+from jaxshade.methods.search import GRADIENT_COST, GradientUser
 from jaxshade.ops.linalg import matmul
 from jaxshade.ops.rows import row_numbers
 from jaxshade.pytree import select, state
 
-# Shares of the promised gain: at which a trial is taken, and at which the radius grows.
+# Shares of the predicted reduction: at which a trial is taken, and at which the radius grows.
 _ENOUGH, _GOOD = 0.05, 0.5
 _GROWTH, _CUT, _WIDEST = 3.0, 0.3, 1.0
 _MOST_CORRECTIONS, _MOST_REPAIRS = 2, 6
@@ -35,16 +35,17 @@ class _Wants(enum.IntEnum):
 
 
 @state
-class Slide:
+class SqpState:
     """One descent. Slopes, curvature and gains are divided by `scale`, the size of the first gradient.
 
     Attributes:
-        readings: The constraints' values at x, and their lower and upper limits.
+        constraint_values: The constraints' values at x, and their lower and upper limits.
+        step_size: The trust radius.
         hessian: Of the Lagrangian.
         step, multipliers: The move that `hessian` has yet to learn from, or zero, and the multipliers for that.
         weights: What the merit charges for a unit of each constraint's excess.
-        promise: The gain in merit that the model expects of `trial`.
-        bend: By how much the constraints were off their linear model at the latest trial, if that is to be corrected.
+        predicted_reduction: The gain in merit that the model expects of `trial`.
+        second_order: For a second-order correction, how far the latest trial was off the linearized constraints.
         repairs: Once it is closing, which of its last steps into the feasible region comes next.
     """
 
@@ -52,7 +53,7 @@ class Slide:
     wants: Array
     x: Array
     value: Array
-    readings: Array
+    constraint_values: Array
     scale: Array
     gradient: Array
     jacobian: Array
@@ -61,10 +62,10 @@ class Slide:
     step: Array
     multipliers: Array
     weights: Array
-    stride: Array
+    step_size: Array
     trial: Array
-    promise: Array
-    bend: Array
+    predicted_reduction: Array
+    second_order: Array
     corrections: Array
     repairs: Array
     recent_gain: Array
@@ -74,7 +75,7 @@ class Slide:
         """The Lagrangian's curvature says little about the shape of the feasible region."""
         return jnp.eye(len(self.x), dtype=self.x.dtype)
 
-    def shaped_if(self, condition: Array, shape: Array) -> "Slide":
+    def shaped_if(self, condition: Array, shape: Array) -> "SqpState":
         """Nor does another descent's say much about this one's."""
         return self
 
@@ -92,20 +93,20 @@ class Sqp(GradientUser):
     constraint_rows: int
     gradient_cost: int
 
-    def init(self, task: Task, start: Start) -> Slide:
+    def init(self, task: Task, start: Start) -> SqpState:
         assert start.x0 is not None
         zero = jnp.zeros((), task.box.dtype)
-        attempt = Attempt(key=start.key, left=start.budget, bar=zero + jnp.inf)
+        attempt = Attempt(key=start.key, left=start.budget, incumbent=zero + jnp.inf)
         return self.begin(task, attempt, start.x0, zero + POLISHING_STEP)
 
-    def begin(self, task: Task, attempt: Attempt, x: Array, stride: Array) -> Slide:
+    def begin(self, task: Task, attempt: Attempt, x: Array, step_size: Array) -> SqpState:
         zero, rows = jnp.zeros_like(x[0]), jnp.zeros(self.constraint_rows, x.dtype)
-        return Slide(
+        return SqpState(
             attempt=attempt,
             wants=jnp.int32(_Wants.START),
             x=x,
             value=zero,
-            readings=jnp.stack([rows] * 3),
+            constraint_values=jnp.stack([rows] * 3),
             scale=zero,
             gradient=jnp.zeros_like(x),
             jacobian=jnp.outer(rows, x),
@@ -114,17 +115,17 @@ class Sqp(GradientUser):
             step=jnp.zeros_like(x),
             multipliers=rows,
             weights=rows,
-            stride=stride,
+            step_size=step_size,
             trial=x,
-            promise=zero,
-            bend=rows,
+            predicted_reduction=zero,
+            second_order=rows,
             corrections=jnp.int32(0),
             repairs=jnp.int32(0),
             recent_gain=zero,
             is_settled=jnp.bool_(False),
         )
 
-    def ask(self, task: Task, state: Slide) -> Proposal:
+    def ask(self, task: Task, state: SqpState) -> Proposal:
         if self.differences is None:
             return Proposal(points=state.trial[None], count=jnp.int32(1))
         is_single = state.wants != _Wants.NEIGHBOURS.value
@@ -133,28 +134,28 @@ class Sqp(GradientUser):
         points = jnp.where(is_single, state.trial[None], neighbours)
         return Proposal(points=points, count=state.attempt.allows(jnp.where(is_single, 1, self.traits.rows)))
 
-    def tell(self, task: Task, state: Slide, proposal: Proposal, evaluation: Evaluation) -> Slide:
-        box, values, readings = task.box, evaluation.fitness.value, evaluation.readings
-        assert readings is not None
+    def tell(self, task: Task, state: SqpState, proposal: Proposal, evaluation: Evaluation) -> SqpState:
+        box, values, constraint_values = task.box, evaluation.fitness.value, evaluation.constraint_values
+        assert constraint_values is not None
         state = replace(state, attempt=state.attempt.charged(evaluation.cost))
         is_single = state.wants != _Wants.NEIGHBOURS.value
-        tried, has_moved = self._tell_trial(box, state, values[0], readings[0])
+        tried, has_moved = self._tell_trial(box, state, values[0], constraint_values[0])
         state, has_moved = select(is_single, tried, state), has_moved & is_single
-        is_over = (state.repairs > _MOST_REPAIRS) | ((state.repairs > 0) & _holds(state.readings))
+        is_over = (state.repairs > _MOST_REPAIRS) | ((state.repairs > 0) & _holds(state.constraint_values))
 
         if self.differences is None:
             gradient, jacobian, is_known = evaluation.gradient, evaluation.jacobian, has_moved
         else:
             steps = self.differences.neighbours(state.x) - state.x
             gradient, is_known = (values - state.value) / steps, ~is_single
-            jacobian = (readings[:, 0] - state.readings[0][None]).T / steps[None]
+            jacobian = (constraint_values[:, 0] - state.constraint_values[0][None]).T / steps[None]
         assert gradient is not None and jacobian is not None
         state = select(is_known, _with_slopes(state, gradient * box.width, jacobian * box.width[None]), state)
         waits = has_moved & ~is_known & (state.repairs == 0)
         wants = jnp.where(is_over, _Wants.NOTHING.value, _Wants.NEIGHBOURS.value).astype(jnp.int32)
         return lax.cond(is_over | waits, lambda: replace(state, wants=wants), lambda: _planned(box, state))
 
-    def done(self, task: Task, state: Slide) -> Array:
+    def done(self, task: Task, state: SqpState) -> Array:
         return (state.wants == _Wants.NOTHING.value) | (state.attempt.left <= self.traits.gradient_cost)
 
     @property
@@ -162,45 +163,55 @@ class Sqp(GradientUser):
         traits = super().traits
         return replace(traits, needs=traits.needs | Needs.CONSTRAINTS)
 
-    def _tell_trial(self, box: Box, state: Slide, value: Array, readings: Array) -> tuple[Slide, Array]:
+    def _tell_trial(
+        self, box: Box, state: SqpState, value: Array, constraint_values: Array
+    ) -> tuple[SqpState, Array]:
         """The state, and whether it has moved to the trial."""
         is_start, is_closing = state.wants == _Wants.START.value, state.repairs > 0
         step = (state.trial - state.x) / box.unit
-        length, expected = jnp.max(jnp.abs(step)), state.readings[0] + matmul(state.jacobian, step)
+        length, expected = jnp.max(jnp.abs(step)), state.constraint_values[0] + matmul(state.jacobian, step)
         # Where the objective has no value, as behind `keep_feasible`, the constraints alone lead the way.
         level = jnp.where(jnp.isfinite(state.value), state.value, 0)
         fall = jnp.where(jnp.isfinite(state.value), (state.value - value) / state.scale, 0)
         penalty, bent, straight = (
-            _penalty(box, state, at) for at in (state.readings[0], readings[0], expected)
+            _penalty(box, state, at) for at in (state.constraint_values[0], constraint_values[0], expected)
         )
         gain = fall + penalty - bent
-        is_enough = (gain > _ENOUGH * state.promise) & (state.promise > 0)
-        has_moved = is_start | is_enough | (is_closing & ~jnp.isnan(readings[0]).any())
-        is_bend_to_blame = bent - straight > jnp.where(jnp.isfinite(value), 0.3 * (state.promise - gain), 0)
-        corrects = ~has_moved & is_bend_to_blame & (state.corrections < _MOST_CORRECTIONS) & (bent < jnp.inf)
+        is_enough = (gain > _ENOUGH * state.predicted_reduction) & (state.predicted_reduction > 0)
+        has_moved = is_start | is_enough | (is_closing & ~jnp.isnan(constraint_values[0]).any())
+        is_curvature_to_blame = bent - straight > jnp.where(
+            jnp.isfinite(value), 0.3 * (state.predicted_reduction - gain), 0
+        )
+        corrects = (
+            ~has_moved & is_curvature_to_blame & (state.corrections < _MOST_CORRECTIONS) & (bent < jnp.inf)
+        )
 
-        grown = jnp.maximum(jnp.where(gain > _GOOD * state.promise, _GROWTH, 1) * length, _CUT * state.stride)
-        stride = jnp.where(has_moved, jnp.minimum(grown, _WIDEST), _CUT * length)
+        grown = jnp.maximum(
+            jnp.where(gain > _GOOD * state.predicted_reduction, _GROWTH, 1) * length, _CUT * state.step_size
+        )
+        step_size = jnp.where(has_moved, jnp.minimum(grown, _WIDEST), _CUT * length)
         recent_gain = jnp.where(
             is_enough, jnp.maximum(gain, _FORGETTING * state.recent_gain), state.recent_gain
         )
-        # The way that it has to go is that to a feasible point, and from there to the bar.
-        way = penalty + jnp.maximum(level - state.attempt.bar, 0) / state.scale
-        is_settled = ~(state.promise > 0) | is_rounding(state.promise * state.scale / 4, level)
-        is_settled |= jnp.maximum(recent_gain, state.promise) < _HOPELESS * way
+        # The way that it has to go is that to a feasible point, and from there to the incumbent.
+        way = penalty + jnp.maximum(level - state.attempt.incumbent, 0) / state.scale
+        is_settled = ~(state.predicted_reduction > 0) | is_rounding(
+            state.predicted_reduction * state.scale / 4, level
+        )
+        is_settled |= jnp.maximum(recent_gain, state.predicted_reduction) < _HOPELESS * way
         is_short = state.attempt.left < self.traits.rows + 3 * (1 + self.traits.gradient_cost)
         closes = ~is_start & (is_closing | is_settled | is_short | (length == 0))
-        closes |= is_start & jnp.isnan(readings[0]).any()
+        closes |= is_start & jnp.isnan(constraint_values[0]).any()
         state = replace(
             state,
-            stride=jnp.where(is_start | corrects, state.stride, stride),
-            bend=jnp.where(corrects & ~closes, readings[0] - expected, 0),
+            step_size=jnp.where(is_start | corrects, state.step_size, step_size),
+            second_order=jnp.where(corrects & ~closes, constraint_values[0] - expected, 0),
             corrections=jnp.where(corrects & ~closes, state.corrections + 1, 0),
             repairs=state.repairs + closes.astype(jnp.int32),
             recent_gain=recent_gain,
             is_settled=jnp.where(is_closing, state.is_settled, is_settled & ~is_start),
         )
-        moved = replace(state, x=state.trial, value=value, readings=readings, step=step)
+        moved = replace(state, x=state.trial, value=value, constraint_values=constraint_values, step=step)
         return select(has_moved, moved, state), has_moved
 
 
@@ -209,26 +220,28 @@ def jacobian_cost(dim: int, rows: int) -> int:
     return max(min(GRADIENT_COST + rows, dim), GRADIENT_COST)
 
 
-def _holds(readings: Array) -> Array:
-    values, lower, upper = readings
+def _holds(constraint_values: Array) -> Array:
+    values, lower, upper = constraint_values
     return jnp.all((lower <= values) & (values <= upper))
 
 
-def _sides(box: Box, state: Slide, values: Array) -> Array:
+def _sides(box: Box, state: SqpState, values: Array) -> Array:
     """By how much these values of the constraints lie above and below where they should be, as (2, rows)."""
-    _, lower, upper = state.readings
-    terms = matmul(jnp.abs(state.jacobian), jnp.abs(state.x) / box.unit + 1e-3) + jnp.abs(state.readings[0])
+    _, lower, upper = state.constraint_values
+    terms = matmul(jnp.abs(state.jacobian), jnp.abs(state.x) / box.unit + 1e-3) + jnp.abs(
+        state.constraint_values[0]
+    )
     roundings = 2 * 4 ** state.repairs.astype(box.dtype) * jnp.finfo(box.dtype).eps
     inset = jnp.minimum(roundings * terms, (upper - lower) / 2)
     sides = jnp.stack([values - upper + inset, lower - values + inset])
     return jnp.where(jnp.isinf(jnp.stack([upper, lower])), -jnp.inf, sides)
 
 
-def _penalty(box: Box, state: Slide, values: Array) -> Array:
+def _penalty(box: Box, state: SqpState, values: Array) -> Array:
     return matmul(state.weights, jnp.maximum(jnp.max(_sides(box, state, values), axis=0), 0))
 
 
-def _with_slopes(state: Slide, gradient: Array, jacobian: Array) -> Slide:
+def _with_slopes(state: SqpState, gradient: Array, jacobian: Array) -> SqpState:
     gradient, jacobian = (jnp.where(jnp.isfinite(slopes), slopes, 0) for slopes in (gradient, jacobian))
     size = jnp.max(jnp.abs(gradient))
     scale = jnp.where(state.is_fresh & (size > 0), size, jnp.where(state.scale > 0, state.scale, 1))
@@ -265,13 +278,13 @@ def updated_hessian(hessian: Array, step: Array, change: Array) -> tuple[Array, 
     return jnp.where(is_sound, new, hessian), is_sound
 
 
-def _planned(box: Box, state: Slide) -> Slide:
+def _planned(box: Box, state: SqpState) -> SqpState:
     """With its next trial. The program is scaled so that the trust region, the objective and each row have size 1."""
     identity, is_closing = jnp.eye(box.dim, dtype=box.dtype), state.repairs > 0
     norms = jnp.max(jnp.abs(state.jacobian), axis=1)
     norms = jnp.where(norms > 0, norms, 1)
-    distances = _sides(box, state, state.readings[0] + state.bend) / norms[None]
-    radius = jnp.where(is_closing, jnp.clip(10 * jnp.max(distances), 0, _WIDEST), state.stride)
+    distances = _sides(box, state, state.constraint_values[0] + state.second_order) / norms[None]
+    radius = jnp.where(is_closing, jnp.clip(10 * jnp.max(distances), 0, _WIDEST), state.step_size)
     gradient, steepness = jnp.where(is_closing, 0, state.gradient), jnp.max(jnp.abs(state.gradient))
     plain = jnp.where(steepness > 0, steepness, 1) / radius * identity
     hessian = jnp.where(state.is_fresh | is_closing, plain, state.hessian)
@@ -294,8 +307,8 @@ def _planned(box: Box, state: Slide) -> Slide:
     weighted = replace(
         state, weights=jnp.minimum(jnp.maximum(1.5 * jnp.abs(multipliers), least), price * size / norms)
     )
-    expected = state.readings[0] + matmul(state.jacobian, step)
-    relief = _penalty(box, weighted, state.readings[0]) - _penalty(box, weighted, expected)
+    expected = state.constraint_values[0] + matmul(state.jacobian, step)
+    relief = _penalty(box, weighted, state.constraint_values[0]) - _penalty(box, weighted, expected)
     # The multipliers of constraints that the step cannot meet are just their prices, which would spoil the Hessian.
     is_consistent = jnp.max(jnp.abs(duals[:count])) < price / 2
     is_new = state.corrections == 0
@@ -306,5 +319,7 @@ def _planned(box: Box, state: Slide) -> Slide:
         hessian=hessian,
         multipliers=jnp.where(is_consistent, multipliers, jnp.nan),
         weights=jnp.where(is_new, weighted.weights, state.weights),
-        promise=jnp.where(is_new, relief - matmul(gradient + matmul(hessian, step) / 2, step), state.promise),
+        predicted_reduction=jnp.where(
+            is_new, relief - matmul(gradient + matmul(hessian, step) / 2, step), state.predicted_reduction
+        ),
     )

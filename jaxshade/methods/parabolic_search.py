@@ -46,8 +46,8 @@ class Line:
             return jnp.where(is_better, if_better, if_not)
 
         line = replace(self, steps=inserted(self.steps, self.trial), values=inserted(self.values, value))
-        trial, promise = line._vertex()
-        return replace(line, trial=trial, tries=self.tries + 1), promise
+        trial, predicted_reduction = line._vertex()
+        return replace(line, trial=trial, tries=self.tries + 1), predicted_reduction
 
     def _vertex(self) -> tuple[Array, Array]:
         """The minimum of a parabola through the three steps, or else through the slope and one of them."""

@@ -1,4 +1,4 @@
-"""What the portfolio's searches share: a budget, and a value to beat."""
+"""What the searches of `auto` share: a budget, and a value to beat."""
 
 from dataclasses import replace
 
@@ -11,11 +11,11 @@ from jaxshade.pytree import state
 
 @state
 class Attempt:
-    """`left` are the evaluations that it may still make, and `bar` is the best value of earlier attempts."""
+    """`left` are the evaluations that it may still make, and `incumbent` is the best value of earlier attempts."""
 
     key: Array
     left: Array
-    bar: Array
+    incumbent: Array
 
     def allows(self, wanted: Array) -> Array:
         return jnp.minimum(wanted, self.left).astype(jnp.int32)
@@ -25,7 +25,7 @@ class Attempt:
 
     def is_hopeless(self, value: Array, progress: Array, share: float) -> Array:
         """Whether its progress has fallen to a small share of the way that it would have to go."""
-        return progress < share * (value - self.bar)
+        return progress < share * (value - self.incumbent)
 
 
 def values_of(evaluation: Evaluation) -> Array:

@@ -12,10 +12,10 @@ from jaxshade.core.bounds import Box
 from jaxshade.core.objective import Evaluation
 from jaxshade.core.search import Proposal
 from jaxshade.core.task import Task
-from jaxshade.hybrids.portfolio.attempt import Attempt, is_rounding, values_of
-from jaxshade.hybrids.portfolio.line import Line
-from jaxshade.local.differences import Differences
-from jaxshade.local.search import GradientUser
+from jaxshade.methods.attempt import Attempt, is_rounding, values_of
+from jaxshade.methods.differences import Differences
+from jaxshade.methods.parabolic_search import Line
+from jaxshade.methods.search import GradientUser
 from jaxshade.ops.linalg import matmul
 from jaxshade.ops.rows import row_numbers
 from jaxshade.pytree import select, state
@@ -43,13 +43,13 @@ class _Wants(enum.IntEnum):
 
 
 @state
-class Descent:
+class BfgsState:
     """One descent.
 
     Attributes:
         scale: The first gradient's size, by which all later ones are divided, so that their squares stay in range.
         step: The move that `inverse` has yet to learn from, or zero.
-        stride: The length of the latest move.
+        step_size: The length of the latest move.
         found, found_gradient: The value at the line's best step and, with autodiff, the gradient there.
         ahead: The values at the neighbours for forward differences.
         is_fresh: Whether `inverse` has learnt nothing since it was last reset. It then has a shape, but no scale.
@@ -66,7 +66,7 @@ class Descent:
     scale: Array
     inverse: Array
     step: Array
-    stride: Array
+    step_size: Array
     direction: Array
     line: Line
     found: Array
@@ -84,13 +84,13 @@ class Descent:
         identity = jnp.eye(len(self.x), dtype=self.x.dtype)
         return self.inverse + _RIDGE * jnp.max(jnp.diag(self.inverse)) * identity
 
-    def shaped_if(self, condition: Array, shape: Array) -> "Descent":
+    def shaped_if(self, condition: Array, shape: Array) -> "BfgsState":
         """Before its first step."""
         return select(condition, replace(self, inverse=shape, boldness=jnp.ones_like(self.boldness)), self)
 
 
 @dataclasses.dataclass(frozen=True)
-class QuasiNewton(GradientUser):
+class Bfgs(GradientUser):
     """BFGS (Nocedal and Wright, 2006, chapter 6) along paths that are projected onto the box.
 
     Without `differences` it asks for gradients. With them a gradient costs as much as D trials, so the line search
@@ -100,9 +100,9 @@ class QuasiNewton(GradientUser):
 
     differences: Differences | None
 
-    def begin(self, task: Task, attempt: Attempt, x: Array, stride: Array) -> Descent:
+    def begin(self, task: Task, attempt: Attempt, x: Array, step_size: Array) -> BfgsState:
         zero, zeros, no = jnp.zeros_like(x[0]), jnp.zeros_like(x), jnp.bool_(False)
-        return Descent(
+        return BfgsState(
             attempt=attempt,
             wants=jnp.int32(_Wants.START),
             x=x,
@@ -111,7 +111,7 @@ class QuasiNewton(GradientUser):
             scale=zero,
             inverse=jnp.eye(len(x), dtype=x.dtype),
             step=zeros,
-            stride=stride,
+            step_size=step_size,
             direction=zeros,
             line=Line.start(zero, zero),
             found=zero + jnp.inf,
@@ -125,7 +125,7 @@ class QuasiNewton(GradientUser):
             is_settled=no,
         )
 
-    def ask(self, task: Task, state: Descent) -> Proposal:
+    def ask(self, task: Task, state: BfgsState) -> Proposal:
         trial = _along(task.box, state, state.line.trial)
         if self.differences is None:
             return Proposal(points=trial[None], count=jnp.int32(1))
@@ -136,7 +136,7 @@ class QuasiNewton(GradientUser):
         points = jnp.where(is_single, trial[None], jnp.where(is_own, moved[None], state.x[None]))
         return Proposal(points=points, count=state.attempt.allows(jnp.where(is_single, 1, self.traits.rows)))
 
-    def tell(self, task: Task, state: Descent, proposal: Proposal, evaluation: Evaluation) -> Descent:
+    def tell(self, task: Task, state: BfgsState, proposal: Proposal, evaluation: Evaluation) -> BfgsState:
         values, wanted = values_of(evaluation), state.wants
         state = replace(state, attempt=state.attempt.charged(evaluation.cost))
         is_start, is_single = wanted == _Wants.START.value, wanted <= _Wants.TRIAL.value
@@ -152,7 +152,7 @@ class QuasiNewton(GradientUser):
             is_known = (wanted == _Wants.BEHIND.value) | (~is_single & ~state.is_central)
             gives_up = has_failed & state.is_central
             wants = jnp.where(has_failed | ~is_single, _Wants.BEHIND.value, _Wants.TRIAL.value)
-            is_short = state.stride < _CENTRAL_BELOW * jnp.finfo(values.dtype).eps ** 0.5
+            is_short = state.step_size < _CENTRAL_BELOW * jnp.finfo(values.dtype).eps ** 0.5
             state = replace(
                 state,
                 wants=jnp.where(has_moved, _Wants.AHEAD.value, wants).astype(jnp.int32),
@@ -173,22 +173,22 @@ class QuasiNewton(GradientUser):
         wants = jnp.where(is_over, _Wants.NOTHING.value, state.wants)
         return replace(state, wants=wants, is_settled=is_settled)
 
-    def done(self, task: Task, state: Descent) -> Array:
+    def done(self, task: Task, state: BfgsState) -> Array:
         return (state.wants == _Wants.NOTHING.value) | (state.attempt.left <= self.traits.gradient_cost)
 
     def _tell_trial(
-        self, box: Box, state: Descent, value: Array, gradient: Array | None
-    ) -> tuple[Descent, Array, Array]:
+        self, box: Box, state: BfgsState, value: Array, gradient: Array | None
+    ) -> tuple[BfgsState, Array, Array]:
         """The state, whether the line has ended at a better point, and whether it has failed."""
         is_start, is_better = state.wants == _Wants.START.value, value < state.found
-        line, promise = state.line.told((value - state.value) / state.scale)
+        line, predicted_reduction = state.line.told((value - state.value) / state.scale)
         state = replace(state, line=line, found=jnp.minimum(state.found, value))
         if gradient is not None:
             state = replace(state, found_gradient=jnp.where(is_better, gradient, state.found_gradient))
         best, following = (_along(box, state, step) for step in (line.steps[1], line.trial))
-        is_stuck = jnp.all(following == best) | is_rounding(promise * state.scale, state.value)
+        is_stuck = jnp.all(following == best) | is_rounding(predicted_reduction * state.scale, state.value)
         worth = _WORTH_WITH_GRADIENT if self.differences is None else _WORTH_A_TRIAL / box.dim
-        is_enough = is_stuck | ~(promise > worth * line.gain) | (line.tries >= _MOST_REFINEMENTS)
+        is_enough = is_stuck | ~(predicted_reduction > worth * line.gain) | (line.tries >= _MOST_REFINEMENTS)
         has_moved = ~is_start & (line.gain > 0) & is_enough
         has_failed = ~(line.gain > 0) & (is_stuck | (line.tries >= _MOST_TRIES))
 
@@ -198,14 +198,14 @@ class QuasiNewton(GradientUser):
             x=best,
             value=state.found,
             step=step,
-            stride=jnp.max(jnp.abs(step)),
+            step_size=jnp.max(jnp.abs(step)),
             gain=gain,
             recent_gain=jnp.maximum(gain, _FORGETTING * state.recent_gain),
         )
         state = replace(state, value=jnp.where(is_start, value, state.value))
         return select(has_moved, moved, state), has_moved, has_failed
 
-    def _turned(self, box: Box, state: Descent, gradient: Array, resets: Array) -> Descent:
+    def _turned(self, box: Box, state: BfgsState, gradient: Array, resets: Array) -> BfgsState:
         """At the start of the next line. A reset keeps the gradient, and forgets the curvature."""
         gradient = jnp.where(jnp.isfinite(gradient), gradient, 0) * box.width
         scale = jnp.where(state.scale > 0, state.scale, jnp.max(jnp.abs(gradient)))
@@ -233,7 +233,7 @@ class QuasiNewton(GradientUser):
             inverse=jnp.where(forgets, jnp.eye(box.dim, dtype=box.dtype), inverse),
             step=jnp.zeros_like(gradient),
             direction=direction,
-            line=Line.start(slope, jnp.where(is_fresh, state.stride / length, trial)),
+            line=Line.start(slope, jnp.where(is_fresh, state.step_size / length, trial)),
             is_fresh=is_fresh,
         )
 
@@ -242,7 +242,7 @@ class QuasiNewton(GradientUser):
         ahead = differences.neighbours(x)
         return ahead, box.clip(2 * x - ahead)
 
-    def _estimate(self, differences: Differences, box: Box, state: Descent, values: Array) -> Array:
+    def _estimate(self, differences: Differences, box: Box, state: BfgsState, values: Array) -> Array:
         ahead, behind = self._neighbours(differences, box, state.x)
         is_behind = state.wants == _Wants.BEHIND.value
         return (state.ahead - jnp.where(is_behind, values, state.value)) / (
@@ -250,7 +250,7 @@ class QuasiNewton(GradientUser):
         )
 
 
-def _along(box: Box, state: Descent, step: Array) -> Array:
+def _along(box: Box, state: BfgsState, step: Array) -> Array:
     point = box.clip(state.x + step * state.direction * box.width)
     return jnp.where(jnp.isnan(point), state.x, point)
 
