@@ -89,11 +89,7 @@ class Restoration:
     def violations(self, points: Any) -> Any:
         """In the constraints' own units."""
         table = self._rows(points)
-        return (
-            excess(array_module(constraint_values).moveaxis(constraint_values, 1, 0)[:3])
-            .sum(axis=-1)
-            .astype(points.dtype)
-        )
+        return excess(array_module(table).moveaxis(table, 1, 0)[:3]).sum(axis=-1).astype(points.dtype)
 
     def _rows(self, points: Any) -> Any:
         if not isinstance(self.read, Traced):

@@ -70,7 +70,7 @@ class HostSteps(Stepwise):
         self.observe: Callable[[], None] = lambda: None
         self.first_values: list[tuple[np.ndarray, float]] = []
         blank = np.zeros((self.chunk_runs, setup.search.traits.rows, self._columns), box.dtype)
-        self._compile(Packing.of(self._evaluation(blank, np.zeros((self.chunk_runs, box.dim), box.dtype))))
+        self.compile(Packing.of(self._evaluation(blank, np.zeros((self.chunk_runs, box.dim), box.dtype))))
         self._latest: tuple[object, Any] = None, None
 
     def advance(self, runs: object, until: int) -> tuple[list[Array], np.ndarray, np.ndarray]:
@@ -81,9 +81,7 @@ class HostSteps(Stepwise):
             gradients = np.zeros_like(points[:, 0])
             if live.any():
                 gradients[0] = self._gradient(points[0, 0], *self._latest_aux)
-        told = self._turn.flat(
-            *asked, *self._told.pack(self._evaluation(_narrowed(table, points.dtype), gradients))
-        )
+        told = self.tell(asked, self._evaluation(_narrowed(table, points.dtype), gradients))
         if self._evaluator.has_aux and self._gradient is None:
             self.aux.follow(self.unpacked(asked).record, self.unpacked(told).record)
         self._latest = _, request = told, self.request(told)

@@ -53,7 +53,7 @@ class Stepwise(Driver):
         self._blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), (requests, notes))
         self._packing = Packing.of((requests, self.shapes, notes))
 
-    def _compile(self, told: Packing) -> None:
+    def compile(self, told: Packing) -> None:
         """`told` is the packing of a chunk's evaluations."""
         self._told, bound = told, (self._placed.search, self._placed.task)
         inputs = self._packing.shapes(), self._told.shapes()
@@ -64,6 +64,14 @@ class Stepwise(Driver):
             return runs
         packs = self._packing.pack((self._blank[0], runs, self._blank[1]))
         return self._turn.flat(*packs, *(np.zeros(pack.shape, pack.dtype) for pack in self._told.shapes()))
+
+    def tell(self, packs: list[Array], evaluation: Evaluation) -> list[Array]:
+        return self._turn.flat(*packs, *self._told.pack(evaluation))
+
+    def with_points(self, packs: list[Array], points: np.ndarray) -> list[Array]:
+        """As if it had asked for these."""
+        request, *rest = self._packing.unpack(packs)
+        return self._packing.pack((dataclasses.replace(request, points=points), *rest))
 
     def request(self, packs: list[Array]) -> Request:
         jax.block_until_ready(packs[0])
@@ -89,7 +97,7 @@ class JaxSteps(Stepwise):
         self._evaluate = self._compiler.compile(
             _evaluate, bound, self._packing.shapes(), packing=self._packing, **static
         )
-        self._compile(self._evaluate.returns.packing)
+        self.compile(self._evaluate.returns.packing)
 
     def advance(self, runs: object, until: int) -> tuple[list[Array], np.ndarray, np.ndarray]:
         packs, traits = self.ask(runs), self.setup.search.traits

@@ -2,15 +2,20 @@
 
 import functools
 from collections import deque
-from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxshade as js
+from jaxshade.api.preparation import prepare
+from jaxshade.core.fitness import Fitness
+from jaxshade.core.objective import Evaluation
+from jaxshade.problem.checked import CheckedProblem
+from jaxshade.problem.precision import searching
+from jaxshade.runtime.packing import Packing
+from jaxshade.runtime.plan import Plan
+from jaxshade.runtime.stepwise import Stepwise
 from jaxshade.scipy.constraints import Constraints
 from jaxshade.scipy.objective import Objective, float64
 from jaxshade.scipy.repair import repair
@@ -63,26 +68,19 @@ class Search:
         self._repairs = bool(constraints.is_equality.any())
         # Each member's point, which a repair may place finer than the unit cube can, and whether it is feasible.
         self._exact: dict[bytes, np.ndarray] = {}
-        with float64(), jax.default_device(_device()):
-            solver = js.solver(
-                recipe.replace(population_size=len(shares)),
-                [(0.0, 1.0)] * space.dim,
-                max_evals=MOST_EVALUATIONS,
-                x0=shares,
-                return_population=True,
-            )
-            leaves, structure = jax.tree.flatten(solver)
-            self._solver = jax.device_put(leaves, _device())
-            start, self._advance = _programs(
-                structure, tuple(map(jax.typeof, self._solver)), (len(shares), space.dim + 2)
-            )
-            self._state = start(self._solver, np.int64(seed))
-        self._trials = shares
-        self.advance()
+        make = functools.partial(CheckedProblem.of, None, [(0.0, 1.0)] * space.dim, x0=shares)
+        with float64(), jax.default_device(_device()), searching(make) as problem:
+            recipe = recipe.replace(population_size=len(shares))
+            setup = prepare(recipe, problem, max_evals=MOST_EVALUATIONS, seed=seed, x0=shares)
+            self._driver = Stepwise(setup, Plan("cpu", chunk_size=1, devices=1, fused=False))
+            self._driver.compile(Packing.of(_evaluation(np.zeros((len(shares), 2)))))
+            self._runs = self._driver.ask(self._driver.begin(np.zeros(1, np.int32)))
+        self.advance(shares)
 
     def advance(self, trials: np.ndarray | None = None) -> None:
         """`trials`, in the unit cube, take the place of the recipe's."""
-        space, constraints, trials = self.space, self.constraints, self._trials if trials is None else trials
+        space, constraints, asked = self.space, self.constraints, self._driver.request(self._runs).points[0]
+        trials = np.asarray(asked) if trials is None else trials
         # Each row is a trial in the unit cube, its value and its violation.
         told = np.column_stack([trials, np.zeros((len(trials), 2))])
         points = space.points(trials)
@@ -102,8 +100,11 @@ class Search:
         else:
             told[:, -2] = self.objective(points)
         with float64():
-            self._state, packed = self._advance(self._solver, self._state, told)
-        self._trials, members = np.hsplit(np.asarray(packed), [space.dim])
+            if not np.array_equal(told[:, :-2], asked):
+                self._runs = self._driver.with_points(self._runs, told[None, :, :-2])
+            self._runs = self._driver.tell(self._runs, _evaluation(told[:, -2:]))
+        population = self._driver.unpacked(self._runs).state.population
+        members = np.column_stack([population.points[0], population.fitness.value[0]])
         self.points, is_feasible = space.points(members[:, :-1]), np.ones(len(members), bool)
         if constraints:
             keys = _keys(members)
@@ -112,6 +113,10 @@ class Search:
             self.points, is_feasible = exact[:, :-1], exact[:, -1] > 0
         self.energies = np.where(is_feasible, members[:, -1], np.inf)
         self.standing = not is_feasible[0], members[0, -1]
+
+
+def _evaluation(table: Any) -> Evaluation:
+    return Evaluation(fitness=Fitness(value=table[None, :, 0], violation=table[None, :, 1]))
 
 
 def _keys(rows: np.ndarray) -> list[bytes]:
@@ -126,38 +131,3 @@ def _device() -> Any:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return jax.local_devices()[0]
-
-
-@functools.lru_cache(maxsize=64)
-def _programs(structure: Any, types: tuple[Any, ...], shape: tuple[int, int]) -> tuple[Any, Any]:
-    """They take and give lists of leaves, since taking a state apart would cost more than a step."""
-
-    def first_state(leaves: list[Any], seed: jax.Array) -> Any:
-        solver = structure.unflatten(leaves)
-        return solver.ask(solver.init(seed))[2]
-
-    def advance(leaves: list[Any], state: list[Any], told: jax.Array) -> tuple[list[Any], jax.Array]:
-        """The state, and as one array the next trials, the members and their values."""
-        solver = structure.unflatten(leaves)
-        asked = jax.tree.unflatten(start.out_tree, state)
-        # The trials that were evaluated need not be those that were asked for.
-        asked = replace(asked, proposal=replace(asked.proposal, points=told[:, :-2]))
-        after = solver.tell(asked, told[:, -2], told[:, -1])
-        result = solver.result(after)
-        trials, _, after = solver.ask(after)
-        return jax.tree.leaves(after), jnp.column_stack([trials, result.population, result.population_fun])
-
-    solver = [jax.ShapeDtypeStruct(each.shape, each.dtype, weak_type=each.weak_type) for each in types]
-    start = _compiled(first_state, 0, solver, np.int64(0))
-    step = _compiled(advance, 1, solver, jax.tree.leaves(start.out_info), np.zeros(shape))
-    return lambda *args: jax.tree.leaves(start(*args)), step
-
-
-def _compiled(function: Callable[..., Any], level: int, *examples: Any) -> jax.stages.Compiled:
-    """For a short wait at the first call. XLA retires options, and these are not needed for a right result."""
-    lowered = jax.jit(function).lower(*examples)
-    options: dict[str, Any] = {"xla_backend_optimization_level": level}
-    try:
-        return lowered.compile(options | {"xla_cpu_use_fusion_emitters": False})
-    except jax.errors.JaxRuntimeError:
-        return lowered.compile()
