@@ -12,7 +12,8 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from jaxshade.core.fitness import Fitness
-from jaxshade.ops.devices import on_whole_arrays, vmap_unrolled
+from jaxshade.ops.devices import kernel, on_whole_arrays, vmap_unrolled
+from jaxshade.ops.live import for_blocks
 from jaxshade.ops.rows import with_columns
 from jaxshade.pytree import array_module, module, state, static
 from jaxshade.tracing.trace import Traced
@@ -110,8 +111,7 @@ class Objective:
         points = self.rounded(points)
         violations, barred = self.check(points)
         if isinstance(self.function, PytreeObjective):
-            with on_whole_arrays():
-                values = _infinite_if(barred, self.function.evaluate_batch(points).astype(points.dtype))
+            values = _infinite_if(barred, self.function.evaluate_batch(points).astype(points.dtype))
         else:
             values = _over_rows(self.function, self._inputs(points, keys), barred)
         return Fitness.of(values, violations)
@@ -192,8 +192,7 @@ class Objective:
         if block_rows >= rows:
             return evaluate((points, keys))
 
-        def evaluate_block(index: Array, fitness: Fitness) -> Fitness:
-            start = index * block_rows
+        def evaluate_block(start: Array, fitness: Fitness) -> Fitness:
             cut = functools.partial(
                 lax.dynamic_slice_in_dim, start_index=start, slice_size=block_rows, axis=1
             )
@@ -201,7 +200,9 @@ class Objective:
             return with_columns(fitness, start, block)
 
         unknown = Fitness.worst((runs, rows), points.dtype, bool(self.constraints))
-        return lax.fori_loop(jnp.int32(0), (count + block_rows - 1) // block_rows, evaluate_block, unknown)
+        blocks = functools.partial(for_blocks, count, rows, block_rows, evaluate_block, unknown)
+        # XLA joins a small function of the user's by itself, and would take too long over a large one.
+        return kernel(blocks) if isinstance(self.function, PytreeObjective) else blocks()
 
 
 def _over_rows(function: Any, inputs: tuple[Array, ...], barred: Array | None = None) -> Any:

@@ -189,7 +189,8 @@ def is_spoilt_on_host(
     grades[0] = grade(np.append(values, others)).max()
     # Where float32 could not resolve x, the value at its rounding shows whether the objective sees more.
     is_coarse = is_real & (_EPSILON * np.abs(x) > 1e-3 * box.width)
-    rounded = np.where(is_coarse, np.clip(x.astype(np.float32), box.lower, box.upper), x)
+    with np.errstate(over="ignore"):
+        rounded = np.where(is_coarse, np.clip(x.astype(np.float32), box.lower, box.upper), x)
     rows = (rounded != x).any(axis=1) & (grades[0] != 1)
     rounds_x = rows.any() and np.any(table_at(rounded[rows], True)[:, 0] == values[rows])
     with_objective = bool(box.dtype == np.float32 or grades[0] == 1 or rounds_x)

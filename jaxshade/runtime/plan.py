@@ -21,7 +21,7 @@ _SHORT_CALL = 40_000
 # A CPU's chunk of several runs holds about this many variables of population, which stay in its cache.
 _CHUNK_VARIABLES, _LARGEST_CHUNK = 220_000, 32
 # Small blocks evaluate fewer dead rows, and large ones start fewer kernels.
-_BLOCK_POINTS, _BLOCK_BYTES = 128, 16 << 20
+_BLOCK_POINTS, _BLOCK_BYTES, _LIBRARY_ROWS = 128, 16 << 20, 32
 # Each capacity is half of the one before, and costs a compilation.
 _STAGES = {"cpu": 3, "gpu": 6}
 # A call is long, and so worth those, beyond so many evaluations times variables.
@@ -116,8 +116,9 @@ def complete(plan: Plan, setup: Setup, runs: int, footprint: Footprint) -> Plan:
 
     block_size = min(points_that_fit, chunk_size * traits.rows)
     if kind == "cpu":
+        rows = _LIBRARY_ROWS if footprint.calls_a_library else BLOCK
         block_size = min(
-            block_size, chunk_size * BLOCK, _BLOCK_POINTS, max(BLOCK, _BLOCK_BYTES // point_bytes)
+            block_size, chunk_size * rows, _BLOCK_POINTS, max(BLOCK, _BLOCK_BYTES // point_bytes)
         )
     has_dead_rows = kind == "gpu" or (fused and (chunk_size > 1 or not traits.skips_dead_rows))
     is_long = plan.repeats * runs * int(task.max_evals) * task.box.dim > _LONG_CALL

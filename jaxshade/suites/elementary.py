@@ -16,6 +16,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Chebyshev, Polynomial
 
+from jaxshade.tracing.internals import fusion_barrier
+
 #: A problem's data are NumPy arrays until they enter a compiled program.
 Data = Array | np.ndarray
 
@@ -148,13 +150,13 @@ def _total_on_cpu(terms: Array) -> Array:
     if len(terms) > 12:
         # Terms in the shape of their input would be written over it, and XLA's older emitters do not vectorize that.
         half = len(terms) // 2
-        halved = lax.optimization_barrier(terms[:half] + terms[half : 2 * half])
+        halved = fusion_barrier(terms[:half] + terms[half : 2 * half])
         return jnp.tensordot(jnp.ones(half), halved, 1) + (terms[-1] if len(terms) % 2 else 0)
     if terms.shape[-1] == 1:
         # A lone point has no rows to gain from, and JAX 0.10 can miscompile the form below for it.
         return terms.sum(0)
     # Without the barrier, XLA adds the rows again in each kernel that uses the sum.
-    return lax.optimization_barrier(functools.reduce(jnp.add, jnp.unstack(terms)))
+    return fusion_barrier(functools.reduce(jnp.add, jnp.unstack(terms)))
 
 
 def product(factors: Array) -> Array:

@@ -1,7 +1,9 @@
 """A benchmark problem: an objective with its box, its budget and its minimum."""
 
 import abc
+import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,9 +15,13 @@ from jax.typing import ArrayLike
 
 from jaxshade.core.bounds import Bounds
 from jaxshade.core.objective import PytreeObjective
+from jaxshade.ops.devices import Form, form, on_whole_arrays
 from jaxshade.problem.host import Host
 from jaxshade.pytree import float64_on, is_float64_on, is_traced, module, static
 from jaxshade.tracing.internals import is_transformed
+
+# Up to so many variables, loops within a kernel rotate points faster than a library does.
+_MOST_IN_LOOPS = 20
 
 
 def as_label(name: str) -> np.ndarray:
@@ -87,7 +93,8 @@ class JaxProblem(Problem, PytreeObjective):
         return self._in_float64(_evaluate_one, self._one, x)
 
     def evaluate_batch(self, points: ArrayLike) -> Array:
-        return self._in_float64(_evaluate_rows, self._rows, points)
+        with contextlib.nullcontext() if self.dim <= _MOST_IN_LOOPS else on_whole_arrays():
+            return self._in_float64(functools.partial(_evaluate_rows, form()), self._rows, points)
 
     def _in_float64(
         self, evaluate: Callable[..., Array], checked: Callable[[Array], Array], x: ArrayLike
@@ -127,8 +134,8 @@ class HostProblem(Problem, Host):
         return np.asarray(x, np.float64)
 
 
-@jax.jit
-def _evaluate_rows(objective: Callable[[Array], Array], points: Array) -> Array:
+@functools.partial(jax.jit, static_argnums=0)
+def _evaluate_rows(_: Form, objective: Callable[[Array], Array], points: Array) -> Array:
     return objective(points)
 
 

@@ -67,7 +67,9 @@ def run_script(text, folder, **environment):
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
 
 
-def test_workers_are_processes_which_are_kept_and_do_not_import_jaxshade():
+def test_workers_are_processes_which_are_kept_and_do_not_import_jaxshade(monkeypatch):
+    monkeypatch.setattr("jaxshade.problem.workers.pool._idle", [])  # other tests' objectives have imported it
+
     def report(x):
         return 0, (os.getpid(), "jaxshade" in sys.modules, os.environ["JAX_PLATFORMS"])
 

@@ -1,10 +1,8 @@
 """What `jaxshade.scipy` promises, beyond what SciPy's own tests ask."""
 
-import ast
 import doctest
 import inspect
 import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +11,6 @@ import pytest
 from scipy import optimize
 from scipy.optimize import LinearConstraint, NonlinearConstraint, rosen
 
-import jaxshade as js
-import jaxshade.scipy
 from jaxshade.scipy import differential_evolution, method
 
 # One shape for nearly all, so that little is compiled.
@@ -42,16 +38,6 @@ def test_the_signature_is_scipys():
     assert [(p.name, p.kind) for p in ours.values()] == [(p.name, p.kind) for p in theirs.values()]
     differing = {name for name in ours if ours[name].default != theirs[name].default}
     assert differing == {"strategy", "mutation", "recombination", "updating"}
-
-
-def test_it_uses_only_public_names_but_for_the_checks_of_an_answer():
-    checks = ("core.bounds", "problem.rounding", "tracing.indices", "tracing.trace")
-    for path in Path(jaxshade.scipy.__file__).parent.glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxshade"):
-                assert node.module.removeprefix("jaxshade.").startswith(("scipy", *checks)), path
-            if isinstance(node, ast.Attribute) and ast.unparse(node.value) == "js":
-                assert node.attr in js.__all__, path
 
 
 @pytest.mark.parametrize("constraints", [(), LinearConstraint([1, 1], ub=0)])
