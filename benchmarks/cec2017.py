@@ -25,8 +25,8 @@ from jaxshade.machine import cores
 
 MINIONPY_NAMES = {"lshade": "LSHADE", "jso": "jSO", "lshade-cnepsin": "LSHADE_cnEpSin", "lsrtde": "LSRTDE"}
 FUNCTIONS = range(1, 31)
-#: By dimension. The last two are below the competition's, to keep the benchmark short.
-BUDGETS = {10: 100_000, 30: 300_000, 50: 100_000, 100: 50_000}
+#: By dimension. The last is below the competition's, to keep the benchmark short.
+BUDGETS = {10: 100_000, 30: 300_000, 100: 50_000}
 
 COMPILED = """
 import json, os, sys

@@ -2,7 +2,7 @@
 
     make benchmark
 
-It takes about 80 minutes on two cores, and nothing else should run meanwhile. Name parts to run only those;
+It takes about half an hour on two cores, and nothing else should run meanwhile. Name parts to run only those;
 `--write-only` rewrites the docs from the figures stored in benchmarks/results/.
 """
 
@@ -19,17 +19,15 @@ import workers
 
 
 def measure_compiled():
-    for dim in cec2017.BUDGETS:
-        for algorithm in cec2017.MINIONPY_NAMES if dim == 30 else ("lshade", "jso"):
-            cec2017.measure(algorithm, dim)
-    for algorithm in ("lshade", "jso") if hasattr(os, "sched_setaffinity") else ():
-        cec2017.measure(algorithm, 30, runs=6, on_cores=1)
+    for dim, runs in ((10, 16), (30, 6), (100, 2)):
+        cec2017.measure("jso", dim)
+        if hasattr(os, "sched_setaffinity"):
+            cec2017.measure("lshade", dim, runs=runs, on_cores=1)
 
 
 def measure_cold():
     for dim in (10, 30):
-        for algorithm in ("lshade:version=1.0.0", "jso"):
-            cec2017.measure_cold(algorithm, dim)
+        cec2017.measure_cold("jso", dim)
 
 
 #: By the name of its stored figures: how a part is measured, its table, and the page that shows it.

@@ -1,7 +1,8 @@
-"""Write the README's table from what score.py, nist.py and cec2017.py have stored."""
+"""Write the README's table from what score.py, nist.py, one_call.py and cec2017.py have stored."""
 
 import cec2017
 import nist
+import one_call
 import score_tables
 import timing
 
@@ -12,6 +13,15 @@ def _fits():
         f"runs that solve NIST's {len(ours['solved'])} curve fits, from bounds alone and on the same budget",
         f'{score_tables.share_solved(ours)} with `"auto"`',
         f"{score_tables.share_solved(theirs)} with SciPy's `least_squares`, restarted at random",
+    ]
+
+
+def _one_run(dim):
+    ours, theirs, _ = next(iter(one_call.stored()[f"rosenbrock-{dim}"].values()))
+    return [
+        f"one run of L-SHADE on Rosenbrock's function in {dim} dimensions, 1 CPU core, once compiled",
+        f"{ours * 1e3:.0f} ms, **{theirs / ours:.1f} times as fast**",
+        f"{theirs * 1e3:.0f} ms with genoxide, in Rust",
     ]
 
 
@@ -30,5 +40,5 @@ def _speed(dim):
 
 
 if __name__ == "__main__":
-    rows = [_fits(), *map(_speed, (10, 30, 100))]
+    rows = [_fits(), *map(_one_run, (10, 30)), *map(_speed, (10, 30, 100))]
     timing.write_into("../README.md", "headlines", timing.markdown(["", "jaxshade", "another library"], rows))

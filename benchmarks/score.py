@@ -59,7 +59,7 @@ def _peer_on_bbob(peer, dim, budget, function, instance):
 
 
 def _bbob_solver(entrant, budget, repeats):
-    algorithm, plan = ablations.algorithm(entrant), js.Plan(repeats=repeats, stages=1, fused=True)
+    algorithm, plan = ablations.algorithm(entrant), js.Plan(repeats=repeats, fused=True)
     if "gradient" in algorithm.settings():
         algorithm = algorithm.replace(gradient="finite-differences")
 

@@ -346,7 +346,11 @@ class CheckedProblem:
     def marked_row(self) -> Traced | None:
         """For `relies_on_overruns`, if some index may be out of range."""
         may_overrun = any(True for trace in self.traces if trace for _ in overruns(trace))
-        return marked(self.table_row(self.box.dtype)) if may_overrun else None
+        if not may_overrun:
+            return None
+        # Another trace of a differential equation's solver would take longer than its search.
+        is_all = self._needs_tracing and not (self.constraints or self.noisy)
+        return marked(self.value_trace if is_all else self.table_row(self.box.dtype))
 
     def table_row(self, dtype: Any) -> Trace:
         """From a flat point of this dtype to the objective's value and then all values of the constraints."""
