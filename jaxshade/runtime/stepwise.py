@@ -100,14 +100,15 @@ class JaxSteps(Stepwise):
         self.compile(self._evaluate.returns.packing)
 
     def advance(self, runs: object, until: int) -> tuple[list[Array], np.ndarray, np.ndarray]:
-        packs, traits = self.ask(runs), self.setup.search.traits
+        packs, traits, steps = self.ask(runs), self.setup.search.traits, 0
         while True:
             request: Any = self.request(packs)
             if not (is_due := ~request.is_finished & (request.nfev < until)).any():
                 return packs, request.nfev, request.is_finished
-            # So many steps all begin before `until`.
-            steps = -int((request.nfev[is_due].min() - until) // (traits.rows + traits.gradient_cost))
-            for _ in range(min(steps if self._is_exact else until - int(request.nfev.min()), _QUEUED)):
+            if self._is_exact or not steps:
+                # So many steps all begin before `until`. As many again make the segment at most twice as long.
+                steps = -int((request.nfev[is_due].min() - until) // (traits.rows + traits.gradient_cost))
+            for _ in range(min(steps, _QUEUED)):
                 packs = self._turn.flat(*packs, *self._evaluate.flat(*packs))
 
 

@@ -16,6 +16,7 @@ from jaxshade.api.preparation import prepare
 from jaxshade.problem.checked import CheckedProblem
 from jaxshade.runtime.packing import Packing
 from jaxshade.runtime.plan import complete
+from jaxshade.runtime.stepwise import JaxSteps
 
 BOX = [(-5, 5)] * 3
 
@@ -172,3 +173,12 @@ def test_only_a_short_call_is_stepped_from_python():
 
 def test_a_cpu_takes_runs_one_by_one_if_the_objective_is_light():
     assert [planned(fun, 10, 8).chunk_size for fun in (bumpy, with_a_loop, js.host(np.sum))] == [1, 8, 8]
+
+
+def test_a_stepwise_segment_ends_near_where_it_was_asked_to():
+    """Ctrl-C, the time limit and a checkpoint see only whole segments."""
+    problem = CheckedProblem.of(bumpy, BOX)
+    setup = prepare(js.de(population_size=24), problem, max_evals=5000)
+    driver = JaxSteps(setup, complete(js.Plan(), setup, 1, problem.footprint))
+    _, nfev, _ = driver.advance(driver.begin(np.zeros(1, np.int32)), until=100)
+    assert 100 <= nfev[0] <= 200
