@@ -15,7 +15,7 @@ from jaxshade.core.objective import Needs
 from jaxshade.core.search import Search
 from jaxshade.hybrids.chain import LOCAL_SHARE, Chain
 from jaxshade.hybrids.portfolio import regimes as turns
-from jaxshade.hybrids.portfolio.initialization import first_population, largest_population
+from jaxshade.hybrids.portfolio.initialization import first_population, large_capacity
 from jaxshade.hybrids.portfolio.regimes import Kind, Regime
 from jaxshade.hybrids.portfolio.search import Portfolio, kinds_for, least_to_evolve
 from jaxshade.hybrids.restart import Collapse, Restart
@@ -103,7 +103,7 @@ def portfolio(context: Context, gradient: Gradient, regimes: tuple[Regime, ...])
         Kind.DESCENT: descent,
         Kind.AXES: AxisSearch(dim, _INTERVALS),
         Kind.SMALL: CmaEs(usual_size(dim)),
-        Kind.LARGE: CmaEs(largest_population(dim, context.max_evals)),
+        Kind.LARGE: CmaEs(large_capacity(dim, context.max_evals)),
     }
     if Regime.EVOLVE in regimes:
         rule = Collapse(np.asarray(Restart.xtol, context.box.dtype), np.int32(Restart.patience))

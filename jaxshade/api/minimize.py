@@ -234,6 +234,7 @@ def minimize(
                 best = records.best
                 evaluator.confirm(problem.rounded(np.asarray(best.points)), best.fitness.value)
                 flaws = functools.partial(flaws, seen=evaluator.seen)
+            flaws = functools.partial(flaws, has_varied=bool(records.has_improved.any()))
             records = problem.restored(records, setup.task.target) if is_sound else records
             return replace(so_far, flaws=flaws)(records, ended, is_sound)
 

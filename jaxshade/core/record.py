@@ -40,6 +40,7 @@ class Record:
         stop: RUNNING, or what has stopped the run whatever its search: the target, or invalid input.
             A run that only fills up a chunk counts as the latter.
         converged: Whether the latest population has met a stop rule.
+        has_improved: Whether a step has lowered the best value, which shows that the objective is not constant.
         history: The best feasible value at each milestone. Those still ahead hold the best so far.
         population: The latest population, if the task keeps it, with NaN in the rows that are not live.
     """
@@ -50,6 +51,7 @@ class Record:
     nit: Array
     stop: Array
     converged: Array
+    has_improved: Array
     history: Array | None
     population: Members | None
 
@@ -63,6 +65,7 @@ class Record:
             nit=zero,
             stop=jnp.int32(Status.RUNNING),
             converged=jnp.bool_(False),
+            has_improved=jnp.bool_(False),
             history=None if milestones is None else jnp.full(milestones.shape, jnp.inf, task.box.dtype),
             population=None if task.kept_rows is None else task.unknown(task.kept_rows),
         )
@@ -91,6 +94,8 @@ class Record:
             self,
             best=select(is_better & (count > 0), candidate, self.best),
             nfev=self.nfev + count,
+            has_improved=self.has_improved
+            | ((count > 0) & (candidate.fitness.value < self.best.fitness.value)),
             history=self._history_with(task, fitness),
         )
         if task.target is None:

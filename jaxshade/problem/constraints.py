@@ -162,10 +162,8 @@ class Constraints:
 
     def _least(self, constraint: Constraint) -> Any:
         # Whole numbers cannot be moved, so only the spread tells the size of their terms.
-        size = (
-            abs(constraint.lower)
-            + (constraint.spread if constraint.is_relative else 0) * (~self.is_real).any()
-        )
+        has_integers = (~self.is_real).any().astype(self.box.dtype)
+        size = abs(constraint.lower) + (constraint.spread if constraint.is_relative else 0) * has_integers
         return _ROUNDINGS * float(np.finfo(self.box.dtype).eps) * size
 
     def _each_table(self, point: Any, prepare: Callable[[Any], Any]) -> list[Any]:

@@ -157,6 +157,7 @@ class Told:
     @np.errstate(all="ignore")
     def hides_differences(self, box: Box, is_real: Any, x: Any, value: Any) -> Any:
         rise = _rises(box, is_real, x, value, self.point[None], self.value[None])[0]
+        rise = rise / 4  # in a bowl, about the lower quartile that the other checks go by
         return (self.grade == 1) & (rise >= 0) & (_EPSILON / 2 * abs(value) > _harmful(box, is_real) * rise)
 
 

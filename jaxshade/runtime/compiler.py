@@ -21,7 +21,8 @@ from jaxshade.pytree import Flat
 from jaxshade.runtime.cache import Entry
 
 T = TypeVar("T")
-_KEPT_PROGRAMS = 256
+# Each takes some hundreds of memory mappings, of which Linux gives a process 65,530.
+_KEPT_PROGRAMS = 96
 
 _kept: "collections.OrderedDict[Any, Any]" = collections.OrderedDict()
 _lock, _lapack_turn = threading.RLock(), threading.Lock()

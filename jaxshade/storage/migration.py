@@ -145,6 +145,8 @@ def _enlarged(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 def _added_in_version_4(old: Arrays) -> Iterator[tuple[str, np.ndarray]]:
     for name, array in old.items():
         folder, _, field = name.rpartition("/")
+        if name.endswith("record/nfev"):
+            yield f"{folder}/has_improved", np.zeros(array.shape, bool)
         if name == "state/tally/sums":
             # A mean was NaN if any of its values was. Those of such a point are dropped.
             yield from (

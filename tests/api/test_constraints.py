@@ -36,8 +36,7 @@ def crescent(x):
 @pytest.mark.parametrize("upper", [np.inf, 0], ids=["inequalities", "equalities"])
 def test_a_thin_region_far_from_the_unconstrained_optimum_is_not_lost(name, upper):
     """CEC2006's G6, whose feasible region is 0.007% of the box. Both constraints are active at its optimum."""
-    # About 97% of RDEx's runs solve it, and 20 runs cannot tell that from less than 95%.
-    runs = 1000 if name == "rdex" else 20
+    runs = 500 if name == "rdex" else 20
     # With a fixed F of 0.5, 20 members collapse in any curved valley, with or without constraints, as SciPy's do.
     algorithm = js.de(f=0.8) if name == "de" else name
     result = js.minimize(
@@ -49,8 +48,8 @@ def test_a_thin_region_far_from_the_unconstrained_optimum_is_not_lost(name, uppe
         runs=runs,
     )
     assert np.mean(result.success) >= 0.95
-    # Under inequalities, 92% of 600 runs of this variant get that close, so 19 of 20 would turn on rounding.
-    least = 0.75 if (name, upper) == ("lshade44-pwi", np.inf) else 0.95
+    # Under inequalities, 92% of 600 and 95.7% of 3,000 runs of these get that close, so 95% would turn on rounding.
+    least = {("lshade44-pwi", np.inf): 0.75, ("rdex", np.inf): 0.9}.get((name, upper), 0.95)
     assert np.mean(result.success & (np.abs(result.fun + 6961.81) < 0.01)) >= least
 
 

@@ -65,6 +65,6 @@ limit = psutil.Process().memory_info().vms + (2 << 30)
 resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
 pytest.raises(ValueError, solve, 4000).match("this process may use")
 plan.host_memory = lambda: 1 << 40
-pytest.raises(RuntimeError, solve, 8000).match("Out of memory")
+pytest.raises(MemoryError, solve, 8000).match("needs more memory")
 """
     subprocess.run([sys.executable, "-c", program], check=True, timeout=200)

@@ -88,8 +88,7 @@ def test_a_host_function_is_polished_by_differences_within_its_constraint_and_re
     limit = np.inf
     with pytest.raises(ValueError, match="polish"):
         solve(checkpoint=tmp_path / "run", polish=False)
-    with pytest.warns(UserWarning, match="cannot tell whether the objective → limit is as it was"):
-        np.testing.assert_array_equal(solve(checkpoint=tmp_path / "run").x, whole.x)
+    np.testing.assert_array_equal(solve(checkpoint=tmp_path / "run").x, whole.x)
 
 
 def test_an_objective_without_a_reverse_rule_falls_back_on_differences():

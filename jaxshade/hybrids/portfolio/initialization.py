@@ -17,7 +17,7 @@ from jaxshade.hybrids.portfolio.regimes import Allocation, Kind, Regime, Shares
 from jaxshade.methods.attempt import Attempt
 from jaxshade.methods.cma_es import usual_size
 from jaxshade.ops.random import Purpose, Random
-from jaxshade.pytree import state
+from jaxshade.pytree import array_module, state
 
 # Of the budget: for the evolution, and what populations leave for a last refinement. Of what is left: for the axes.
 _EVOLVE_SHARE, _RESERVE, _AXES_SHARE = 0.4, 0.03, 0.6
@@ -65,10 +65,15 @@ def first_population(dim: int, max_evals: int, noisy: bool) -> int:
     return max(_FIRST_LARGE * usual_size(dim), noisy * max_evals // (2 * generations(dim)))
 
 
-def largest_population(dim: int, max_evals: int) -> int:
-    """The rows for a large CMA-ES: a power of two of the usual size, so that most budgets share a program."""
-    affordable = max_evals / 1.5 / generations(dim) / usual_size(dim)
-    return min(2 ** math.ceil(math.log2(max(affordable, 2))), _MOST_LARGE) * usual_size(dim)
+def largest_population(dim: int, budget: Any) -> Any:
+    """Of a large CMA-ES, which must be able to converge one and a half times within the budget."""
+    affordable = budget // (3 * generations(dim) // 2)
+    return array_module(budget).clip(affordable, 2 * usual_size(dim), _MOST_LARGE * usual_size(dim))
+
+
+def large_capacity(dim: int, max_evals: int) -> int:
+    """The rows for that: a power of two of the usual size, so that most budgets share a program."""
+    return usual_size(dim) << math.ceil(math.log2(largest_population(dim, max_evals) / usual_size(dim)))
 
 
 @state
@@ -167,6 +172,7 @@ class Initializer:
         box, is_near = self._task.box, self._coin < _LARGE_NEAR
         affordable = self._before_reserve.astype(box.dtype) / (_DECISIVE * generations(box.dim))
         size = jnp.maximum(jnp.minimum(self._state.large_size, affordable), usual_size(box.dim))
+        size = jnp.minimum(size, largest_population(box.dim, self._state.budget).astype(box.dtype))
         is_wide = is_near | (self._state.allocation.spent[Regime.LARGE] == 0)
         sigma = _SIGMA * 10 ** jnp.where(is_wide, 0, -_LARGE_DECADES * self._depth)
         attempt = replace(self._attempt, left=self._before_reserve)

@@ -20,6 +20,7 @@ from jaxshade.hybrids.portfolio.initialization import (
     PortfolioState,
     first_state,
     generations,
+    largest_population,
     longest_descent,
 )
 from jaxshade.hybrids.portfolio.regimes import KIND_OF, Allocation, Kind, Regime, Shares
@@ -120,10 +121,9 @@ class Portfolio(Hybrid):
             state.budget
         )
 
-        if (large := self._searches.get(Kind.LARGE)) is not None:
-            costs[Regime.LARGE] = (
-                _LOOK_AHEAD * generations(dim) * jnp.minimum(state.large_size, large.capacity)
-            )
+        if Kind.LARGE in self._searches:
+            size = jnp.minimum(state.large_size, largest_population(dim, state.budget).astype(task.box.dtype))
+            costs[Regime.LARGE] = _LOOK_AHEAD * generations(dim) * size
         chosen = allocation.next_in_turn(self.shares, costs)
         for regime, applies in reversed(choices.items()):
             if regime in self.regimes:
