@@ -4,16 +4,17 @@ import os
 from pathlib import Path
 
 import jax
+import psutil
 import pytest
 
 from jaxshade.ops.devices import Form, in_form
+from jaxshade.runtime import compiler
 
 jax.config.update("jax_enable_x64", True)
 
-# Nearly all of the tests' time is compilation, so they share a cache. Its size limit makes JAX lock the entries.
+# Nearly all of the tests' time is compilation, so they share a cache. A size limit would scan it at each write.
 CACHE = {
     "jax_compilation_cache_dir": str(Path(__file__).parents[1] / ".pytest_cache" / "compiled"),
-    "jax_compilation_cache_max_size": 1 << 30,
     "jax_persistent_cache_min_compile_time_secs": 0.1,
 }
 QUICK_FLAGS = [
@@ -33,6 +34,15 @@ def pytest_configure(config):
         os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_FLAGS))
     # Tracing makes many small objects, and collecting them often is slow.
     gc.set_threshold(50_000, 20, 100)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _few_programs():
+    """Each compiled program holds memory mappings, and a process that runs out of those crashes."""
+    if psutil.Process().memory_info().rss > 2 << 30:
+        compiler._kept.clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"

@@ -50,6 +50,7 @@ def test_diffrax_fits_and_follows_what_its_field_reads(compilations, monkeypatch
     assert not compiled
 
 
+@pytest.mark.slow
 def test_an_ode_that_blows_up_names_throw():
     with pytest.raises(Exception, match=r"throw=False.*maximum number of solver steps"):
         fit_ode(logistic([1.5, -0.7]))

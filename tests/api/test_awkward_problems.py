@@ -84,6 +84,7 @@ def test_small_budgets_are_exact_and_history_is_too(max_evals):
 
 
 @pytest.mark.parametrize(("algorithm", "dim"), [("jso", 1), ("jade:population_size=4", 2), ("lshade", 100)])
+@pytest.mark.slow
 def test_extreme_sizes(algorithm, dim):
     result = js.minimize(lambda x: jnp.sum(x**2), [(-5, 5)] * dim, algorithm, max_evals=40_000, history=[4])
     assert result.nfev == 40_000

@@ -95,6 +95,7 @@ def through_a_callback(x):
     [js.host(guarded_root), js.host(guarded_root, vectorized=True, workers=2), through_a_callback],
     ids=["host", "vectorized", "callback"],
 )
+@pytest.mark.slow
 def test_the_objective_is_not_called_where_keep_feasible_forbids_it(objective):
     limits = LinearConstraint([[1, -1], [1, 0]], 0, [np.inf, 1.5], keep_feasible=[True, False])
     result = js.minimize(objective, BOX, constraints=limits, max_evals=3000, polish=True, runs=2)

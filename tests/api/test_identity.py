@@ -197,6 +197,7 @@ def test_logs_counters_and_caches_are_no_part_of_a_problem(solve):
 
 
 @pytest.mark.parametrize("declared", [True, False])
+@pytest.mark.slow
 def test_under_noise_the_same_problem_resumes_and_another_is_refused(solve, declared):
     generator = np.random.default_rng(0)
 
@@ -265,6 +266,7 @@ def test_schedules_are_known_by_their_values(solve, name):
         solve(jnp.sum, RECIPES[name](0.7))
 
 
+@pytest.mark.slow
 def test_an_optimizer_is_known_by_its_moves(solve):
     def call(rate):
         return solve(jnp.sum, polish=optax.adam(rate))

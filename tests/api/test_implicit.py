@@ -69,6 +69,7 @@ def test_bounds_that_are_active_nearly_reached_or_only_close(fun):
 exact_jacobian = jax.jit(jax.jacobian(exact, (0, 1)), static_argnums=2)
 
 
+@pytest.mark.slow
 def test_more_dimensions_than_a_dense_hessian_is_made_for():
     dim = derivatives.LARGEST_DENSE_HESSIAN + 1
     weights = np.linspace(1, 2, dim)

@@ -180,6 +180,7 @@ def test_what_cannot_work_with_noise_is_an_error(options, message):
         js.minimize(**{"fun": noisy_sphere, "bounds": BOUNDS, "noisy": True} | options)
 
 
+@pytest.mark.slow
 def test_a_few_failures_leave_the_mean_of_the_finite_values():
     def failing(x, key):
         noise, luck = jax.random.normal(key), jax.random.uniform(jax.random.fold_in(key, 1))

@@ -153,6 +153,7 @@ def test_an_objective_that_narrows_by_itself():
     assert good.success and not spoilt.success
 
 
+@pytest.mark.slow
 def test_a_host_objective_that_computes_with_the_callers_jax():
     good, spoilt = (
         by_minimize(js.host(lambda x: float(fun(jnp.array(x)))), BOX)  # noqa: B023
@@ -293,6 +294,7 @@ def rosenbrock(x):
     ],
     ids=["float32", "printed", "offset"],
 )
+@pytest.mark.slow
 def test_differences_below_the_values_precision(coarse):
     for x0 in np.random.default_rng(0).uniform(-3, 3, (8, 2)):
         result = js.lbfgsb(js.host(coarse), x0, BOX)

@@ -66,6 +66,7 @@ def in_batches(objective, args=()):
     ],
     ids=["minimize", "lbfgsb", "drop-in"],
 )
+@pytest.mark.slow
 def test_a_shared_file_is_an_error(search, tmp_path):
     with pytest.raises(RuntimeError, match=RACE):
         search(js.host(through_a_file, workers=2), (tmp_path / "input.npy",))

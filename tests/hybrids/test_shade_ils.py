@@ -51,6 +51,7 @@ def trace(recipe, fun, max_evals):
     return solver.result(state), phases
 
 
+@pytest.mark.slow
 def test_the_phases_of_the_program():
     result, phases = trace(js.shade_ils("authors", **SMALL), ridges, 300)
     assert [state.phase for state, _ in phases[:8]] == [POPULATION, POINT, *ITERATION * 2]

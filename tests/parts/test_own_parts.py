@@ -51,6 +51,7 @@ def trace(recipe):
     jax.eval_shape(lambda: js.minimize(sphere, BOX, recipe, max_evals=100).fun)
 
 
+@pytest.mark.slow
 def test_a_part_that_reads_other_data_is_neither_stale_nor_taken_for_the_stored_one(
     tmp_path, monkeypatch, compilations
 ):

@@ -72,6 +72,7 @@ def test_a_stored_checkpoint_goes_on_from_where_it_was(sample, tmp_path):
 
 @pytest.mark.parametrize("release", ["0.2.0", *slowly("0.1.0")])
 @pytest.mark.parametrize("name", defaults.CALLS)
+@pytest.mark.slow
 def test_a_checkpoint_keeps_the_defaults_that_it_was_made_with(release, name, tmp_path, float32_only):
     path = shutil.copy(calls.HERE / f"defaults-{release}" / f"{name}.npz", tmp_path)
     stored = np.load(path)["0/record/history"][0, 0]

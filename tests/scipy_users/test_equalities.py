@@ -20,6 +20,7 @@ def circle(unit=1.0, constant=0.0):
     [circle(), circle(1e10), NonlinearConstraint(lambda x: x @ x, 1 - 1e-8, 1 + 1e-8)],
     ids=["an equality", "a large one", "a thin band"],
 )
+@pytest.mark.slow
 def test_it_does_not_stop_at_the_first_feasible_points(constraint):
     found = [differential_evolution(rosen, BOX, constraints=constraint, rng=seed) for seed in range(8)]
     assert sum(each.success and each.fun == pytest.approx(MINIMUM) for each in found) >= 7
@@ -87,6 +88,7 @@ def test_a_jump_does_not_meet_an_equality():
     )
 
 
+@pytest.mark.slow
 def test_an_equality_in_float32_is_met():
     total = NonlinearConstraint(lambda x: np.float32(x.sum()), 0.3, 0.3)
     result = differential_evolution(lambda x: x @ x, BOX, constraints=total, rng=0)

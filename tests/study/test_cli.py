@@ -34,6 +34,7 @@ def jaxshade(tmp_path, monkeypatch, capsys):
     return call
 
 
+@pytest.mark.slow
 def test_run_check_reproduce_export_and_report(jaxshade, tmp_path, monkeypatch):
     status, output = jaxshade(f"run --algorithm mine=jSO --suite cec2017 {RUN}")
     assert status == 0

@@ -182,6 +182,7 @@ def test_limits_and_a_wrong_gradient_are_reported():
     assert result.status == LocalStatus.LINE_SEARCH_FAILED and result.fun == 0 and not result.success
 
 
+@pytest.mark.slow
 def test_under_vmap_each_run_ends_in_its_own_way(float32_only):
     def solve(x0, height, upper, budget):
         return js.lbfgsb(scaled, x0, js.Bounds(-2.0 + 0 * x0, upper), args=(1.0, height), max_evals=budget)

@@ -91,6 +91,7 @@ def test_a_host_function_is_polished_by_differences_within_its_constraint_and_re
     np.testing.assert_array_equal(solve(checkpoint=tmp_path / "run").x, whole.x)
 
 
+@pytest.mark.slow
 def test_an_objective_without_a_reverse_rule_falls_back_on_differences():
     def looping(x):
         return jax.lax.while_loop(lambda value: value > 10, lambda value: value / 2, jnp.sum((x - 0.3) ** 2))
