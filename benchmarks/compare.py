@@ -20,14 +20,11 @@ import workers
 
 def measure_compiled():
     for dim, runs in ((10, 16), (30, 6), (100, 2)):
-        cec2017.measure("jso", dim)
-        if hasattr(os, "sched_setaffinity"):
-            cec2017.measure("lshade", dim, runs=runs, on_cores=1)
+        cec2017.measure("lshade", dim, runs=runs, on_cores=int(hasattr(os, "sched_setaffinity")))
 
 
 def measure_cold():
-    for dim in (10, 30):
-        cec2017.measure_cold("jso", dim)
+    cec2017.measure_cold("jso", 10)
 
 
 #: By the name of its stored figures: how a part is measured, its table, and the page that shows it.
