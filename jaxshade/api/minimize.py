@@ -234,7 +234,8 @@ def minimize(
                 best = records.best
                 evaluator.confirm(problem.rounded(np.asarray(best.points)), best.fitness.value)
                 flaws = functools.partial(flaws, seen=evaluator.seen)
-            flaws = functools.partial(flaws, has_varied=bool(records.has_improved.any()))
+            may_be_constant = np.isfinite(records.best.fitness.value).any() and not records.has_improved.any()
+            flaws = functools.partial(flaws, may_be_constant=may_be_constant)
             records = problem.restored(records, setup.task.target) if is_sound else records
             return replace(so_far, flaws=flaws)(records, ended, is_sound)
 

@@ -32,19 +32,19 @@ def flaws_of(
     box: Box | None = None,
     seen: Any = (),
     target: Any = None,
-    has_varied: bool = False,
+    may_be_constant: Any = True,
 ) -> tuple[Any, Any]:
     """For each row of x, whether rounding has spoilt it, and whether its value rests on an index out of range.
 
     Args:
         box: A finite one, in place of the problem's.
         seen: Some other values that the objective has had.
-        has_varied: Whether it is known not to be constant.
+        may_be_constant: If not, that check is spared, with its compilation.
     """
     x, box = problem.rounded(x), box or problem.given_box
     if problem.on_host and np.isnan(x).any():
         return False, False  # some run has made no evaluation
-    is_constant = not has_varied and _is_constant(problem, box, x, values, seen)
+    is_constant = may_be_constant and _is_constant(problem, box, x, values, seen)
     if target is not None:
         is_constant = is_constant & (values > target)
     is_real = np.ones(box.dim, bool) if problem.integers is None else ~problem.integers.mask

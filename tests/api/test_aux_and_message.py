@@ -92,6 +92,7 @@ def test_text_in_a_jax_objectives_aux_is_refused_before_the_search():
         js.minimize(lambda x: (x[0], "label"), BOX, callback=pytest.fail, **SMALL)
 
 
+@pytest.mark.slow
 def test_the_message_says_each_status_with_advice():
     def solve(offset):
         return js.minimize(lambda x: fit(x)[0] + offset, BOX, SMALL["algorithm"], max_evals=400, target=1.0)

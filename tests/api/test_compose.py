@@ -126,6 +126,7 @@ def test_when_a_population_has_collapsed(points, values, violations, idle, ends)
 
 
 @combinations
+@pytest.mark.slow
 def test_runs_on_their_own_clocks_are_those_of_ask_and_tell_in_a_batch_and_on_the_host(name):
     options = {"max_evals": 900, "history": 900, "atol": 1e3}
     batch = js.minimize(steps, BOX, COMBINATIONS[name], runs=4, plan=js.Plan("gpu", stages=2), **options)

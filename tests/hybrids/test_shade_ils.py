@@ -76,6 +76,7 @@ def test_the_phases_of_the_program():
     assert result.fun == min(ridges(x) for _, points in phases for x in points)
 
 
+@pytest.mark.slow
 def test_three_stalls_restart_it_near_a_member_whatever_the_sign():
     result, phases = trace(js.shade_ils("authors", **SMALL), lambda x: -1000 + 1e-3 * ridges(x), 500)
     assert [state.phase for state, _ in phases[:14]] == [

@@ -24,6 +24,7 @@ def polished(roots, valley, **options):
     return result, result.history.fun[:, 0]
 
 
+@pytest.mark.slow
 def test_lbfgsb_finishes_a_valley_and_is_charged_for_its_gradients():
     result, before = polished(0.0, 1.0)
     assert np.all(before > 1e-3) and np.all(result.fun < 1e-20)

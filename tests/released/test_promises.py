@@ -86,6 +86,7 @@ def test_a_checkpoint_keeps_the_defaults_that_it_was_made_with(release, name, tm
 
 
 @pytest.mark.parametrize("release", ["0.2.0", *slowly("0.1.0")])
+@pytest.mark.slow
 def test_a_study_keeps_the_defaults_that_it_was_made_with(release, tmp_path, float32_only):
     folder = shutil.copytree(calls.HERE / f"defaults-{release}" / "study", tmp_path / "study")
     before = study.load(folder).cell("jso", "equality").final.errors.tolist()

@@ -56,7 +56,8 @@ def test_a_can_in_metres_holds_its_volume(most):
     result = differential_evolution(lambda x: x[0] * x.sum(), [(0, most)] * 2, constraints=volume, rng=0)
     assert result.success
     assert volume.fun(result.x) == pytest.approx(330e-6, rel=1e-9, abs=0)
-    assert result.x[1] == pytest.approx(2 * result.x[0], rel=1e-5)
+    # The area is as exact as the volume. The shape is only as exact as the square root of that.
+    assert result.fun == pytest.approx(3 * (330e-6 / 2 / np.pi) ** (2 / 3), rel=1e-9, abs=0)
 
 
 def test_a_tiny_right_side_is_met():
