@@ -229,7 +229,8 @@ def _forgetting() -> Any:
 def quantile(table: Any, counts: Any, fraction: float, otherwise: Any) -> Any:
     """Along the first axis, of the entries that count."""
     xp = array_module(table)
-    place = (fraction * counts.sum(axis=0)).astype(np.int32)
+    # In float32, since JAX 0.7 narrows a float64 literal that it lowers while float64 is off.
+    place = (np.float32(fraction) * counts.sum(axis=0).astype(np.float32)).astype(np.int32)
     found = xp.take_along_axis(xp.sort(xp.where(counts, table, np.inf), axis=0), place[None], axis=0)[0]
     return xp.where(counts.any(axis=0), found, otherwise)
 
