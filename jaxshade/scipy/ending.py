@@ -5,7 +5,7 @@ import numpy as np
 
 from jaxshade.core.bounds import Box, Layout
 from jaxshade.problem.rounding import is_spoilt_on_host
-from jaxshade.scipy.objective import float64
+from jaxshade.pytree import float64_on
 from jaxshade.scipy.search import Search
 
 _EPSILON, _EPSILON32 = np.finfo(float).eps, float(np.finfo(np.float32).eps)
@@ -86,7 +86,7 @@ def is_spoilt(search: Search, x: np.ndarray, value: float) -> bool:
         return np.column_stack([values, readings])
 
     def wide_table_at(points: np.ndarray) -> np.ndarray:
-        with float64():
+        with float64_on():
             return table_at(points, True)
 
     box = Box(space.lower, space.upper, Layout(jax.tree.structure(0), ((space.dim,),)))  # type: ignore[arg-type]

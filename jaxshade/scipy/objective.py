@@ -9,17 +9,16 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 
 import jaxshade as js
+from jaxshade.pytree import float64_on
 from jaxshade.tracing.indices import marked, overruns, relies_on_overruns
 from jaxshade.tracing.trace import Call
 
 Batch = Callable[[np.ndarray], np.ndarray]
 
-float64 = functools.partial(vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"], True)
 # JAX's caches are keyed by this, so under a new value it traces again and sees the globals as they are now.
 _trace_key = jax.make_user_context()
 _VALUES_KEPT = 256
@@ -66,7 +65,7 @@ def in_full_precision(func: Any, key: object) -> Any:
 
     def call(*args: Any) -> Any:
         products = jax.default_matmul_precision.value or "highest"
-        with float64(), _trace_key(key), jax.default_matmul_precision(products):
+        with float64_on(), _trace_key(key), jax.default_matmul_precision(products):
             return func(*args)
 
     return call if is_compiled(func) else func
@@ -113,7 +112,7 @@ def overrun_check(
         returned = func(x[:, None] if vectorized else x, *args)
         return jnp.concatenate([x, *map(jnp.ravel, jax.tree.leaves(returned))])
 
-    with float64(), _trace_key(object()):
+    with float64_on(), _trace_key(object()):
         trace = Call(output, (), (np.zeros(dim),)).trace_once()
     found = list(overruns(trace))
     for index, size, *_ in found:
@@ -123,7 +122,7 @@ def overrun_check(
             )
 
     def check(x: np.ndarray) -> bool:
-        with float64():
+        with float64_on():
             return bool(found and relies_on_overruns(marked(trace), x[None])[0])
 
     return check

@@ -13,11 +13,12 @@ from jaxshade.core.fitness import Fitness
 from jaxshade.core.objective import Evaluation
 from jaxshade.problem.checked import CheckedProblem
 from jaxshade.problem.precision import searching
+from jaxshade.pytree import float64_on
 from jaxshade.runtime.packing import Packing
 from jaxshade.runtime.plan import Plan
 from jaxshade.runtime.stepwise import Stepwise
 from jaxshade.scipy.constraints import Constraints
-from jaxshade.scipy.objective import Objective, float64
+from jaxshade.scipy.objective import Objective
 from jaxshade.scipy.repair import repair
 from jaxshade.scipy.space import Space
 
@@ -39,7 +40,7 @@ def classic(strategy: Any, mutation: Any, recombination: Any) -> js.Recipe:
     if ends.size not in (1, 2) or not np.all((ends >= 0) & (ends < 2)):
         raise ValueError(f"The mutation constant must be in [0, 2), or a pair of such, but is {mutation!r}.")
     cr = np.clip(0.7 if recombination is None else float(recombination), 0, 1)
-    with float64(), jax.default_device(_device()):
+    with float64_on(), jax.default_device(_device()):
         # As arrays, other values compile nothing.
         f, dither, rate = jax.device_put((ends.min(), np.ptp(ends), cr))
         return js.de("best1bin" if strategy is None else strategy, f=f, dither=dither, cr=rate)
@@ -69,7 +70,7 @@ class Search:
         # Each member's point, which a repair may place finer than the unit cube can, and whether it is feasible.
         self._exact: dict[bytes, np.ndarray] = {}
         make = functools.partial(CheckedProblem.of, None, [(0.0, 1.0)] * space.dim, x0=shares)
-        with float64(), jax.default_device(_device()), searching(make) as problem:
+        with float64_on(), jax.default_device(_device()), searching(make) as problem:
             recipe = recipe.replace(population_size=len(shares))
             setup = prepare(recipe, problem, max_evals=MOST_EVALUATIONS, seed=seed, x0=shares)
             self._driver = Stepwise(setup, Plan("cpu", chunk_size=1, devices=1, fused=False))
@@ -99,7 +100,7 @@ class Search:
             self._exact.update(zip(_keys(told[:, :-1]), np.column_stack([points, is_feasible]), strict=True))
         else:
             told[:, -2] = self.objective(points)
-        with float64():
+        with float64_on():
             if not np.array_equal(told[:, :-2], asked):
                 self._runs = self._driver.with_points(self._runs, told[None, :, :-2])
             self._runs = self._driver.tell(self._runs, _evaluation(told[:, -2:]))
