@@ -21,10 +21,7 @@ from jaxshade.hybrids.portfolio.search import Portfolio, kinds_for, least_to_evo
 from jaxshade.hybrids.restart import Collapse, Restart
 from jaxshade.methods.algorithm import Gradient, LocalSearch, takes_autodiff
 from jaxshade.methods.axes import AxisSearch
-from jaxshade.methods.bfgs import Bfgs
-from jaxshade.methods.cma_es import CmaEs, usual_size
-from jaxshade.methods.differences import Differences
-from jaxshade.methods.sqp import Sqp, jacobian_cost
+from jaxshade.methods.cma_es import CmaEs
 
 # Beyond this dimension, D x D matrices take too long to learn and to factor.
 _LARGEST_DENSE = 200
@@ -63,22 +60,13 @@ class Auto(Algorithm):
         if context.noisy:
             return lsrtde().search(context)
         if context.count_constraints() and context.box.dim <= _LARGEST_SQP:
-            polish: Algorithm = _Sliding("sqp", self.gradient)
+            polish = LocalSearch("sqp", "sqp", self.gradient)
         elif context.count_constraints() or context.integers:
             polish = LocalSearch("lbfgsb", "lbfgsb", self.gradient)
         else:
             has_gradient = takes_autodiff(self.gradient, context)
             return shade_ils(gradient="autodiff" if has_gradient else "finite-differences").search(context)
         return Chain(self.name, (jso(), polish), (1 - LOCAL_SHARE, LOCAL_SHARE)).search(context)
-
-
-@dataclass(frozen=True, repr=False)
-class _Sliding(Algorithm):
-    name: str
-    gradient: Gradient
-
-    def search(self, context: Context) -> Search:
-        return _descent(context, self.gradient)
 
 
 def regimes_for(context: Context) -> tuple[Regime, ...]:
@@ -98,12 +86,12 @@ def regimes_for(context: Context) -> tuple[Regime, ...]:
 
 
 def portfolio(context: Context, gradient: Gradient, regimes: tuple[Regime, ...]) -> Search:
-    dim, descent = context.box.dim, _descent(context, gradient)
+    dim = context.box.dim
+    descent = LocalSearch("sqp", "sqp", gradient).search(replace(context, noisy=False))
     searches = {
         Kind.DESCENT: descent,
         Kind.AXES: AxisSearch(dim, _INTERVALS),
-        Kind.SMALL: CmaEs(usual_size(dim)),
-        Kind.LARGE: CmaEs(large_capacity(dim, context.max_evals)),
+        Kind.CMA_ES: CmaEs(large_capacity(dim, context.max_evals)),
     }
     if Regime.EVOLVE in regimes:
         rule = Collapse(np.asarray(Restart.xtol, context.box.dtype), np.int32(Restart.patience))
@@ -119,12 +107,6 @@ def portfolio(context: Context, gradient: Gradient, regimes: tuple[Regime, ...])
     needed = tuple(searches[kind] for kind in kinds_for(regimes))
     large_size = first_population(dim, context.max_evals, context.noisy)
     return Portfolio(needed, regimes, shares.among(regimes), large_size)
-
-
-def _descent(context: Context, gradient: Gradient) -> Search:
-    box, rows = context.box, context.count_constraints()
-    differences = None if takes_autodiff(gradient, context) else Differences.in_box(box, box.dim)
-    return Sqp(differences, rows, jacobian_cost(box.dim, rows)) if rows else Bfgs(differences)
 
 
 @shows_settings()

@@ -53,7 +53,7 @@ def _named(algorithm: str) -> Algorithm:
         raise ValueError(
             f"There is no algorithm {name!r}.{suggestion(base, FACTORIES)} "
             f"The names are {', '.join(FACTORIES)}; that of a DE variant may end in -pwi. "
-            f"The local searches are {' and '.join(METHODS)}."
+            f"The local searches are {', '.join(METHODS)}."
         )
     if base == bare(name):
         return known[base](**settings)

@@ -40,6 +40,7 @@ from jaxshade.pytree import PyTree, is_float64_on, is_traced
 from jaxshade.runtime.driver import Driver
 from jaxshade.runtime.fused import Fused, layout_of, run_in_one_piece
 from jaxshade.runtime.host_steps import HostSteps
+from jaxshade.runtime.jax_steps import JaxSteps
 from jaxshade.runtime.plan import (
     Plan,
     as_plan,
@@ -50,7 +51,6 @@ from jaxshade.runtime.plan import (
     shares_calls,
 )
 from jaxshade.runtime.runner import Runner
-from jaxshade.runtime.stepwise import JaxSteps
 from jaxshade.storage.checkpoint import Checkpoint
 from jaxshade.storage.identity.call import Resumable
 from jaxshade.storage.identity.contents import digests

@@ -4,22 +4,22 @@
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxshade.core.fitness import Members
-from jaxshade.core.objective import Evaluation, Needs, Objective
+from jaxshade.core.objective import Evaluation, Needs
 from jaxshade.core.record import Record, Status
-from jaxshade.core.search import Hybrid, Proposal, Search, Start, searches_in
+from jaxshade.core.search import Hybrid, Proposal, Search, Start
 from jaxshade.core.task import Task
 from jaxshade.ops.devices import kernel
 from jaxshade.ops.random import derive_key
-from jaxshade.ops.rows import first_row
 from jaxshade.pytree import select, state
 
 T = TypeVar("T")
@@ -50,14 +50,17 @@ def ask(search: Search, task: Task, run: Run) -> Proposal:
     def padded(index: int) -> Proposal:
         assert isinstance(search, Hybrid)
         own = kernel(ask, search.searches[index], task, inner_run(index, run))
-        missing = jnp.broadcast_to(own.points[:1], (search.traits.rows - len(own.points), task.box.dim))
-        return Proposal(points=jnp.concatenate([own.points, missing]), count=own.count)
+        return Proposal(points=padded_to(search.traits.rows, own.points), count=own.count)
 
     proposal = (
         _for_the_active(search, run, padded) if isinstance(search, Hybrid) else search.ask(task, run.state)
     )
     count = jnp.where(search.done(task, run.state), 0, run.record.allows(task, proposal.count))
     return replace(proposal, count=count)
+
+
+def padded_to(rows: int, points: Array) -> Array:
+    return jnp.concatenate([points, jnp.broadcast_to(points[:1], (rows - len(points), points.shape[1]))])
 
 
 def tell(search: Search, task: Task, run: Run, proposal: Proposal, evaluation: Evaluation) -> Run:
@@ -102,43 +105,12 @@ def told(search: Search, task: Task, run: Run, proposal: Proposal, evaluation: E
     return Run(state=state, record=record)
 
 
-def has_needs(search: Search, state: Any, needs: Needs = ~Needs.NOTHING) -> Array:
+def has_needs(search: Search, state: Any, needs: Needs) -> Array:
     """Whether the next `tell` needs any of these."""
     if not isinstance(search, Hybrid):
         return jnp.bool_(bool(search.traits.needs & needs))
     each = [has_needs(own, its, needs) for own, its in zip(search.searches, state.states, strict=True)]
     return jnp.stack(each)[search.active(state)]
-
-
-def evaluate(
-    objective: Objective,
-    needs: Needs,
-    needy_rows: int,
-    block_size: int | None,
-    proposal: Proposal,
-    is_needy: Array,
-) -> Evaluation:
-    """A proposal of any of a hybrid's searches, of which those that have needs have at most `needy_rows` rows."""
-
-    def plain() -> Evaluation:
-        points, keys = jax.tree.map(lambda rows: rows[None], (proposal.points, proposal.keys))
-        return Evaluation(
-            fitness=first_row(objective.evaluate_runs(points, proposal.count, block_size, keys))
-        )
-
-    def needy() -> Evaluation:
-        found = objective.evaluate_for(needs, proposal.points[:needy_rows])
-        missing = len(proposal.points) - needy_rows
-        return replace(found, fitness=jax.tree.map(lambda rows: jnp.pad(rows, (0, missing)), found.fitness))
-
-    if not needs:
-        return plain()
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(needy))
-    return lax.cond(is_needy, needy, lambda: replace(zeros, fitness=plain().fitness))
-
-
-def rows_with_needs(search: Search) -> int:
-    return max((own.traits.rows for own in searches_in(search) if own.traits.needs), default=0)
 
 
 def _for_the_active(hybrid: Any, run: Run, act: Callable[[int], T]) -> T:
@@ -156,9 +128,12 @@ def inner_run(index: int, run: Run) -> Run:
 
 def with_inner_run(index: int, run: Run, inner: Run) -> Run:
     """The hybrid's run with what that search has done since `inner_run`."""
-    state, record = run.state, inner.record
-    spent = record.nfev - run.record.nfev
-    states = (*state.states[:index], inner.state, *state.states[index + 1 :])
+    states = run.state.states
+    return _with_inner(run, (*states[:index], inner.state, *states[index + 1 :]), inner.record)
+
+
+def _with_inner(run: Run, states: tuple[Any, ...], record: Record) -> Run:
+    state, spent = run.state, record.nfev - run.record.nfev
     state = replace(state, states=states, evals=state.evals + spent)
     if state.best is not None:
         state = replace(state, best=record.best)
@@ -169,10 +144,46 @@ def with_inner_run(index: int, run: Run, inner: Run) -> Run:
     return Run(state=state, record=record)
 
 
-def next_phase_if_over(hybrid: Hybrid, task: Task, run: Run) -> Run:
+def next_phase_if_over(hybrid: Hybrid, task: Task, run: Run, is_active: ArrayLike = True) -> Run:
     state = lax.cond(
-        hybrid.phase_is_over(task, run.state) & ~is_finished(hybrid, task, run),
+        hybrid.phase_is_over(task, run.state) & ~is_finished(hybrid, task, run) & is_active,
         lambda: kernel(hybrid.next_phase, task, run.state, run.record.best),
         lambda: run.state,
     )
     return replace(run, state=state)
+
+
+def taken_apart(search: Search, run: Run, is_active: Any) -> list[tuple[Run, Any]]:
+    """The run as each of `searches_in` has it, and whether that one is active. NumPy arrays stay NumPy arrays."""
+    if not isinstance(search, Hybrid):
+        return [(run, is_active)]
+    return [
+        part
+        for index, own in enumerate(search.searches)
+        for part in taken_apart(own, inner_run(index, run), is_active & (search.active(run.state) == index))
+    ]
+
+
+def put_together(
+    search: Search, task: Task, run: Run, parts: Iterator[Run], is_active: ArrayLike = True
+) -> Run:
+    """The run with what its parts have done since it was `taken_apart`, and in its next phase if one is over."""
+    if not isinstance(search, Hybrid):
+        return next(parts)
+    active = search.active(run.state)
+    inner = [
+        put_together(own, task, inner_run(index, run), parts, is_active & (active == index))
+        for index, own in enumerate(search.searches)
+    ]
+    record = jax.tree.map(functools.partial(lax.select_n, active), *(own.record for own in inner))
+    return next_phase_if_over(
+        search, task, _with_inner(run, tuple(own.state for own in inner), record), is_active
+    )
+
+
+def with_states(search: Search, state: Any, states: Iterator[Any]) -> Any:
+    """With these for each of `searches_in`."""
+    if not isinstance(search, Hybrid):
+        return next(states)
+    pairs = zip(search.searches, state.states, strict=True)
+    return replace(state, states=tuple(with_states(own, its, states) for own, its in pairs))

@@ -8,16 +8,19 @@ from typing import Literal
 from jaxshade.checks import check_choice
 from jaxshade.core.algorithm import Algorithm, Context
 from jaxshade.core.search import Search
+from jaxshade.methods.bfgs import Bfgs
+from jaxshade.methods.cma_es import CmaEs, usual_size
 from jaxshade.methods.differences import Differences, even_rows
 from jaxshade.methods.lbfgsb import Lbfgsb
 from jaxshade.methods.mts import FIRST_STEP, Mts
 from jaxshade.methods.projected_optax import Optimizer, ProjectedOptax
 from jaxshade.methods.search import GRADIENT_COST, CoordinateSearch, GradientSearch
+from jaxshade.methods.sqp import Sqp, jacobian_cost
 
-Method = Literal["lbfgsb", "mts-ls1"] | Optimizer
+Method = Literal["lbfgsb", "bfgs", "sqp", "cma-es", "mts-ls1"] | Optimizer
 Gradient = Literal["auto", "autodiff", "finite-differences"]
 
-METHODS = ("lbfgsb", "mts-ls1")
+METHODS = ("lbfgsb", "bfgs", "sqp", "cma-es", "mts-ls1")
 #: The first step of a search that starts from a good point, as a share of the box's width.
 POLISHING_STEP = 1e-3
 
@@ -35,7 +38,7 @@ class LocalSearch(Algorithm):
             isinstance(self.method, str) and self.method in METHODS
         ):
             raise ValueError(
-                'method must be "lbfgsb", "mts-ls1" or an optax optimizer such as optax.adam(1e-3), '
+                f"method must be {', '.join(map(repr, METHODS))} or an optax optimizer such as optax.adam(1e-3), "
                 f"but is {self.method!r:.100}."
             )
         check_choice("gradient", self.gradient, "auto", "autodiff", "finite-differences")
@@ -46,11 +49,19 @@ class LocalSearch(Algorithm):
             raise ValueError(f"A local search starts from one point, but x0 has {context.given_rows} rows.")
         if self.method == "mts-ls1":
             return CoordinateSearch(Mts.in_box(box, step, alone=True), context.patience)
+        if self.method == "cma-es":
+            return CmaEs(usual_size(box.dim), first_step=step)
         if context.noisy:
             raise ValueError(
                 f"With noisy=True, {self.name} would follow the slopes of the noise. Do without polish, or take "
                 'jaxshade.local_search("mts-ls1"), which needs no gradient.'
             )
+        if self.method in ("bfgs", "sqp"):
+            rows = context.count_constraints() if self.method == "sqp" else 0
+            stencil = None if takes_autodiff(self.gradient, context) else Differences.in_box(box, box.dim)
+            if rows:
+                return Sqp(stencil, rows, jacobian_cost(box.dim, rows), first_step=step)
+            return Bfgs(stencil, first_step=step)
         method: Lbfgsb | ProjectedOptax
         if self.method == "lbfgsb":
             method = Lbfgsb(box.lower, box.upper, unit=step * box.unit, ftol=0.0, gtol=0.0)
@@ -87,9 +98,10 @@ def local_search(method: Method = "lbfgsb", *, gradient: Gradient = "auto") -> L
     fifth of the box's width, or a thousandth where it follows another search.
 
     Args:
-        method: "lbfgsb" (Byrd, Lu, Nocedal and Zhu, 1995) goes on until rounding allows no more gain. "mts-ls1"
-            (Tseng and Chen, 2008) needs no gradient. It and an optax optimizer spend their whole budget, unless
-            the `patience` of a restart ends them.
+        method: "lbfgsb" (Byrd, Lu, Nocedal and Zhu, 1995) goes on until rounding allows no more gain. So do the
+            searches of `auto`, which keep a D x D matrix: "bfgs", "sqp", which alone follows constraints, and
+            "cma-es" (Hansen, 2016). That and "mts-ls1" (Tseng and Chen, 2008) need no gradient. MTS-LS1 and an optax
+            optimizer spend their whole budget, unless the `patience` of a restart ends them.
         gradient: "autodiff", charged as two evaluations, or "finite-differences". "auto" takes the first if the
             objective has a reverse-mode derivative.
 

@@ -1,11 +1,14 @@
 """What the searches of `auto` share: a budget, and a value to beat."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxshade.core.objective import Evaluation
+from jaxshade.core.search import Search, Start
+from jaxshade.core.task import Task
 from jaxshade.pytree import state
 
 
@@ -26,6 +29,22 @@ class Attempt:
     def is_hopeless(self, value: Array, progress: Array, share: float) -> Array:
         """Whether its progress has fallen to a small share of the way that it would have to go."""
         return progress < share * (value - self.incumbent)
+
+
+@dataclass(frozen=True)
+class Attempter(Search):
+    """A search from one point. On its own it has nothing to beat, and its first step is this share of the width."""
+
+    first_step: float = field(default=0.2, kw_only=True)
+
+    def begin(self, task: Task, attempt: Attempt, x: Array, step_size: Array) -> Any:
+        raise NotImplementedError
+
+    def init(self, task: Task, start: Start) -> Any:
+        zero = jnp.zeros((), task.box.dtype)
+        attempt = Attempt(key=start.key, left=start.budget, incumbent=zero + jnp.inf)
+        x = task.random_point(start.key) if start.x0 is None else start.x0
+        return self.begin(task, attempt, x, zero + self.first_step)
 
 
 def values_of(evaluation: Evaluation) -> Array:

@@ -12,7 +12,7 @@ from jaxshade.core.bounds import Box
 from jaxshade.core.objective import Evaluation
 from jaxshade.core.search import Proposal
 from jaxshade.core.task import Task
-from jaxshade.methods.attempt import Attempt, is_rounding, values_of
+from jaxshade.methods.attempt import Attempt, Attempter, is_rounding, values_of
 from jaxshade.methods.differences import Differences
 from jaxshade.methods.parabolic_search import Line
 from jaxshade.methods.search import GradientUser
@@ -90,7 +90,7 @@ class BfgsState:
 
 
 @dataclasses.dataclass(frozen=True)
-class Bfgs(GradientUser):
+class Bfgs(GradientUser, Attempter):
     """BFGS (Nocedal and Wright, 2006, chapter 6) along paths that are projected onto the box.
 
     Without `differences` it asks for gradients. With them a gradient costs as much as D trials, so the line search

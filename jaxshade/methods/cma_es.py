@@ -3,17 +3,20 @@
 import dataclasses
 import math
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxshade.core.bounds import Box
 from jaxshade.core.fitness import Fitness
 from jaxshade.core.objective import Evaluation
-from jaxshade.core.search import Proposal, Search, Traits
+from jaxshade.core.search import Proposal, Traits
 from jaxshade.core.task import Task
-from jaxshade.methods.attempt import Attempt, is_rounding
+from jaxshade.methods.attempt import Attempt, Attempter, is_rounding
 from jaxshade.ops.linalg import cholesky, matmul
+from jaxshade.ops.live import over_live_rows, rows_at, sum_over_live_rows
 from jaxshade.ops.random import Random
 from jaxshade.ops.rows import row_numbers, take
 from jaxshade.parts.cma import expected_norm, log_ranks, usual_rates
@@ -92,7 +95,7 @@ class CmaEsState:
 
 
 @dataclasses.dataclass(frozen=True)
-class CmaEs(Search):
+class CmaEs(Attempter):
     """CMA-ES with the active update (Hansen, 2016).
 
     A Cholesky factor stands in for the square root (Krause, Arbonès and Igel, 2016), as it is far cheaper.
@@ -105,25 +108,25 @@ class CmaEs(Search):
         self,
         task: Task,
         attempt: Attempt,
-        probation: Array,
         x: Array,
-        sigma: Array,
-        size: Array,
-        shape: Array,
+        step_size: Array,
+        size: Array | None = None,
+        shape: Array | None = None,
+        probation: ArrayLike = math.inf,
     ) -> CmaEsState:
-        """`shape` is a covariance of any scale. The widest coordinate gets the deviation `sigma`."""
+        """`shape` is a covariance of any scale. The widest coordinate gets the deviation `step_size`."""
         identity, zeros = jnp.eye(len(x), dtype=x.dtype), jnp.zeros_like(x)
-        covariance = shape / jnp.max(jnp.diag(shape))
+        covariance = identity if shape is None else shape / jnp.max(jnp.diag(shape))
         factor = cholesky(covariance)
         is_sound = jnp.all(jnp.isfinite(factor))
-        size = jnp.minimum(size, self.capacity).astype(jnp.int32)
+        size = jnp.minimum(self.capacity if size is None else size, self.capacity).astype(jnp.int32)
         return CmaEsState(
             attempt=attempt,
-            probation=probation,
+            probation=jnp.asarray(probation, x.dtype),
             size=size,
             rates=Rates.of(size.astype(x.dtype), self.capacity, len(x)),
             mean=unfolded(task.box, x),
-            sigma=sigma,
+            sigma=step_size,
             covariance=jnp.where(is_sound, covariance, identity),
             factor=jnp.where(is_sound, factor, identity),
             sigma_path=zeros,
@@ -131,21 +134,28 @@ class CmaEs(Search):
             generation=jnp.int32(0),
             records=jnp.full(3, jnp.inf, x.dtype),
             idle=jnp.int32(0),
-            spread=jnp.zeros_like(sigma),
+            spread=jnp.zeros_like(step_size),
             is_over=jnp.bool_(False),
         )
 
     def ask(self, task: Task, state: CmaEsState) -> Proposal:
-        box = task.box
-        normal = Random(state.attempt.key, state.generation, self.capacity, box.dtype).normal(box.dim)
-        steps = matmul(normal, state.factor.T)
-        points = folded(box, state.mean[None] + steps * (state.sigma * box.width)[None])
-        return Proposal(points=points, count=state.attempt.allows(state.size), notes=(normal, steps))
+        box, count = task.box, state.attempt.allows(state.size)
+        random = Random(state.attempt.key, state.generation, self.capacity, box.dtype)
+
+        def sample(first: Any, rows: int) -> tuple[Array, Any]:
+            with random.for_rows(first, rows) as own:
+                normal = own.normal(box.dim)
+            steps = matmul(normal, state.factor.T)
+            return folded(box, state.mean[None] + steps * (state.sigma * box.width)[None]), (normal, steps)
+
+        in_the_box = jnp.broadcast_to(box.lower[None], (self.capacity, box.dim))
+        points, notes = over_live_rows(sample, count, self.capacity, onto=(in_the_box, None))
+        return Proposal(points=points, count=count, notes=notes)
 
     def tell(self, task: Task, state: CmaEsState, proposal: Proposal, evaluation: Evaluation) -> CmaEsState:
         live = row_numbers(self.capacity) < proposal.count
-        order, fitness = evaluation.fitness.only(live).sorted()
-        state = _adapted(task.box, state, *take(proposal.notes, order))
+        order, fitness = evaluation.fitness.only(live).sorted(count=proposal.count)
+        state = _adapted(task.box, state, proposal, order)
         state = replace(
             state, attempt=state.attempt.charged(evaluation.cost), generation=state.generation + 1
         )
@@ -156,32 +166,35 @@ class CmaEs(Search):
 
     @property
     def traits(self) -> Traits:
-        return Traits(self.capacity)
+        return Traits(self.capacity, is_local=True)
 
 
-def _adapted(box: Box, old: CmaEsState, normal: Array, steps: Array) -> CmaEsState:
-    """After a generation with these draws and their steps, best first."""
+def _adapted(box: Box, old: CmaEsState, proposal: Proposal, order: Array) -> CmaEsState:
+    """After a generation whose rows rank in this order."""
     rates, dim = old.rates, box.dim
-    good = jnp.maximum(rates.weights, 0)
-    step = matmul(good, steps)
+
+    def weighted(first: Any, rows: int) -> tuple[Array, Array, Array]:
+        weights, ranked = rows_at((rates.weights, order), first, rows)
+        (normal, steps), good = take(proposal.notes, ranked), jnp.maximum(weights, 0)
+        # A bad step counts by its direction alone, which keeps the covariance positive.
+        weights *= jnp.where(weights < 0, dim / jnp.sum(normal**2, axis=1), 1)
+        return matmul(good, normal), matmul(good, steps), matmul(steps.T * weights[None], steps)
+
+    draw, step, scatter = sum_over_live_rows(weighted, proposal.count, len(order))
 
     def followed(path: Array, rate: Array, move: Array) -> Array:
         return (1 - rate) * path + jnp.sqrt(rate * (2 - rate) * rates.parents) * move
 
-    sigma_path = followed(old.sigma_path, rates.sigma, matmul(good, normal))
+    sigma_path = followed(old.sigma_path, rates.sigma, draw)
     squared = matmul(sigma_path, sigma_path)
     age = old.generation.astype(box.dtype) + 1
     is_steady = squared / (1 - (1 - rates.sigma) ** (2 * age)) < dim * (2 + 4 / (dim + 1))
     path = followed(old.path, rates.path, jnp.where(is_steady, step, 0))
-    # A bad step counts by its direction alone, which keeps the covariance positive.
-    weights = rates.weights * jnp.where(rates.weights < 0, dim / jnp.sum(normal**2, axis=1), 1)
     lost = rates.rank_one * jnp.where(is_steady, 1, (1 - rates.path) ** 2) + rates.rank_mu * jnp.sum(
         rates.weights
     )
     covariance = (
-        (1 - lost) * old.covariance
-        + rates.rank_one * jnp.outer(path, path)
-        + rates.rank_mu * matmul(steps.T * weights[None], steps)
+        (1 - lost) * old.covariance + rates.rank_one * jnp.outer(path, path) + rates.rank_mu * scatter
     )
     excess = jnp.sqrt(squared) / expected_norm(dim) - 1
     growth = jnp.minimum(rates.sigma / (_DAMPING * rates.damping) * excess, 1)

@@ -16,6 +16,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxshade.ops.linalg import matmul as dot
+from jaxshade.ops.sorting import argsort
 from jaxshade.pytree import state
 
 
@@ -107,7 +108,7 @@ def cauchy_point(factor: Array, inverse: Array, pull: Array, down: Array, up: Ar
         return jnp.where(length > 0, (length + jnp.sum(weighted * stopped, axis=0)) / bend, 0)
 
     def over_all_pieces() -> Array:
-        order = jnp.argsort(times)
+        order = argsort(times)
         ends, sorted_pull = times[order], pull[order]
         starts = jnp.concatenate([jnp.zeros_like(ends[:1]), ends[:-1]])
         terms = factor[:, order] * sorted_pull[None]

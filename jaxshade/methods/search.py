@@ -19,7 +19,7 @@ from jaxshade.methods.differences import Differences
 from jaxshade.methods.mts import Mts
 from jaxshade.methods.result import LocalStatus
 from jaxshade.ops.random import Random
-from jaxshade.ops.rows import first_row
+from jaxshade.ops.rows import first_row, row_numbers, take
 from jaxshade.ops.sorting import argsort
 from jaxshade.pytree import select, state
 
@@ -102,8 +102,8 @@ class GradientUser(Search):
     @property
     def traits(self) -> Traits:
         if self.differences is None:
-            return Traits(rows=1, needs=Needs.GRADIENT, gradient_cost=self.gradient_cost)
-        return Traits(self.differences.rows)
+            return Traits(rows=1, needs=Needs.GRADIENT, gradient_cost=self.gradient_cost, is_local=True)
+        return Traits(self.differences.rows, is_local=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -174,17 +174,12 @@ class GradientSearch(GradientUser):
     def can_afford(self, evals: Array) -> Array:
         return evals > self.traits.gradient_cost
 
-    @property
-    def traits(self) -> Traits:
-        return replace(super().traits, is_local=True)
-
     def _tell_differences(
         self, differences: Differences, state: LocalState, merits: Array, count: Array
     ) -> LocalState:
         assert state.values is not None and state.filled is not None
-        values = state.values.at[state.filled + jnp.arange(len(merits), dtype=jnp.int32)].set(
-            merits, mode="drop"
-        )
+        rows = row_numbers(len(state.values)) - state.filled
+        values = jnp.where((rows >= 0) & (rows < len(merits)), take(merits, rows), state.values)
         is_complete = state.filled + count == len(values)
         state = replace(state, values=values, filled=jnp.where(is_complete, 0, state.filled + count))
         return self._with_values(differences, state, is_complete)

@@ -9,11 +9,10 @@ from jax import Array, lax
 
 from jaxshade.core.bounds import Box
 from jaxshade.core.objective import Evaluation, Needs
-from jaxshade.core.search import Proposal, Start, Traits
+from jaxshade.core.search import Proposal, Traits
 from jaxshade.core.task import Task
 from jaxshade.methods import quadratic_program
-from jaxshade.methods.algorithm import POLISHING_STEP
-from jaxshade.methods.attempt import Attempt, is_rounding
+from jaxshade.methods.attempt import Attempt, Attempter, is_rounding
 from jaxshade.methods.differences import Differences
 from jaxshade.methods.search import GRADIENT_COST, GradientUser
 from jaxshade.ops.linalg import matmul
@@ -81,7 +80,7 @@ class SqpState:
 
 
 @dataclasses.dataclass(frozen=True)
-class Sqp(GradientUser):
+class Sqp(GradientUser, Attempter):
     """Sequential quadratic programming in a trust region, with the merit of Sl1QP (Fletcher, 1987, section 14.5).
 
     From an infeasible point its steps are Newton's on the broken constraints. A trial that fails for their curvature
@@ -92,12 +91,6 @@ class Sqp(GradientUser):
     differences: Differences | None
     constraint_rows: int
     gradient_cost: int
-
-    def init(self, task: Task, start: Start) -> SqpState:
-        assert start.x0 is not None
-        zero = jnp.zeros((), task.box.dtype)
-        attempt = Attempt(key=start.key, left=start.budget, incumbent=zero + jnp.inf)
-        return self.begin(task, attempt, start.x0, zero + POLISHING_STEP)
 
     def begin(self, task: Task, attempt: Attempt, x: Array, step_size: Array) -> SqpState:
         zero, rows = jnp.zeros_like(x[0]), jnp.zeros(self.constraint_rows, x.dtype)

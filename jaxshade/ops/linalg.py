@@ -20,6 +20,8 @@ _MOST_IN_A_KERNEL = 40
 def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     """A matrix product at full precision, which is not a GPU's default in float32."""
     product = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+    if np.ndim(a) == np.ndim(b) == 2 and np.shape(b)[0] == 1:
+        return jnp.multiply(a, b)
     if np.ndim(a) == np.ndim(b) == 2 and _is_small(np.shape(b)[1]):
         return kernel(lax.map, lambda row: product(row, b), a)
     return product(a, b)

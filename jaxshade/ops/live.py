@@ -82,6 +82,15 @@ def over_live_rows(function: Callable[[Any, int], T], count: ArrayLike, rows: in
     return jax.tree.unflatten(structure, [found[place] for place in range(len(blocks))])
 
 
+def sum_over_live_rows(function: Callable[[Any, int], T], count: ArrayLike, rows: int) -> T:
+    """The total of `function(first, size)`, which sums `size` rows from `first` on. Dead rows must add nothing."""
+    if form() is not Form.LOOPS:
+        return function(np.uint32(0), rows)
+    body, shapes, _ = hoisted(lambda row: function(row, 1), np.uint32(0))
+    zeros = jax.tree.map(jnp.zeros_like, shapes)
+    return kernel(repeat, count, lambda row, total: jax.tree.map(jnp.add, total, body(row)), zeros)
+
+
 def choose_live_rows(condition: Array, if_true: Array, if_false: Array, count: ArrayLike) -> Array:
     """`choose_rows` for the first `count` rows of two matrices. It can write over the first, and so copies nothing."""
     if form() is not Form.LOOPS or len(condition) <= 2 * BLOCK:

@@ -66,10 +66,10 @@ def searching(make: Callable[..., P]) -> Iterator[P]:
                 problem = None
     has_float64 = problem is not None
     problem = problem or make(caller=caller, narrow=True)
-    with float64_on(has_float64), jax.default_device(_cpu() if problem.on_host else caller.device):
+    with float64_on(has_float64), jax.default_device(cpu() if problem.on_host else caller.device):
         yield problem
 
 
-def _cpu() -> Any:
+def cpu() -> Any:
     with contextlib.suppress(RuntimeError):  # the user has left it out of JAX_PLATFORMS
         return jax.local_devices(backend="cpu")[0]

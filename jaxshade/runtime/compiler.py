@@ -128,9 +128,9 @@ class Compiler:
         executable = remembered((*call.key, self._mesh, self._form), lambda: self._load_or_start(call))
         return dataclasses.replace(executable, bound=call.bound)
 
-    def shapes(self, function: Callable[..., Any], bound: tuple[Any, ...], *args: Any) -> Any:
-        """What `function(*bound, *args)` returns."""
-        call = _Call(function, Flat.of(bound), args, {}, self.by_run, self.shared)
+    def shapes(self, function: Callable[..., Any], bound: tuple[Any, ...], *args: Any, **static: Any) -> Any:
+        """What `function(*bound, *args, **static)` returns."""
+        call = _Call(function, Flat.of(bound), args, static, self.by_run, self.shared)
 
         def find() -> Any:
             with in_form(self._form):

@@ -20,7 +20,7 @@ from jaxshade.runtime.host_aux import HostAux
 from jaxshade.runtime.packing import Packing
 from jaxshade.runtime.plan import Plan
 from jaxshade.runtime.setup import Setup
-from jaxshade.runtime.stepwise import Stepwise
+from jaxshade.runtime.stepwise import Held, Stepwise
 
 _FEW_CALLS, _MOST_POINTS_KEPT = 500, 1_000_000
 # In place of a violation, for a point that is still to be evaluated.
@@ -57,7 +57,6 @@ class HostSteps(Stepwise):
         gradient: Callable[..., np.ndarray] | None = None,
     ) -> None:
         self._evaluator, self._gradient = evaluator, gradient
-        super().__init__(setup, plan)
         box, self._rounded = setup.task.box, setup.objective.rounded
         self._repeats = _Repeats(box, setup.objective.integers)
         self._repeats.is_on &= not setup.task.noisy
@@ -69,11 +68,15 @@ class HostSteps(Stepwise):
         self.restored: dict[str, np.ndarray] = {}
         self.observe: Callable[[], None] = lambda: None
         self.first_values: list[tuple[np.ndarray, float]] = []
-        blank = np.zeros((self.chunk_runs, setup.search.traits.rows, self._columns), box.dtype)
-        self.compile(Packing.of(self._evaluation(blank, np.zeros((self.chunk_runs, box.dim), box.dtype))))
-        self._latest: tuple[object, Any] = None, None
+        runs, rows = (plan.devices or 1) * (plan.chunk_size or 1), setup.search.traits.rows
+        blank = np.zeros((runs, rows, self._columns), box.dtype), np.zeros((runs, box.dim), box.dtype)
+        self.setup = setup
+        self._told = Packing.of(self._evaluation(*blank))
+        super().__init__(setup, plan, lambda *_: self._told, lambda _: rows)
 
-    def advance(self, runs: object, until: int) -> tuple[list[Array], np.ndarray, np.ndarray]:
+    def advance(self, runs: object, until: int) -> tuple[Held, np.ndarray, np.ndarray]:
+        if not (runs := self.ask(runs)).requests:
+            return runs, runs.progress[1], runs.progress[0] < 0
         asked, points, live = self._ask(runs)
         table, gradients = np.full((*live.shape, self._columns), np.nan), None
         table[live] = self._evaluate(points[live])
@@ -81,11 +84,11 @@ class HostSteps(Stepwise):
             gradients = np.zeros_like(points[:, 0])
             if live.any():
                 gradients[0] = self._gradient(points[0, 0], *self._latest_aux)
-        told = self.tell(asked, self._evaluation(_narrowed(table, points.dtype), gradients))
+        found = self._told.pack(self._evaluation(_narrowed(table, points.dtype), gradients))
+        told = self.settled(self.tell(asked, lambda *_: found))
         if self._evaluator.has_aux and self._gradient is None:
             self.aux.follow(self.unpacked(asked).record, self.unpacked(told).record)
-        self._latest = _, request = told, self.request(told)
-        return told, request.nfev, request.is_finished  # type: ignore[return-value]
+        return told, told.progress[1], told.progress[0] < 0
 
     def _evaluation(self, table: np.ndarray, gradients: Any) -> Evaluation:
         values, violations = _values_and_violations(self.setup.task, table)
@@ -100,7 +103,7 @@ class HostSteps(Stepwise):
     def record(self, runs: object) -> Record:
         """With the evaluations that an unfinished step has had."""
         record = super().record(runs)
-        if not (tables := self.known()):
+        if not ((tables := self.known()) and (runs := self.ask(runs)).requests):
             return record
         _, points, live = self._ask(runs)
         if (known := tables.get(digest(points[live]))) is None:
@@ -121,11 +124,17 @@ class HostSteps(Stepwise):
             return self.restored
         return self.restored | {digest(self._under_way[0]): self._under_way[1]}
 
-    def _ask(self, runs: object) -> tuple[list[Array], np.ndarray, np.ndarray]:
+    def _ask(self, runs: object) -> tuple[Held, np.ndarray, np.ndarray]:
         """The runs with their next points, those points, and which of them are live."""
         asked = self.ask(runs)
-        request: Any = self._latest[1] if asked is self._latest[0] else self.request(asked)
-        return asked, request.points, np.arange(request.points.shape[1]) < request.count[:, None]
+        first, *others = asked.wanted
+        points, counts = first.points, first.count
+        for other in others:
+            points, counts = (
+                np.where(other.count[:, None, None] > 0, other.points, points),
+                counts + other.count,
+            )
+        return asked, points, np.arange(points.shape[1]) < counts[:, None]
 
     def _evaluate(self, points: np.ndarray) -> np.ndarray:
         known = np.full((len(points), self._columns), _UNKNOWN)

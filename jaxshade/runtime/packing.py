@@ -3,13 +3,15 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxshade.ops.rows import joined
-from jaxshade.pytree import array_module, module, static
+from jaxshade.pytree import module, static
 
 # Copying an array of more elements costs more than passing it.
 _LARGEST_PACKED = 8192
@@ -36,36 +38,24 @@ class Packing:
         """Of the packs."""
         return self._layout[0]
 
+    def zeros(self) -> list[np.ndarray]:
+        return [np.zeros(pack.shape, pack.dtype) for pack in self.shapes()]
+
     def pack(self, tree: Any) -> list[Any]:
-        xp, (shapes, places) = array_module(tree), self._layout
+        leaves, (shapes, places) = self.structure.flatten_up_to(tree), self._layout
+        xp = _module_of(leaves)
         pieces: list[list[Any]] = [[] for _ in shapes]
-        for leaf, (pack, where) in zip(self.structure.flatten_up_to(tree), places, strict=True):
-            pieces[pack].append(
-                leaf if where is None else xp.asarray(leaf).astype(shapes[pack].dtype).ravel()
-            )
+        for leaf, (pack, where) in zip(leaves, places, strict=True):
+            pieces[pack].append(leaf if where is None else xp.asarray(leaf, shapes[pack].dtype).ravel())
         join: Any = np.concatenate if xp is np else joined
         return [join(own) if len(own) > 1 else own[0] for own in pieces]
 
-    def unpack(self, packs: list[Any]) -> Any:
-        return self._unpack(packs, self.structure)
-
-    def unpack_first(self, packs: list[Any]) -> Any:
-        """The first item alone, where a tuple was packed."""
-        return self._unpack(packs, self._first)
-
-    def _unpack(self, packs: list[Any], structure: Any) -> Any:
-        xp, leaves = array_module(packs), []
-        packs = list(map(xp.asarray, packs))
-        for (pack, where), (shape, dtype) in zip(
-            self._layout[1][: structure.num_leaves], self.types, strict=False
-        ):
+    def unpack(self, packs: Sequence[Any]) -> Any:
+        packs, leaves = list(map(_module_of(packs).asarray, packs)), []
+        for (pack, where), (shape, dtype) in zip(self._layout[1], self.types, strict=True):
             leaf = packs[pack] if where is None else packs[pack][where].reshape(shape)
             leaves.append(leaf if leaf.dtype == dtype else leaf.astype(dtype))
-        return structure.unflatten(leaves)
-
-    @functools.cached_property
-    def _first(self) -> Any:
-        return self.structure.children()[0]
+        return self.structure.unflatten(leaves)
 
     @functools.cached_property
     def _layout(self) -> tuple[list[Any], list[tuple[int, slice | None]]]:
@@ -82,6 +72,11 @@ class Packing:
                 shapes[key], where = jax.ShapeDtypeStruct((start + size,), key), slice(start, start + size)
             places.append((list(shapes).index(key), where))
         return list(shapes.values()), places
+
+
+def _module_of(arrays: Sequence[Any]) -> Any:
+    """`array_module` would take as long as the packing."""
+    return jnp if any(isinstance(array, jax.core.Tracer) for array in arrays) else np
 
 
 @module

@@ -12,7 +12,7 @@ from jaxshade.api.preparation import prepare
 from jaxshade.core.fitness import Fitness
 from jaxshade.core.objective import Evaluation
 from jaxshade.problem.checked import CheckedProblem
-from jaxshade.problem.precision import searching
+from jaxshade.problem.precision import cpu, searching
 from jaxshade.pytree import float64_on
 from jaxshade.runtime.packing import Packing
 from jaxshade.runtime.plan import Plan
@@ -40,7 +40,7 @@ def classic(strategy: Any, mutation: Any, recombination: Any) -> js.Recipe:
     if ends.size not in (1, 2) or not np.all((ends >= 0) & (ends < 2)):
         raise ValueError(f"The mutation constant must be in [0, 2), or a pair of such, but is {mutation!r}.")
     cr = np.clip(0.7 if recombination is None else float(recombination), 0, 1)
-    with float64_on(), jax.default_device(_device()):
+    with float64_on(), jax.default_device(cpu()):
         # As arrays, other values compile nothing.
         f, dither, rate = jax.device_put((ends.min(), np.ptp(ends), cr))
         return js.de("best1bin" if strategy is None else strategy, f=f, dither=dither, cr=rate)
@@ -70,17 +70,18 @@ class Search:
         # Each member's point, which a repair may place finer than the unit cube can, and whether it is feasible.
         self._exact: dict[bytes, np.ndarray] = {}
         make = functools.partial(CheckedProblem.of, None, [(0.0, 1.0)] * space.dim, x0=shares)
-        with float64_on(), jax.default_device(_device()), searching(make) as problem:
+        with float64_on(), jax.default_device(cpu()), searching(make) as problem:
             recipe = recipe.replace(population_size=len(shares))
             setup = prepare(recipe, problem, max_evals=MOST_EVALUATIONS, seed=seed, x0=shares)
-            self._driver = Stepwise(setup, Plan("cpu", chunk_size=1, devices=1, fused=False))
-            self._driver.compile(Packing.of(_evaluation(np.zeros((len(shares), 2)))))
+            self._told = Packing.of(_evaluation(np.zeros((len(shares), 2))))
+            plan = Plan("cpu", chunk_size=1, devices=1, fused=False)
+            self._driver = Stepwise(setup, plan, lambda *_: self._told, lambda _: len(shares))
             self._runs = self._driver.ask(self._driver.begin(np.zeros(1, np.int32)))
         self.advance(shares)
 
     def advance(self, trials: np.ndarray | None = None) -> None:
         """`trials`, in the unit cube, take the place of the recipe's."""
-        space, constraints, asked = self.space, self.constraints, self._driver.request(self._runs).points[0]
+        space, constraints, asked = self.space, self.constraints, self._runs.wanted[0].points[0]
         trials = np.asarray(asked) if trials is None else trials
         # Each row is a trial in the unit cube, its value and its violation.
         told = np.column_stack([trials, np.zeros((len(trials), 2))])
@@ -103,7 +104,8 @@ class Search:
         with float64_on():
             if not np.array_equal(told[:, :-2], asked):
                 self._runs = self._driver.with_points(self._runs, told[None, :, :-2])
-            self._runs = self._driver.tell(self._runs, _evaluation(told[:, -2:]))
+            found = self._told.pack(_evaluation(told[:, -2:]))
+            self._runs = self._driver.settled(self._driver.tell(self._runs, lambda *_: found))
         population = self._driver.unpacked(self._runs).state.population
         members = np.column_stack([population.points[0], population.fitness.value[0]])
         self.points, is_feasible = space.points(members[:, :-1]), np.ones(len(members), bool)
@@ -123,12 +125,3 @@ def _evaluation(table: Any) -> Evaluation:
 def _keys(rows: np.ndarray) -> list[bytes]:
     """XLA need not keep the bits of a NaN or of a subnormal number."""
     return list(map(bytes, np.where(np.abs(rows) > 1e-300, rows, 0)))
-
-
-@functools.cache
-def _device() -> Any:
-    """A step is too small to pay for the way to a GPU and back."""
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return jax.local_devices()[0]

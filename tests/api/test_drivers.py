@@ -14,9 +14,9 @@ import jaxshade as js
 from jaxshade.algorithms.registry import FACTORIES
 from jaxshade.api.preparation import prepare
 from jaxshade.problem.checked import CheckedProblem
+from jaxshade.runtime.jax_steps import JaxSteps
 from jaxshade.runtime.packing import Packing
 from jaxshade.runtime.plan import complete
-from jaxshade.runtime.stepwise import JaxSteps
 
 BOX = [(-5, 5)] * 3
 

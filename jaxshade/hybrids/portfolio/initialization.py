@@ -17,7 +17,7 @@ from jaxshade.hybrids.portfolio.regimes import Allocation, Kind, Regime, Shares
 from jaxshade.methods.attempt import Attempt
 from jaxshade.methods.cma_es import usual_size
 from jaxshade.ops.random import Purpose, Random
-from jaxshade.pytree import array_module, state
+from jaxshade.pytree import array_module, select, state
 
 # Of the budget: for the evolution, and what populations leave for a last refinement. Of what is left: for the axes.
 _EVOLVE_SHARE, _RESERVE, _AXES_SHARE = 0.4, 0.03, 0.6
@@ -133,9 +133,7 @@ class Initializer:
 
     def begin(self, kind: Kind) -> Any:
         """The first state of the search of this kind."""
-        return (self._descent, self._axes, self._small, self._large, self._evolution)[kind](
-            self._searches[kind]
-        )
+        return (self._descent, self._axes, self._cma_es, self._evolution)[kind](self._searches[kind])
 
     def _descent(self, search: Any) -> Any:
         box, hopping, found = self._task.box, self._state.hopping, self._state.best
@@ -160,14 +158,20 @@ class Initializer:
         attempt = replace(self._attempt, left=self._share(_AXES_SHARE, self._attempt.left))
         return search.begin(self._task, attempt, self._incumbent, attempt.incumbent)
 
-    def _small(self, search: Any) -> Any:
-        """It goes on from a descent."""
+    def _cma_es(self, search: Any) -> Any:
+        start = self._large()
+        if Kind.DESCENT in self._searches:
+            start = select(self._is_at(Regime.FOLLOW), self._following(), start)
+        return search.begin(self._task, *start)
+
+    def _following(self) -> tuple[Any, ...]:
+        """A small population goes on from a descent."""
         last = self._state.states[0]
         sigma = jnp.clip(last.step_size, _LEAST_INHERITED_SIGMA, _SIGMA)
-        size, never = jnp.int32(search.capacity), jnp.full_like(sigma, jnp.inf)
-        return search.begin(self._task, self._attempt, never, self._incumbent, sigma, size, last.covariance())
+        size, never = usual_size(self._task.box.dim), jnp.inf
+        return self._attempt, self._incumbent, sigma, size, last.covariance(), never
 
-    def _large(self, search: Any) -> Any:
+    def _large(self) -> tuple[Any, ...]:
         """A wide start at the best point suits a funnel, and a narrow one elsewhere a landscape without any."""
         box, is_near = self._task.box, self._coin < _LARGE_NEAR
         affordable = self._before_reserve.astype(box.dtype) / (_DECISIVE * generations(box.dim))
@@ -177,7 +181,7 @@ class Initializer:
         sigma = _SIGMA * 10 ** jnp.where(is_wide, 0, -_LARGE_DECADES * self._depth)
         attempt = replace(self._attempt, left=self._before_reserve)
         x = jnp.where(is_near, self._incumbent, self._anywhere)
-        return search.begin(self._task, attempt, self._due, x, sigma, size, jnp.eye(box.dim, dtype=box.dtype))
+        return attempt, x, sigma, size, jnp.eye(box.dim, dtype=box.dtype), self._due
 
     def _evolution(self, search: Any) -> Any:
         budget = jnp.minimum(self._share(_EVOLVE_SHARE, self._state.budget), self._before_reserve)

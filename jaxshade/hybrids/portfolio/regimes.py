@@ -36,20 +36,19 @@ class Kind(enum.IntEnum):
 
     DESCENT = 0
     AXES = 1
-    SMALL = 2
-    LARGE = 3
-    EVOLUTION = 4
+    CMA_ES = 2
+    EVOLUTION = 3
 
 
 KIND_OF = {
     Regime.MULTISTART: Kind.DESCENT,
     Regime.HOP: Kind.DESCENT,
-    Regime.LARGE: Kind.LARGE,
+    Regime.LARGE: Kind.CMA_ES,
     Regime.FIRST: Kind.DESCENT,
     Regime.AXES: Kind.AXES,
     Regime.EVOLVE: Kind.EVOLUTION,
     Regime.REFINE: Kind.DESCENT,
-    Regime.FOLLOW: Kind.SMALL,
+    Regime.FOLLOW: Kind.CMA_ES,
 }
 
 

@@ -53,7 +53,7 @@ class Portfolio(Hybrid):
     @property
     def traits(self) -> Traits:
         """No one population stands for it."""
-        return replace(super().traits, population_rows=0)
+        return replace(super().traits, population_rows=0, is_local=False)
 
     def init(self, task: Task, start: Start) -> PortfolioState:
         state = first_state(task, start, self.regimes[0], self.first_large_size)
@@ -121,7 +121,7 @@ class Portfolio(Hybrid):
             state.budget
         )
 
-        if Kind.LARGE in self._searches:
+        if Kind.CMA_ES in self._searches:
             size = jnp.minimum(state.large_size, largest_population(dim, state.budget).astype(task.box.dtype))
             costs[Regime.LARGE] = _LOOK_AHEAD * generations(dim) * size
         chosen = allocation.next_in_turn(self.shares, costs)
