@@ -207,7 +207,7 @@ def minimize(
             # The caller's `vmap` can fill the objective's calls as several runs would.
             chosen = form() if shares_calls(setup, problem.footprint) else form_of(plan)
             ended = run_in_one_piece(
-                lax.stop_gradient(setup), run_count, plan.chunk_size, layout_of(setup, plan), chosen
+                lax.stop_gradient(setup), run_count, plan.chunk_size, layout_of(plan), chosen
             )
             records = problem.restored(ended.record, setup.task.target)
             return replace(so_far, flaws=flaws)(_with_derivatives(problem, records))

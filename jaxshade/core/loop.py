@@ -16,7 +16,7 @@ from jaxshade.core.objective import Evaluation, Needs, Objective
 from jaxshade.core.search import Hybrid, Proposal, Search, Start
 from jaxshade.core.step import Run
 from jaxshade.core.task import Task
-from jaxshade.ops.devices import kernel, repeat_while
+from jaxshade.ops.devices import Form, form, kernel, repeat_while
 from jaxshade.ops.live import with_rows_at
 from jaxshade.ops.rows import as_row, choose_rows, first_row
 from jaxshade.pytree import select
@@ -33,7 +33,7 @@ class Layout:
     Attributes:
         block_size: About how many points are evaluated at a time, or None for all.
         capacities: Into how many sizes of arrays, each half of the one before, a shrinking population moves.
-        burst: How many generations are made between two looks at whether any run is still due. A GPU waits for the
+        burst: How many steps are made between two looks at whether any run is still due. A GPU waits for the
             host at each look.
     """
 
@@ -47,8 +47,8 @@ def advance(search: Search, task: Task, objective: Objective, runs: Run, until: 
 
     Where such segments end does not change where the runs end up.
     """
-    loop = _Loop(task, objective, until, layout, is_batched=len(runs.record.nfev) > 1)
-    # A lone run skips `vmap`, so that its conditionals stay real.
+    # A lone run skips `vmap`, so that its conditionals stay real, but not where each would wait for the host.
+    loop = _Loop(task, objective, until, layout, is_batched=len(runs.record.nfev) > 1 or form() is Form.GPU)
     return loop.run(search, runs) if loop.is_batched else as_row(loop.run(search, first_row(runs)))
 
 
@@ -67,7 +67,7 @@ class _Loop:
     ) -> Run:
         """Step the chosen runs, or all, while any of them is due."""
         have_finished, traits = self._each(step.is_finished, search, self.task), search.traits
-        can_idle, burst = traits.can_idle and chosen is None, self.layout.burst if traits.batches_well else 1
+        can_idle, burst = traits.can_idle and chosen is None, self.layout.burst
         chosen = ~have_finished(runs) & (True if chosen is None else chosen)
 
         def are_due(runs: Run) -> Array:

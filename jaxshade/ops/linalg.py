@@ -54,7 +54,8 @@ def cholesky(matrix: Array) -> Array:
             upper, index, jnp.where(columns < index, 0, row / jnp.sqrt(_at(row, index)))[None]
         )
 
-    if _is_small(len(matrix)):
+    # On a GPU, a library's call splits a graph.
+    if len(matrix) <= _MOST_IN_A_KERNEL and form() is not Form.CPU:
         return kernel(repeat, len(matrix), with_row, jnp.zeros_like(matrix)).T
     factor = functools.partial(lax.linalg.cholesky, symmetrize_input=False)
     return by_device(matrix, cpu=sequential_vmap(lambda matrix: factor(matrix)), default=factor)

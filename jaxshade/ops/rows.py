@@ -131,9 +131,9 @@ def count_before(flags: Array) -> Array:
 def placed(values: Array, positions: Array, wanted: Array, live: Array) -> Array:
     """Zeros, but for each wanted value at its position. All those are among the first `live`."""
     rows = len(values)
-    positions = jnp.where(wanted, positions, rows)
     if form() is not Form.LOOPS:
-        return jnp.zeros_like(values).at[positions].set(values, mode="drop")
+        return _scattered(jnp.zeros_like(values), positions, values, wanted)
+    positions = jnp.where(wanted, positions, rows)
 
     def place(row: Array, found: Array) -> Array:
         return with_rows_at(found, rows_at(positions, row, 1)[0], rows_at(values, row, 1))
@@ -186,9 +186,15 @@ def _overwrite(table: Array, slots: Array, new: Array) -> Array:
         winner = jnp.max(jnp.where(slots[None] == slots[:, None], rows[None], 0), axis=1)
         # Fused into the scatter, all pairs would be compared again for each column.
         wins = lax.optimization_barrier(winner) == rows
-        return table.at[jnp.where(wins, slots, capacity)].set(new, mode="drop")
+        return _scattered(table, slots, new, wins & (slots < capacity))
 
     return _linear_or_by_pairs(by_gather, by_pairs, slots)
+
+
+def _scattered(table: Array, slots: Array, new: Array, wanted: Array) -> Array:
+    """With the wanted rows in their slots, which all differ. A deterministic GPU is slow unless it knows that."""
+    slots = jnp.where(wanted, slots, len(table) + row_numbers(len(slots)))
+    return table.at[slots].set(new, mode="drop", unique_indices=True)
 
 
 def _linear_or_by_pairs(

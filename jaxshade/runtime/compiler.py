@@ -7,7 +7,7 @@ import functools
 import gc
 import re
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -19,6 +19,7 @@ from jaxshade.machine import cores
 from jaxshade.ops.devices import Form, in_form, local_devices
 from jaxshade.pytree import Flat
 from jaxshade.runtime.cache import Entry
+from jaxshade.tracing.internals import UNOPTIMIZED
 
 T = TypeVar("T")
 # Each takes some hundreds of memory mappings, of which Linux gives a process 65,530.
@@ -61,6 +62,12 @@ class Executable:
     @functools.cached_property
     def _structure(self) -> Any:
         return jax.tree.structure(self.returns)
+
+    @functools.cached_property
+    def working_bytes(self) -> int:
+        """What a call takes on each device besides its arguments, where XLA can tell."""
+        memory = self._program.memory_analysis()
+        return 0 if memory is None else memory.temp_size_in_bytes + memory.output_size_in_bytes
 
     @property
     def has_failed(self) -> bool:
@@ -107,7 +114,9 @@ class Compiler:
     """Functions are traced in the caller's thread, because JAX's settings are local to a thread. While one
     is traced, the ones before it compile."""
 
-    def __init__(self, form: Form, device_count: int = 1) -> None:
+    def __init__(self, form: Form, device_count: int = 1, options: Mapping[str, Any] | None = None) -> None:
+        #: XLA's.
+        self.options = dict(options or {})
         devices, self._form = local_devices()[:device_count], form
         self._mesh = Mesh(np.array(devices), ("runs",))
         #: Where inputs belong: copied to every device, or split along their first axis.
@@ -118,14 +127,21 @@ class Compiler:
             self.shared = self.by_run = jax.device_put(0, devices[0]).sharding
 
     def compile(
-        self, function: Callable[..., Any], bound: tuple[Any, ...], *args: Any, **static: Any
+        self,
+        function: Callable[..., Any],
+        bound: tuple[Any, ...],
+        *args: Any,
+        seldom_runs: bool = False,
+        **static: Any,
     ) -> Executable:
         """`function(*bound, *args, **static)` as a function of arguments like `args`.
 
         Only the last of those has a runs axis, and so has all that is returned.
         """
         call = _Call(function, Flat.of(bound), args, static, self.by_run, self.shared)
-        executable = remembered((*call.key, self._mesh, self._form), lambda: self._load_or_start(call))
+        options = self.options | (UNOPTIMIZED if seldom_runs and self._form is Form.LOOPS else {})
+        key = *call.key, self._mesh, self._form, *options.items()
+        executable = remembered(key, lambda: self._load_or_start(call, options))
         return dataclasses.replace(executable, bound=call.bound)
 
     def shapes(self, function: Callable[..., Any], bound: tuple[Any, ...], *args: Any, **static: Any) -> Any:
@@ -153,10 +169,10 @@ class Compiler:
         moved = jax.device_put(away, self.shared) if away else {}
         return jax.tree.unflatten(structure, [moved.get(index, leaf) for index, leaf in enumerate(leaves)])
 
-    def _load_or_start(self, call: _Call) -> Executable:
+    def _load_or_start(self, call: _Call, options: dict[str, Any]) -> Executable:
         lowered, returns = self._lower(call)
         text = lowered.as_text()
-        entry = Entry(lowered, text, list(self._mesh.devices))
+        entry = Entry(lowered, f"{options} {text}", list(self._mesh.devices))
         if found := entry.load():
             return Executable(_done(found), returns, _has_batched_lapack(text))
 
@@ -164,7 +180,7 @@ class Compiler:
             if done.exception() is None:
                 entry.keep(done.result())
 
-        compiled = _compilers().submit(lowered.compile)
+        compiled = _compilers().submit(lowered.compile, options or None)
         compiled.add_done_callback(keep)
         return Executable(compiled, returns, _has_batched_lapack(text))
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxshade.core.record import Record
 from jaxshade.core.step import Run
 from jaxshade.runtime.compiler import Compiler
-from jaxshade.runtime.plan import Plan, form_of
+from jaxshade.runtime.plan import Plan, form_of, options_of
 from jaxshade.runtime.setup import Setup, begin
 
 
@@ -21,7 +21,7 @@ class Driver:
     def __init__(self, setup: Setup, plan: Plan) -> None:
         assert plan.devices and plan.chunk_size
         self.setup, self.plan, self.chunk_runs = setup, plan, plan.devices * plan.chunk_size
-        self._compiler = Compiler(form_of(plan), plan.devices)
+        self._compiler = Compiler(form_of(plan), plan.devices, options_of(plan))
         self._placed = placed = self._compiler.placed(setup, least_bytes=4096 if plan.fused else 0)
         indices = jax.ShapeDtypeStruct((self.chunk_runs,), np.int32)
         self._begin = self._compiler.compile(begin, (placed.search, placed.task, placed.start), indices)

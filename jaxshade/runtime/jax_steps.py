@@ -1,5 +1,7 @@
 """The stepwise driver around a JAX objective that is compiled by itself."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +32,7 @@ class JaxSteps(Stepwise):
 
         def told(search: Search, packing: Packing) -> Packing:
             block_size, needs = max(1, (plan.block_size or 1) // self.chunk_runs), search.traits.needs
-            static = {"packing": packing, "needs": needs, "block_size": block_size}
+            static: dict[str, Any] = {"packing": packing, "needs": needs, "block_size": block_size}
             program = self._compiler.compile(_evaluate, (self._placed.objective,), packing.shapes(), **static)
             self._evaluate.append(program)
             return program.returns.packing

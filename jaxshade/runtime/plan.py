@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxshade.ops.devices import Form, form, local_devices
 from jaxshade.ops.live import BLOCK
 from jaxshade.problem.footprint import Footprint
 from jaxshade.runtime.setup import Setup
+from jaxshade.tracing.internals import DETERMINISTIC, WHOLE_LOOP_GRAPHS
 
 # A call is short up to so many evaluations for each of its algorithm's searches, which take seconds to compile.
 _SHORT_CALL = 40_000
@@ -24,8 +26,9 @@ _CHUNK_VARIABLES, _LARGEST_CHUNK = 220_000, 32
 _BLOCK_POINTS, _BLOCK_BYTES, _LIBRARY_ROWS = 128, 16 << 20, 32
 # Each capacity is half of the one before, and costs a compilation.
 _STAGES = {"cpu": 3, "gpu": 6}
-# A call is long, and so worth those, beyond so many evaluations times variables.
+# A call is long, and so worth those, beyond so many evaluations times numbers in a point's largest array.
 _LONG_CALL = 20_000_000
+_BURST = 16
 # So many bytes are not worth the time of looking up the limits.
 _SURELY_FITS = 1 << 24
 
@@ -45,6 +48,9 @@ class Plan:
         repeats: How many such calls will be made. They count together in deciding whether a call is short.
         fused: Whether the objective is compiled into the loop. If not, as in a short call, a new objective compiles
             only itself, but Python calls each step.
+        burst: How many steps are made between two looks at whether the runs have ended. A GPU waits at each look.
+        graphs: Whether a GPU runs whole loops as CUDA graphs, and so never waits. No GPU has tried that yet.
+        deterministic: Whether a GPU does without atomic sums and autotuning, with which a seed's bits can vary.
     """
 
     kind: str | None = None
@@ -55,13 +61,18 @@ class Plan:
     devices: int | None = None
     repeats: int = 1
     fused: bool | None = None
+    burst: int | None = None
+    graphs: bool = False
+    deterministic: bool = True
 
     def __post_init__(self) -> None:
         check_choice("A plan's kind", self.kind, None, "cpu", "gpu")
-        for name in ("chunk_size", "block_size", "stages", "threads", "devices", "repeats"):
+        for name in ("chunk_size", "block_size", "stages", "threads", "devices", "repeats", "burst"):
             if getattr(self, name) is not None:
                 check_number(name, getattr(self, name), 1, whole=True)
         check_choice("fused", self.fused, None, True, False)
+        for name in ("graphs", "deterministic"):
+            check_choice(name, getattr(self, name), True, False)
         if self.chunk_size and self.block_size and self.block_size < self.chunk_size:
             raise ValueError(
                 f"A block holds a point of each run in a chunk, so block_size ({self.block_size}) must be "
@@ -71,7 +82,7 @@ class Plan:
 
 def stored_fields(stored: dict[str, Any]) -> dict[str, Any]:
     """The fields of a stored plan that affect rounding. One without `fused` had the objective in its loop."""
-    known = {field.name for field in dataclasses.fields(Plan)} - {"threads"}
+    known = {field.name for field in dataclasses.fields(Plan)} - {"threads", "burst", "graphs"}
     return {"fused": True} | {name: value for name, value in stored.items() if name in known}
 
 
@@ -104,7 +115,7 @@ def complete(plan: Plan, setup: Setup, runs: int, footprint: Footprint) -> Plan:
     # A quarter each for the searches' state and for the objective leaves room for XLA's copies.
     allowance = runs * (run_bytes(setup) + traits.rows * point_bytes)
     if allowance > _SURELY_FITS:
-        allowance = device_memory() // 4 // (threads * devices if available[0].platform == "cpu" else threads)
+        allowance = _quarter_of_memory(threads, devices)
     points_that_fit = max(1, allowance // point_bytes)
     largest = min(allowance // run_bytes(setup), plan.block_size or points_that_fit)
     if kind == "cpu" and not footprint.on_host:
@@ -121,10 +132,16 @@ def complete(plan: Plan, setup: Setup, runs: int, footprint: Footprint) -> Plan:
             block_size, chunk_size * rows, _BLOCK_POINTS, max(BLOCK, _BLOCK_BYTES // point_bytes)
         )
     has_dead_rows = kind == "gpu" or (fused and (chunk_size > 1 or not traits.skips_dead_rows))
-    is_long = plan.repeats * runs * int(task.max_evals) * task.box.dim > _LONG_CALL
+    numbers = max(task.box.dim, point_bytes // (4 * task.box.dtype.itemsize) if kind == "gpu" else 0)
+    is_long = plan.repeats * runs * int(task.max_evals) * numbers > _LONG_CALL
     stages = plan.stages or (_STAGES[kind] if has_dead_rows and is_long else 1)
     block_size = max(plan.block_size or block_size, chunk_size)
-    return Plan(kind, chunk_size, block_size, stages, threads, devices, plan.repeats, fused)
+    # The last burst has spare steps, which must be few beside those of the whole run, and call no Python.
+    steps = int(task.max_evals) // min(own.traits.rows for own in searches_in(setup.search))
+    bursts = kind == "gpu" and steps >= 4 * _BURST and not plan.graphs
+    burst = 1 if footprint.calls_python or not fused else plan.burst or (_BURST if bursts else 1)
+    chosen = kind, chunk_size, block_size, stages, threads, devices, plan.repeats, fused, burst
+    return Plan(*chosen, plan.graphs, plan.deterministic)
 
 
 def shares_calls(setup: Setup, footprint: Footprint) -> bool:
@@ -136,6 +153,13 @@ def form_of(plan: Plan) -> Form:
     if plan.kind == "gpu" or form() is Form.GPU:
         return Form.GPU
     return Form.LOOPS if plan.chunk_size == 1 or not plan.fused else Form.CPU
+
+
+def options_of(plan: Plan) -> dict[str, Any]:
+    """XLA's, for a plan that is complete."""
+    if form_of(plan) is not Form.GPU:
+        return {}
+    return (DETERMINISTIC if plan.deterministic else {}) | (WHOLE_LOOP_GRAPHS if plan.graphs else {})
 
 
 def kind_of(plan: Plan) -> str:
@@ -180,17 +204,32 @@ def check_size(setup: Setup, runs: int, footprint: Footprint, *, all_at_once: bo
             )
 
 
+def shortage(size: int, plan: Plan) -> float:
+    """So many bytes on each device as a multiple of what is free beside the runs' states."""
+    return (
+        0 if size <= _SURELY_FITS else size / (3 * _quarter_of_memory(plan.threads or 1, plan.devices or 1))
+    )
+
+
+def _quarter_of_memory(threads: int, devices: int) -> int:
+    return device_memory() // 4 // (threads * devices if local_devices()[0].platform == "cpu" else threads)
+
+
+def is_lack_of_memory(error: jax.errors.JaxRuntimeError) -> bool:
+    return bool(re.search("out of memory|resource_exhausted", str(error).lower()))
+
+
 @contextlib.contextmanager
 def explaining_a_lack_of_memory() -> Iterator[None]:
     """`check_size` has only an estimate."""
     try:
         yield
     except jax.errors.JaxRuntimeError as error:
-        if "out of memory" not in str(error).lower():
+        if not is_lack_of_memory(error):
             raise
         raise MemoryError(
-            "The search needs more memory than this process may use. Use a smaller population_size, or a Plan with a "
-            f"smaller chunk_size or block_size. XLA says: {error!s:.200}"
+            "The search needs more memory than this process may use. Use a smaller population_size, or make the "
+            f"objective work through its data in pieces. XLA says: {error!s:.200}"
         ) from error
 
 

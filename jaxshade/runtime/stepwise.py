@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -53,7 +53,7 @@ class Held(NamedTuple):
 
     parts: tuple[Packs, ...]
     hybrid: Packs
-    requests: dict[int, Packs]
+    requests: Mapping[int, Packs]
     progress: Any
     wanted: Sequence[Any] = ()
 
@@ -101,9 +101,9 @@ class Stepwise(Driver):
         self._hybrid = Packing.of(_without_states(search, blank)) if isinstance(search, Hybrid) else None
         if self._hybrid:
             parts = tuple(each.part for each in self._packings)
-            inputs = self._hybrid.shapes(), [part.shapes() for part in parts]
+            both = self._hybrid.shapes(), [part.shapes() for part in parts]
             self._pass_on = self._compiler.compile(
-                _pass_on, (search, task), inputs, hybrid=self._hybrid, parts=parts
+                _pass_on, (search, task), both, seldom_runs=True, hybrid=self._hybrid, parts=parts
             )
 
     def ask(self, runs: object) -> Held:

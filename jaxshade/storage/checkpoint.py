@@ -87,7 +87,7 @@ class Checkpoint:
         """The plan to use. A stored one wins, because another would round differently."""
         if self._stored is None:
             return asked
-        stored = Plan(**stored_fields(self._stored["plan"]), threads=asked.threads)
+        stored = dataclasses.replace(asked, **stored_fields(self._stored["plan"]))
         if (stored.devices or 1) > len(local_devices()):
             raise self._refusal(
                 f"it was made on {stored.devices} devices, and there are {len(local_devices())}"

@@ -98,6 +98,8 @@ def migrated(
     arrays = _within_chains(arrays, list(_stages(call.setup.search, fractions))[stage], fresh)
     for old, new in _RENAMED_IN_VERSION_4:
         arrays = {re.sub(old, new, name): array for name, array in arrays.items()}
+    for name in [name for name in arrays if name.endswith("/allocation/current")]:
+        arrays = _with_one_cma_es(arrays, name.removesuffix("/allocation/current"))
     return {
         name: _enlarged(array, fresh[name].shape) if name in fresh else array
         for name, array in arrays.items()
@@ -130,6 +132,24 @@ def _within_chains(arrays: Arrays, path: tuple[int, ...], fresh: Mapping[str, An
         if not name.startswith((f"{folder}/", "record/"))
     }
     return arrays | others | chains | _renamed(arrays, [("state", folder)])
+
+
+def _with_one_cma_es(arrays: Arrays, folder: str) -> Arrays:
+    """`auto` had a small CMA-ES, if any, just before its large one. Each run keeps the one that it is in."""
+    places = sorted(
+        int(name.split("/")[-2]) for name in arrays if re.fullmatch(f"{folder}/states/./sigma_path", name)
+    )
+    if len(places) < 2:
+        return arrays
+    (small, large, last), phase = (
+        (f"{folder}/states/{places[0] + k}" for k in range(3)),
+        arrays[f"{folder}/phase"],
+    )
+    new = {name: array for name, array in arrays.items() if not name.startswith((large, last))}
+    for name, array in _renamed(arrays, [(large, small)]).items():
+        is_small = (phase == places[0]).reshape(-1, *[1] * (array.ndim - 1))
+        new[name] = np.where(is_small, _enlarged(arrays[name], array.shape), array)
+    return new | _renamed(arrays, [(last, large)]) | {f"{folder}/phase": phase - (phase > places[0])}
 
 
 def _enlarged(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

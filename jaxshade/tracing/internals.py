@@ -183,6 +183,16 @@ def hoisted(function: Callable[..., T], *examples: Any) -> tuple[Callable[..., T
     )
 
 
+#: XLA's options for a program that seldom runs, which then compiles in half the time on a CPU.
+UNOPTIMIZED = {"xla_backend_optimization_level": 0}
+#: No atomic sums, and no choice of kernels by timing them. Without the expander, a scatter would become a serial loop.
+DETERMINISTIC = {"xla_gpu_deterministic_ops": True, "xla_gpu_enable_scatter_determinism_expander": True}
+#: Loops and branches inside CUDA graphs, beside what XLA puts there anyway.
+WHOLE_LOOP_GRAPHS = {
+    "xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL,CONDITIONAL,WHILE",
+    "xla_gpu_graph_min_graph_size": 1,
+}
+
 # What every supported XLA can compile into a kernel of several operations. Older ones fail on the rest.
 KERNEL_PRIMITIVES = re.compile(
     "add(_any)?|sub|mul|div|rem|neg|abs|sign|max|min|(integer_)?pow|square|r?sqrt|exp(m1)?|log(1p)?|sin|cos|a?tanh?|"

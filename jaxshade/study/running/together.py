@@ -32,7 +32,7 @@ def run_together(
     numbers[np.array(places)] = np.arange(runs)
 
     start = time.perf_counter()
-    runner = Runner(Fused(batch.setup, batch.plan), numbers)
+    runner = Runner(Fused(batch.setup, batch.plan, is_whole=True), numbers)
     records, ended, _ = run_watched(runner, progress, name, None, runner.budget, None)
     seconds = (time.perf_counter() - start) / len(missing)
 
