@@ -63,7 +63,7 @@ test-newest:
 gpu-check:
 	$(PYTHON) -m venv .venv-gpu
 	.venv-gpu/bin/pip install -q jax==0.10.2 jax-cuda12-plugin==0.10.2 nvidia-cuda-nvcc-cu12 -e ".[cec]"
-	.venv-gpu/bin/python benchmarks/gpu_compile.py
+	.venv-gpu/bin/python benchmarks/gpu/check.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

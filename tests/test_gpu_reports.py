@@ -1,67 +1,94 @@
-"""What the GPU check reads from a compiled program, and what the notebook concludes from its times."""
+"""What the GPU check reads from the runtime's schedule, and how it counts rows."""
 
-import json
-import os
-import platform
+import importlib
+import itertools
 from pathlib import Path
-from types import SimpleNamespace
 
-import jax
+import numpy as np
 import pytest
-from helpers import benchmark
-from jax import lax
 
-import jaxshade as js
+ROOT = Path(__file__).parents[1]
 
 
-def generation(x):
-    return jax.numpy.sort(jax.numpy.sin(x) @ x)
+@pytest.fixture
+def script(monkeypatch):
+    for folder in ("benchmarks", "benchmarks/gpu"):
+        monkeypatch.syspath_prepend(ROOT / folder)
+    return importlib.import_module
 
 
-def in_bursts(step):
-    return lambda x: lax.scan(lambda x, _: (step(x), None), x, length=16)[0]
+def loop(*body, trips=None):
+    known = f'backend_config={{"known_trip_count":{{"n":"{trips}"}}}}' if trips else ""
+    return "While", f"s32[] while(%x), {known}", {"condition": [KERNEL], "body": body}
 
 
-def with_a_branch(x):
-    return generation(generation(lax.cond(x[0, 1] > 0, generation, lambda x: x, x)))
+def graph(*nodes):
+    return "CommandBuffer", "", {"": nodes}
 
 
-def with_a_loop(x):
-    return generation(generation(lax.while_loop(lambda x: x[0, 1] > 0, lambda x: x - 1, x)))
+def objective(path="dot_general"):
+    return "CublasLtMatmul", f'f32[] custom-call(%x), op_name="while/body/checked_objective/{path}"', {}
+
+
+KERNEL = "CustomKernel", "f32[] add(%x, %x)", {}
+BRANCH = "Conditional", "f32[] conditional(%x)", {"false_branch": [KERNEL], "true_branch": [KERNEL]}
+STEP = graph(KERNEL, objective(), KERNEL)
+
+
+def dump(*thunks):
+    """The three texts, laid out as XLA does."""
+    sequence, metadata, hlo, numbers = [], [], [], itertools.count(1)
+
+    def write(depth, kind, instruction, parts):
+        number = 0 if kind == "CommandBuffer" else next(numbers)
+        sequence.append(f"{' ' * depth}{number:03}: k{kind} [source | sink]")
+        if number:
+            metadata.append(f'profile_annotation: "op.{number}"\n    thunk_id: {number}')
+            hlo.append(f"  %op.{number} = {instruction}")
+        for label, part in parts.items():
+            sequence.append(label and f"{' ' * (depth + 2) * (label != 'condition')}{label}:")
+            for thunk in part:
+                write(depth + 4, *thunk)
+
+    for thunk in thunks:
+        write(0, *thunk)
+    return map("\n".join, (sequence, metadata, hlo))
 
 
 @pytest.mark.parametrize(
-    ("body", "waits"),
+    ("program", "waits"),
     [
-        (in_bursts(generation), False),
-        (generation, True),
-        (in_bursts(with_a_branch), True),
-        (in_bursts(with_a_loop), True),
-    ],
-    ids=["bursts", "no bursts", "branch", "loop"],
-)
-def test_a_wait_for_the_host_in_each_generation_is_seen(body, waits):
-    loop = jax.jit(lambda x: lax.while_loop(lambda x: x[0, 0] < 1, body, x))
-    text = loop.lower(jax.numpy.eye(40)).compile().as_text()
-    assert benchmark("gpu_program").Program(text).generation().waits_for_host == waits
-
-
-@pytest.mark.parametrize(
-    ("ratios", "verdict"),
-    [
-        ([], "there is no GPU"),
-        ([0.2, 0.5, 0.9], "does not overtake the CPU: it is behind at 51 runs"),
-        ([1.1, 0.5, 3], "overtakes the CPU at 51 runs, and is still behind at 8"),
-        ([0.5, 2, 3], "overtakes the CPU at 8 runs"),
-        ([2, 3, 4], "ahead from the first run on"),
+        (loop(STEP), [1]),
+        (loop(loop(STEP, trips=16)), [1 / 16]),
+        (loop(loop(STEP, trips=16), BRANCH), [2 / 16]),
+        (loop(loop(STEP, BRANCH, trips=16)), [17 / 16]),
+        (loop(loop(STEP, loop(KERNEL), trips=16)), [17 / 16]),
+        (loop(loop(STEP, loop(BRANCH, trips=3), trips=16)), [49 / 16]),
+        (loop(loop(STEP, graph(loop(BRANCH)), trips=16)), [1 / 16]),
+        (loop(loop(objective("while/body/dot_general"), trips=50)), [1]),
+        (loop(loop(loop(STEP, trips=8)), loop(STEP)), [1 / 8, 1]),
+        (graph(loop(objective(), BRANCH)), [0]),
+        (loop(KERNEL), []),
     ],
 )
-def test_the_notebook_says_where_the_gpu_overtakes(ratios, verdict, capsys):
-    notebook = json.loads((Path(__file__).parents[1] / "colab/gpu_against_cpu.ipynb").read_text())
-    runs = [1, 8, 51]
-    names = {"jax": jax, "js": js, "os": os, "platform": platform, "first": {}, "second": {}}
-    names |= {"RUNS": runs, "DTYPES": ["float32"], "DIM": 2, "MAX_EVALS": 9}
-    names["gpu"] = SimpleNamespace(device_kind="T4") if ratios else None
-    names["speed_up"] = lambda dtype, count: dict(zip(runs, ratios, strict=False)).get(count)
-    exec("".join(notebook["cells"][-1]["source"]), names)
-    assert verdict in capsys.readouterr().out
+def test_the_waits_of_each_step_are_counted(script, program, waits):
+    assert [step.waits for step in script("schedule").Schedule(*dump(program)).steps] == waits
+
+
+def test_graphs_and_kernels_are_counted(script):
+    read = script("schedule").Schedule
+    split = read(*dump(KERNEL, loop(loop(STEP, trips=16), BRANCH)))
+    assert (split.host_loops, split.host_conditionals, split.graphs, split.steps[0].kernels) == (1, 1, 1, 3)
+    whole = graph(loop(objective()))
+    assert read(*dump(KERNEL, whole)).is_one_graph
+    assert not any(read(*dump(*thunks)).is_one_graph for thunks in [(whole, whole), (loop(whole),), (STEP,)])
+
+
+def test_a_callback_is_seen(script):
+    call = "CustomCall", 'f32[] custom-call(%x), custom_call_target="xla_ffi_python_gpu_callback"', {}
+    assert [script("schedule").Schedule(*dump(loop(each))).callbacks for each in (STEP, call)] == [0, 1]
+
+
+@pytest.mark.parametrize(("bursts", "rows"), [({8: 1}, 40), ({8: 1, 4: 1}, 28), ({8: 4, 4: 4}, 48)])
+def test_rows_are_counted_with_the_spare_steps_of_bursts(script, bursts, rows):
+    assert script("rows").computed_rows(np.array([8, 6, 4, 4, 4]), bursts) == rows
