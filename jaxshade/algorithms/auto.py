@@ -19,7 +19,7 @@ from jaxshade.hybrids.portfolio.initialization import first_population, large_ca
 from jaxshade.hybrids.portfolio.regimes import Kind, Regime
 from jaxshade.hybrids.portfolio.search import Portfolio, kinds_for, least_to_evolve
 from jaxshade.hybrids.restart import Collapse, Restart
-from jaxshade.methods.algorithm import Gradient, LocalSearch, takes_autodiff
+from jaxshade.methods.algorithm import Gradient, LocalSearch, refuse_autodiff_under_noise, takes_autodiff
 from jaxshade.methods.axes import AxisSearch
 from jaxshade.methods.cma_es import CmaEs
 
@@ -87,6 +87,7 @@ def regimes_for(context: Context) -> tuple[Regime, ...]:
 
 def portfolio(context: Context, gradient: Gradient, regimes: tuple[Regime, ...]) -> Search:
     dim = context.box.dim
+    refuse_autodiff_under_noise(gradient, context)
     descent = LocalSearch("sqp", "sqp", gradient).search(replace(context, noisy=False))
     searches = {
         Kind.DESCENT: descent,

@@ -31,6 +31,8 @@ _LONG_CALL = 20_000_000
 _BURST = 16
 # So many bytes are not worth the time of looking up the limits.
 _SURELY_FITS = 1 << 24
+#: Fields of a plan that never change a result.
+KEEP_THE_BITS = "threads", "burst", "graphs"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,8 +51,9 @@ class Plan:
         fused: Whether the objective is compiled into the loop. If not, as in a short call, a new objective compiles
             only itself, but Python calls each step.
         burst: How many steps are made between two looks at whether the runs have ended. A GPU waits at each look.
-        graphs: Whether a GPU runs whole loops as CUDA graphs, and so never waits. No GPU has tried that yet.
+        graphs: Whether a GPU runs whole loops as CUDA graphs, and so never waits. Off, until a GPU has tried it.
         deterministic: Whether a GPU does without atomic sums and autotuning, with which a seed's bits can vary.
+            It is on by default.
     """
 
     kind: str | None = None
@@ -62,17 +65,16 @@ class Plan:
     repeats: int = 1
     fused: bool | None = None
     burst: int | None = None
-    graphs: bool = False
-    deterministic: bool = True
+    graphs: bool | None = None
+    deterministic: bool | None = None
 
     def __post_init__(self) -> None:
         check_choice("A plan's kind", self.kind, None, "cpu", "gpu")
         for name in ("chunk_size", "block_size", "stages", "threads", "devices", "repeats", "burst"):
             if getattr(self, name) is not None:
                 check_number(name, getattr(self, name), 1, whole=True)
-        check_choice("fused", self.fused, None, True, False)
-        for name in ("graphs", "deterministic"):
-            check_choice(name, getattr(self, name), True, False)
+        for name in ("fused", "graphs", "deterministic"):
+            check_choice(name, getattr(self, name), None, True, False)
         if self.chunk_size and self.block_size and self.block_size < self.chunk_size:
             raise ValueError(
                 f"A block holds a point of each run in a chunk, so block_size ({self.block_size}) must be "
@@ -82,7 +84,7 @@ class Plan:
 
 def stored_fields(stored: dict[str, Any]) -> dict[str, Any]:
     """The fields of a stored plan that affect rounding. One without `fused` had the objective in its loop."""
-    known = {field.name for field in dataclasses.fields(Plan)} - {"threads", "burst", "graphs"}
+    known = {field.name for field in dataclasses.fields(Plan)} - {*KEEP_THE_BITS}
     return {"fused": True} | {name: value for name, value in stored.items() if name in known}
 
 
@@ -141,7 +143,7 @@ def complete(plan: Plan, setup: Setup, runs: int, footprint: Footprint) -> Plan:
     bursts = kind == "gpu" and steps >= 4 * _BURST and not plan.graphs
     burst = 1 if footprint.calls_python or not fused else plan.burst or (_BURST if bursts else 1)
     chosen = kind, chunk_size, block_size, stages, threads, devices, plan.repeats, fused, burst
-    return Plan(*chosen, plan.graphs, plan.deterministic)
+    return Plan(*chosen, bool(plan.graphs), plan.deterministic is not False)
 
 
 def shares_calls(setup: Setup, footprint: Footprint) -> bool:

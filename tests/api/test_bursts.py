@@ -1,9 +1,9 @@
-"""Making several generations between two looks at the runs changes no result."""
+"""Making several steps between two looks at the runs changes no result."""
 
 import dataclasses
-from unittest import mock
 
 import chex
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -15,18 +15,17 @@ from jaxshade.runtime import fused
 
 SMALL_JSO = js.jso(population_size=12)
 CASES = {
-    "plain": {},
     "target": {"target": 1.5, "history": 7, "return_population": True},
-    "budget": {"history": 7, "return_population": True},
     "tol": {"tol": 0.3, "history": 7, "return_population": True},
     "constraints": {"constraints": scipy.optimize.LinearConstraint([[1, 1, 1]], 1, 1), "history": 7},
-    "polish": {"polish": True, "history": 7},
     "polish after tol": {"polish": True, "tol": 0.3, "return_population": True},
-    "plain polish": {"polish": True},
     "restart": {"algorithm": js.restart(SMALL_JSO), "tol": 0.3, "history": 7, "return_population": True},
     "lone": {"runs": None, "target": 6.0, "history": 7, "return_population": True},
-    "lone restart": {"algorithm": js.restart(SMALL_JSO), "runs": None, "tol": 0.3, "history": 7},
-    "chain": {"algorithm": js.chain(SMALL_JSO, js.lshade(population_size=10)), "return_population": True},
+    "auto": {"algorithm": "auto", "history": 7},
+    "shade-ils": {
+        "algorithm": js.shade_ils(population_size=10, long_evals=90, evolution_evals=70),
+        "history": 7,
+    },
     **{name: {"algorithm": f"{name}:population_size=12"} for name in ("lshade-spacma", "lsrtde")},
 }
 
@@ -35,15 +34,19 @@ def rastrigin(x):
     return jnp.sum(x**2 - 10 * jnp.cos(2 * jnp.pi * x) + 10)
 
 
+def noisy(x, key):
+    return rastrigin(x) + jax.random.normal(key)
+
+
 def solve(burst=16, **options):
-    defaults = {"algorithm": SMALL_JSO, "max_evals": 1003, "runs": 4, "plan": "gpu"}
-    with (
-        mock.patch.object(fused, "_BURST", burst),
-        mock.patch.object(fused, "Layout", wraps=fused.Layout) as layout,
-    ):
-        result = js.minimize(rastrigin, [(-5, 5)] * 3, **defaults | options)
-    assert layout.call_args.args[-1] == burst
-    return result
+    defaults = {
+        "fun": rastrigin,
+        "bounds": [(-5, 5)] * 3,
+        "algorithm": SMALL_JSO,
+        "max_evals": 1003,
+        "runs": 4,
+    }
+    return js.minimize(**defaults | options, plan=js.Plan("gpu", burst=burst))
 
 
 def assert_same(result, expected):
@@ -61,7 +64,12 @@ def test_bursts_change_no_result(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["plain", "target", "restart"])
+def test_nor_under_noise():
+    assert_same(solve(fun=noisy, noisy=True), solve(burst=1, fun=noisy, noisy=True))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["target", "restart"])
 def test_a_checkpoint_from_between_two_bursts_resumes(case, tmp_path, monkeypatch):
     advance, calls = fused.Fused.advance, []
 

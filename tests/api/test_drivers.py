@@ -100,6 +100,26 @@ def test_blocks_of_live_rows_make_the_trials_of_whole_arrays(algorithm):
     chex.assert_trees_all_close(solve(js.Plan("cpu", fused=True)), solve("gpu"), rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
+def test_runs_in_different_phases_of_nested_hybrids_are_stepped_as_in_the_loop():
+    """A host objective gets the points of all runs together, whichever search each of them is in."""
+    algorithm = js.restart(
+        js.chain(js.jso(population_size=6), "mts-ls1", shares=(0.9, 0.1)), xtol=0.2, patience=3
+    )
+    options, sizes = {"max_evals": 500, "runs": 3, "history": 20}, set()
+
+    def on_host(points):
+        sizes.add(len(points))
+        return np.sum(points**2, axis=1)
+
+    stepped = js.minimize(js.host(on_host, vectorized=True), BOX, algorithm, **options)
+    looped = js.minimize(lambda x: jnp.sum(x**2), BOX, algorithm, plan=js.Plan(fused=True), **options)
+    assert sizes & {6 + 1 + 1, 6 + 6 + 1}
+    chex.assert_trees_all_close(
+        (stepped.nit, stepped.history.fun), (looped.nit, looped.history.fun), atol=1e-9
+    )
+
+
 @pytest.mark.parametrize("transform", [jax.jit, jax.vmap])
 def test_a_run_is_one_kernel_under_the_callers_transformation_too(transform):
     def solve(seed):

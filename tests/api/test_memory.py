@@ -3,11 +3,14 @@
 import subprocess
 import sys
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxshade as js
 from jaxshade import machine
+from jaxshade.runtime import compiler, plan
 
 GIB = 1 << 30
 
@@ -68,3 +71,37 @@ plan.host_memory = lambda: 1 << 40
 pytest.raises(MemoryError, solve, 8000).match("needs more memory")
 """
     subprocess.run([sys.executable, "-c", program], check=True, timeout=200)
+
+
+def with_large_arrays(x):
+    """Its many sums are alive at once, which an estimate from the largest arrays misses."""
+    waves = [jnp.cumsum(jnp.sin((k + 1) * np.linspace(0, 1, 3000) * x[0])) for k in range(12)]
+    return x @ x + 1e-9 * jnp.mean(jnp.prod(jnp.tanh(jnp.stack(jax.lax.optimization_barrier(waves))), axis=0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_foreseen", [True, False])
+def test_a_program_that_is_too_large_is_split_and_makes_the_same_runs(is_foreseen, monkeypatch):
+    def solve():
+        layout = js.Plan("gpu", chunk_size=5, block_size=100)
+        return js.minimize(
+            with_large_arrays, [(-5, 5)] * 2, "jso:population_size=20", runs=5, max_evals=200, plan=layout
+        )
+
+    sizes, limit, call = [], np.inf, compiler.Executable.__call__
+
+    def on_a_small_device(program, *args):
+        if program.working_bytes > limit:
+            assert not is_foreseen
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        sizes.append(program.working_bytes)
+        return call(program, *args)
+
+    monkeypatch.setattr(compiler.Executable, "__call__", on_a_small_device)
+    whole = solve()
+    limit = 0.7 * max(sizes)
+    if is_foreseen:
+        monkeypatch.setattr(plan, "device_memory", lambda: int(limit))
+    split = solve()
+    np.testing.assert_allclose(split.x, whole.x, atol=1e-9)
+    assert len(np.unique(split.fun)) == 5

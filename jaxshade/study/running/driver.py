@@ -14,7 +14,7 @@ import numpy as np
 from jaxshade import suites
 from jaxshade.core.algorithm import Algorithm
 from jaxshade.machine import host_memory
-from jaxshade.runtime.plan import Plan, as_plan, stored_fields
+from jaxshade.runtime.plan import KEEP_THE_BITS, Plan, as_plan, stored_fields
 from jaxshade.storage.identity.settings import setting_differences
 from jaxshade.study.results import Cell, Key, PathLike, Results
 from jaxshade.study.running import cluster, grid
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger("jaxshade.study")
 
-_FIELDS_THAT_KEEP_THE_BITS = ("threads", "repeats")
+_FIELDS_THAT_KEEP_THE_BITS = *KEEP_THE_BITS, "repeats"
 
 
 def run(
