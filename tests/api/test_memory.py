@@ -83,10 +83,8 @@ def with_large_arrays(x):
 @pytest.mark.parametrize("is_foreseen", [True, False])
 def test_a_program_that_is_too_large_is_split_and_makes_the_same_runs(is_foreseen, monkeypatch):
     def solve():
-        layout = js.Plan("gpu", chunk_size=5, block_size=100)
-        return js.minimize(
-            with_large_arrays, [(-5, 5)] * 2, "jso:population_size=20", runs=5, max_evals=200, plan=layout
-        )
+        options = {"runs": 5, "max_evals": 200, "plan": js.Plan("gpu", chunk_size=5, block_size=100)}
+        return js.minimize(with_large_arrays, [(-5, 5)] * 2, "jso:population_size=20", **options)
 
     sizes, limit, call = [], np.inf, compiler.Executable.__call__
 

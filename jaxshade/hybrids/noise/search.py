@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -121,13 +122,12 @@ class Noisy(Search):
                 jnp.isnan(state.answer.fitness.value) & (state.doubt == jnp.inf), first, state.answer
             ),
         )
-        steps = self._after_proposal, self._after_race, self._after_estimate
-        # A step can leave nothing to evaluate: a phase may end without a proposal, and a tiny budget has no race.
-        return lax.while_loop(
-            lambda state: state.tally.is_complete & ~self.done(task, state),
-            lambda state: lax.switch(state.doing, steps, task, state),
-            state,
-        )
+        # One can follow another at once, as a tiny budget has no race. A loop would make a GPU wait for the host.
+        afters = self._after_proposal, self._after_race, self._after_estimate
+        for doing, after in zip(_Doing, afters, strict=False):
+            is_due = state.tally.is_complete & (state.doing == doing.value)
+            state = lax.cond(is_due, functools.partial(after, task), lambda same: same, state)
+        return state
 
     def done(self, task: Task, state: NoisyState) -> Array:
         return state.doing == _Doing.NOTHING.value
@@ -151,24 +151,24 @@ class Noisy(Search):
 
     def _after_proposal(self, task: Task, state: NoisyState) -> NoisyState:
         tally, run, inner = state.tally, state.run, _inner_task(task, state.allowance)
-        means = tally.means(task.constrained)
+        means, count = tally.means(task.constrained), state.proposal.count
         order, ranked = means.sorted()
         resampling = state.resampling.after(tally, order, ranked, run.record.best.fitness, state.evals)
-        resampling = select(tally.count > 0, resampling, state.resampling)
+        resampling = select(count > 0, resampling, state.resampling)
         told = Evaluation(fitness=replace(means, value=means.value - resampling.ageing), cost=state.unbilled)
         run = step.tell(self.search, inner, run, state.proposal, told.first(self.search.traits.rows))
 
         dtype = task.box.dtype
         weights = recombination_weights(jnp.maximum(tally.count, 2).astype(dtype), self.traits.rows)
         moves = matmul(weights, take(tally.points, order) - state.centres[0][None]) + state.centres[0]
-        share = (tally.count * tally.repeats).astype(dtype) / jnp.maximum(state.evals, 1).astype(dtype)
+        share = (count * tally.repeats).astype(dtype) / jnp.maximum(state.evals, 1).astype(dtype)
         rates = jnp.minimum(share / jnp.array(_HORIZONS, dtype), 1)
         state = replace(
             state,
             run=run,
             proposal=step.ask(self.search, inner, run),
             resampling=resampling,
-            unbilled=jnp.where(tally.count > 0, 0, state.unbilled),
+            unbilled=jnp.where(count > 0, 0, state.unbilled),
             centres=task.box.clip(state.centres + rates[:, None] * (moves[None] - state.centres)),
         )
         is_due = (state.evals >= state.reevaluation_at) & (
@@ -179,10 +179,12 @@ class Noisy(Search):
         )
 
     def _searching(self, state: NoisyState) -> NoisyState:
+        """A hybrid's phase may end without a proposal. A step needs a point, so that spends one evaluation in vain."""
         left = jnp.maximum(state.allowance - state.evals, 0)
         count = jnp.minimum(state.proposal.count, left)
         repeats = jnp.clip(left // jnp.maximum(count, 1), 1, state.resampling.next_repeats)
-        tally = Tally.of(state.proposal.points, self.traits.rows, count, repeats)
+        points = jnp.where(count > 0, state.proposal.points, state.centres[:1])
+        tally = Tally.of(points, self.traits.rows, jnp.maximum(count, 1), jnp.where(count > 0, repeats, 1))
         proposal = replace(state.proposal, count=count)
         return replace(state, doing=jnp.int32(_Doing.SEARCH), tally=tally, proposal=proposal)
 
