@@ -7,6 +7,7 @@ import functools
 import gc
 import re
 import threading
+import weakref
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -26,6 +27,7 @@ T = TypeVar("T")
 _KEPT_PROGRAMS = 96
 
 _kept: "collections.OrderedDict[Any, Any]" = collections.OrderedDict()
+_working_bytes: "weakref.WeakKeyDictionary[Any, int]" = weakref.WeakKeyDictionary()
 _lock, _lapack_turn = threading.RLock(), threading.Lock()
 
 
@@ -41,11 +43,12 @@ class Executable:
     #: It takes one array after another, and returns a list of them.
     compiled: Future[jax.stages.Compiled]
     returns: Any
+    structure: Any
     runs_alone: bool
     bound: Flat[Any] | None = None
 
     def __call__(self, *args: Any) -> Any:
-        return self._structure.unflatten(self.flat(*jax.tree.leaves(args)))
+        return self.structure.unflatten(self.flat(*jax.tree.leaves(args)))
 
     def flat(self, *leaves: Any) -> list[jax.Array]:
         """From the leaves of its arguments to those of its result."""
@@ -59,15 +62,15 @@ class Executable:
     def _program(self) -> jax.stages.Compiled:
         return self.compiled.result()
 
-    @functools.cached_property
-    def _structure(self) -> Any:
-        return jax.tree.structure(self.returns)
-
-    @functools.cached_property
+    @property
     def working_bytes(self) -> int:
         """What a call takes on each device besides its arguments, where XLA can tell."""
-        memory = self._program.memory_analysis()
-        return 0 if memory is None else memory.temp_size_in_bytes + memory.output_size_in_bytes
+        if self.compiled not in _working_bytes:
+            memory = self._program.memory_analysis()
+            _working_bytes[self.compiled] = (
+                memory.temp_size_in_bytes + memory.output_size_in_bytes if memory else 0
+            )
+        return _working_bytes[self.compiled]
 
     @property
     def has_failed(self) -> bool:
@@ -174,7 +177,7 @@ class Compiler:
         text = lowered.as_text()
         entry = Entry(lowered, f"{options} {text}", list(self._mesh.devices))
         if found := entry.load():
-            return Executable(_done(found), returns, _has_batched_lapack(text))
+            return Executable(_done(found), returns, jax.tree.structure(returns), _has_batched_lapack(text))
 
         def keep(done: Future[jax.stages.Compiled]) -> None:
             if done.exception() is None:
@@ -182,7 +185,7 @@ class Compiler:
 
         compiled = _compilers().submit(lowered.compile, options or None)
         compiled.add_done_callback(keep)
-        return Executable(compiled, returns, _has_batched_lapack(text))
+        return Executable(compiled, returns, jax.tree.structure(returns), _has_batched_lapack(text))
 
     def _lower(self, call: _Call) -> tuple[jax.stages.Lowered, Any]:
         function, count = call.of_trees, len(call.args.leaves)
