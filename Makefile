@@ -12,7 +12,7 @@ CORE_TESTS := -m "not slow" tests/parts/test_random.py tests/parts/test_ordering
 VALUE_TESTS := tests/suites/test_suite_values.py -k alone
 CORE_TOOLS := pytest pytest-xdist diffrax flax
 
-.PHONY: demo test test-slow lint docs package stub test-oldest test-newest gpu-check benchmark
+.PHONY: demo test test-slow lint docs package stub test-oldest test-newest gpu gpu-offline gpu-check benchmark
 
 demo: .venv/cec.installed
 	@echo "Running jSO 51 times on each of six test functions, to compare its errors (value less minimum) with its paper's."
@@ -58,6 +58,14 @@ test-newest:
 	.venv-newest/bin/pip install -q --upgrade jax jaxlib $(CORE_TOOLS) -e ".[cec]"
 	.venv-newest/bin/pytest $(WORKERS) $(CORE_TESTS)
 	.venv-newest/bin/pytest -n 2 $(VALUE_TESTS)
+
+# For a GPU, first: .venv/bin/pip install "jax[cuda12]". One section: make gpu SECTIONS=fast
+gpu: .venv/cec.installed
+	$(BIN)/python benchmarks/gpu/measure.py $(SECTIONS)
+
+gpu-offline: .venv/cec.installed
+	rm -rf .gpu-offline
+	$(BIN)/python benchmarks/gpu/offline.py .gpu-offline
 
 # Kernel counts belong to a version of XLA, so this one is pinned.
 gpu-check:

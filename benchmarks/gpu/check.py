@@ -69,6 +69,7 @@ DEFAULT = [
     *(f"{name},traced" for name in VARIANTS if name not in ("arrde", "de", "jade", "shade", "lshade-pwi")),
     "jso,runs=1,traced",
 ]
+MANUAL = ["jso", "jso,runs=1", "jso,H100,runs=2048", "jso,H100,graphs=True", "jso,noisy", "auto", "shade-ils"]
 WIDE = [
     *(
         f"{name},{rest}"
@@ -233,11 +234,11 @@ def main():
         "--wide", action="store_true", help="every algorithm on both cards, with its default plan"
     )
     parser.add_argument("--dump", type=Path, help="keep XLA's dumps in this new folder")
-    parser.add_argument("--write", action="store_true", help="write the table of docs/performance.md")
+    parser.add_argument("--write", action="store_true", help="check the manual's cases, and write its table")
     options = parser.parse_args()
     if options.dump and options.dump.exists():
         parser.error(f"{options.dump} exists, and its old dumps could be read in place of the new ones.")
-    cases = list(dict.fromkeys(options.cases + WIDE * options.wide or DEFAULT))
+    cases = list(dict.fromkeys(options.cases + WIDE * options.wide + MANUAL * options.write or DEFAULT))
     findings, failures = [], []
     print(f"JAX {jax.__version__}\n\n{table([], DETAILS)}", flush=True)
     # Processes, since a call is intercepted by patching JAX.
@@ -252,7 +253,7 @@ def main():
             failures += [f"{case}: {fault}" for fault in faults(found)]
             print(table([found], DETAILS).splitlines()[-1], f"{found.seconds:.0f} s", flush=True)
     if options.write:
-        text = table(sorted(findings, key=lambda found: found.case), COLUMNS)
+        text = table([found for found in findings if found.case in MANUAL], COLUMNS)
         timing.write_into(
             "performance.md", "gpu_programs", f"{text}\n\nThe counts are from JAX {jax.__version__}."
         )

@@ -25,3 +25,19 @@ def rastrigin(x, shift, rotation, xp=jnp):
 
 def noisy_rastrigin(x, key, *data):
     return rastrigin(x, *data) + jax.random.normal(key, dtype=x.dtype)
+
+
+def samples(count):
+    times = np.linspace(0, 0.1, count)
+    return times, 30 * np.sin(70 * times) + 50 * np.sin(20 * times)
+
+
+def fit(x, times, measured, xp=jnp):
+    """A costly objective: least squares for a sum of sines, whose amplitudes and frequencies are `x`."""
+    amplitudes, frequencies = x.reshape(2, -1)
+    return xp.mean((amplitudes @ xp.sin(frequencies[:, None] * times) - measured) ** 2)
+
+
+def running_sums(x, times, measured, xp=jnp):
+    """An objective that takes more memory once it is compiled than its trace suggests."""
+    return xp.mean((sum(xp.cumsum(xp.sin(each * times)) for each in x) / len(times) - measured) ** 2)
