@@ -1,5 +1,6 @@
 """The scripts of benchmarks/gpu: what the check reads from a schedule, and how the measurements are made and kept."""
 
+import dataclasses
 import importlib
 import itertools
 import json
@@ -107,6 +108,28 @@ def test_a_callback_is_seen(script):
 @pytest.mark.parametrize(("bursts", "rows"), [({8: 1}, 40), ({8: 1, 4: 1}, 28), ({8: 4, 4: 4}, 48)])
 def test_rows_are_counted_with_the_spare_steps_of_bursts(script, bursts, rows):
     assert script("rows").computed_rows(np.array([8, 6, 4, 4, 4]), bursts) == rows
+
+
+@pytest.mark.parametrize(
+    ("case", "rows", "change", "fault"),
+    [
+        ("jso", 1.5, {}, ""),
+        ("jso,stages=1", 5, {}, ""),
+        ("jso", 1.51, {}, "1.51 rows"),
+        ("jso", 1, {"kernels": 40}, "40 kernels"),
+        ("auto", None, {"waits": 1}, "at every step"),
+        ("auto", None, {"callbacks": 1}, "callbacks"),
+        ("auto,graphs=True", None, {}, "not one graph"),
+        ("auto", None, {"memory": 14e9}, "14.0 GB"),
+        ("auto,H100", None, {"memory": 14e9}, ""),
+    ],
+)
+def test_the_check_fails_for_each_fault(script, monkeypatch, case, rows, change, fault):
+    monkeypatch.setattr(os, "environ", dict(os.environ))
+    check = script("check")
+    sound = check.Loop(20, 1 / 16, 1, 0, 3, False, 0, 1e6, [])
+    faults = list(check.faults(check.Finding(case, rows, 0, dataclasses.replace(sound, **change))))
+    assert len(faults) == bool(fault) and fault in "".join(faults)
 
 
 STAND_INS = """

@@ -14,6 +14,7 @@ NAMES = {"jso": "jSO", "auto": "`auto`", "shade-ils": "SHADE-ILS"}
 _ON_CPU = {"JAX_PLATFORMS": "cpu", "CUDA_VISIBLE_DEVICES": ""}
 # What CUDA and its libraries take in each process.
 _CONTEXT_BYTES = 1 << 30
+_STUDY_BYTES = 6 << 30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Catalogue:
     def _all(self):
         # These two compile for longest, so they begin at once.
         yield self._study(dim=30, runs=51)
-        yield self._published(dim=10, runs=51)
+        yield self._published(dim=30, runs=51)
         for algorithm, runs in ("jso", 51), ("jso", 2048), ("auto", 256):
             yield self._fast(algorithm, 30, runs)
         yield self._resumed(dim=10, runs=51)
@@ -93,7 +94,9 @@ class Catalogue:
         return Row("right", f"`{algorithm}` in {dtype}", case)
 
     def _published(self, **settings):
-        case = self._on_device("published table", "right.published_table", settings, preparation=400)
+        case = self._on_device(
+            "published table", "right.published_table", settings, memory=_STUDY_BYTES, preparation=400
+        )
         return Row("right", "a published table", case)
 
     def _resumed(self, **settings):
@@ -121,7 +124,7 @@ class Catalogue:
 
     def _study(self, **settings):
         limits = {"preparation": 400, "turn": 60}
-        case = self._on_device("study", "fast.whole_study", settings, memory=6 * _CONTEXT_BYTES, **limits)
+        case = self._on_device("study", "fast.whole_study", settings, memory=_STUDY_BYTES, **limits)
         fewer = settings | {"runs": min(settings["runs"], self._machine["cores"]), "plan": {}}
         on_cpu = Case("study on the CPU", "fast.whole_study", fewer, _ON_CPU, **limits)
         return Row("fast", "jSO on all of CEC2017" if not self._small else "a study", case, {"cpu": on_cpu})

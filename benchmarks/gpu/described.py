@@ -137,7 +137,9 @@ def intercept(call, card, dump, only_trace=False):
         mock.patch.object(jax.lax, "scan", counted_scan),
         mock.patch.object(Objective, "evaluate_runs", in_scope(Objective.evaluate_runs)),
         mock.patch.object(Objective, "evaluate_for", in_scope(Objective.evaluate_for)),
-        mock.patch.multiple(Driver, __init__=note_setup, begin=mock.Mock(side_effect=_Ready)),
+        mock.patch.multiple(Driver, __init__=note_setup, begin=lambda driver, _: driver.shapes),
+        # By the first call of the loop, a program that is too large has been split.
+        mock.patch.object(compiler.Executable, "flat", side_effect=_Ready),
     ):
         try:
             outcome = call()

@@ -55,7 +55,7 @@ def larger_than_memory(least_bytes, **settings):
     require(np.min(result.nfev) == call.budget, "some runs ended early")
     return {
         "note": f"a job of over {least_bytes / 1e9:.2g} GB ran in {limit / 1e9:.2g} GB, "
-        f"by {result.plan.chunk_size:,} runs and {result.plan.block_size:,} points at a time"
+        f"planned as {result.plan.chunk_size:,} runs and {result.plan.block_size:,} points at a time"
     }
 
 
