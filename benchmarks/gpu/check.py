@@ -2,7 +2,7 @@
 
 Nothing is run or timed. This needs XLA's CUDA plugin, so it has an environment of its own: `make gpu-check`.
 It fails if a program does not compile, calls back to the host or exceeds the card's memory; if a step waits for the
-host each time; if a shrinking population computes over 1.5 rows for each live one; if a generation of L-SHADE or jSO
+host each time; if a long call computes over 1.5 rows for each live one; if a generation of L-SHADE or jSO
 has over 25 kernels; or if, with `Plan(graphs=True)`, the loop is not one CUDA graph.
 
 A case is an algorithm as `minimize` names it, or "restart" or "study", and then whatever differs from 51 runs of
@@ -52,7 +52,7 @@ WORDS = {*described.CARDS, "float32", "noisy", "constrained", "watched", "traced
 VARIANTS = [name for name in (*FACTORIES, "lshade-pwi") if name not in ("auto", "shade-ils", "jso")]
 # Every stage repeats the step, so one stage shows its waits and a trace shows its rows. The slowest cases come first.
 DEFAULT = [
-    "auto",
+    "auto,stages=1",
     "auto,H100,runs=1,stages=1",
     "auto,H100,graphs=True,stages=1",
     "study,H100,functions=4,stages=1",
@@ -60,14 +60,12 @@ DEFAULT = [
     "jso,H100,graphs=True,stages=2",
     "jso,H100,runs=1,stages=1",
     "jso,H100,runs=2048,stages=1",
-    "jso,H100,noisy,runs=1,stages=1",
     "jso,noisy,stages=1",
-    "shade-ils",
     "shade-ils,H100,runs=1",
     "restart,float32,watched,stages=1",
     *(f"{name},{rest},stages=1" for name, rest in zip(VARIANTS, itertools.cycle(["T4", "H100,float32"]))),
     *(f"{name},traced" for name in VARIANTS if name not in ("arrde", "de", "jade", "shade", "lshade-pwi")),
-    "jso,runs=1,traced",
+    "jso,runs=3,traced",
 ]
 MANUAL = ["jso", "jso,runs=1", "jso,H100,runs=2048", "jso,H100,graphs=True", "jso,noisy", "auto", "shade-ils"]
 WIDE = [
@@ -183,7 +181,8 @@ def examine(case, dump):
 
 def faults(found):
     (name, words, settings), loop = parse(found.case), found.loop
-    if "stages" not in settings and (found.rows or 0) > MOST_ROWS:
+    # One run of a cheap objective is too little work to pay for compiling stages.
+    if "stages" not in settings and settings.get("runs") != 1 and (found.rows or 0) > MOST_ROWS:
         yield f"computes {found.rows:.2f} rows for each live one"
     if loop is None:
         return

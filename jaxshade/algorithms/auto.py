@@ -19,7 +19,12 @@ from jaxshade.hybrids.portfolio.initialization import first_population, large_ca
 from jaxshade.hybrids.portfolio.regimes import Kind, Regime
 from jaxshade.hybrids.portfolio.search import Portfolio, kinds_for, least_to_evolve
 from jaxshade.hybrids.restart import Collapse, Restart
-from jaxshade.methods.algorithm import Gradient, LocalSearch, refuse_autodiff_under_noise, takes_autodiff
+from jaxshade.methods.algorithm import (
+    Descent,
+    Gradient,
+    LocalSearch,
+    takes_autodiff,
+)
 from jaxshade.methods.axes import AxisSearch
 from jaxshade.methods.cma_es import CmaEs
 
@@ -60,7 +65,7 @@ class Auto(Algorithm):
         if context.noisy:
             return lsrtde().search(context)
         if context.count_constraints() and context.box.dim <= _LARGEST_SQP:
-            polish = LocalSearch("sqp", "sqp", self.gradient)
+            polish: Algorithm = Descent("sqp", self.gradient)
         elif context.count_constraints() or context.integers:
             polish = LocalSearch("lbfgsb", "lbfgsb", self.gradient)
         else:
@@ -87,8 +92,7 @@ def regimes_for(context: Context) -> tuple[Regime, ...]:
 
 def portfolio(context: Context, gradient: Gradient, regimes: tuple[Regime, ...]) -> Search:
     dim = context.box.dim
-    refuse_autodiff_under_noise(gradient, context)
-    descent = LocalSearch("sqp", "sqp", gradient).search(replace(context, noisy=False))
+    descent = Descent("descent", gradient).search(context)
     searches = {
         Kind.DESCENT: descent,
         Kind.AXES: AxisSearch(dim, _INTERVALS),

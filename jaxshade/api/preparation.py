@@ -79,8 +79,7 @@ def prepare(
             "gradient='autodiff' must differentiate the objective itself, so it does not work with a host function. "
             "Use gradient='finite-differences'."
         )
-    ignores_constraints = problem.constraints and Needs.CONSTRAINTS not in search.traits.needs
-    if search.traits.is_local and (ignores_constraints or problem.integers or problem.noisy):
+    if search.traits.is_local and (problem.constraints or problem.integers or problem.noisy):
         raise ValueError(
             "A local search cannot follow constraints or whole numbers, or see through noise, so on its own it would "
             "stop short of a minimum. "

@@ -17,10 +17,10 @@ from jaxshade.methods.projected_optax import Optimizer, ProjectedOptax
 from jaxshade.methods.search import GRADIENT_COST, CoordinateSearch, GradientSearch
 from jaxshade.methods.sqp import Sqp, jacobian_cost
 
-Method = Literal["lbfgsb", "bfgs", "sqp", "cma-es", "mts-ls1"] | Optimizer
+Method = Literal["lbfgsb", "cma-es", "mts-ls1"] | Optimizer
 Gradient = Literal["auto", "autodiff", "finite-differences"]
 
-METHODS = ("lbfgsb", "bfgs", "sqp", "cma-es", "mts-ls1")
+METHODS = ("lbfgsb", "cma-es", "mts-ls1")
 #: The first step of a search that starts from a good point, as a share of the box's width.
 POLISHING_STEP = 1e-3
 
@@ -56,12 +56,6 @@ class LocalSearch(Algorithm):
                 f"With noisy=True, {self.name} would follow the slopes of the noise. Do without polish, or take "
                 'jaxshade.local_search("mts-ls1"), which needs no gradient.'
             )
-        if self.method in ("bfgs", "sqp"):
-            rows = context.count_constraints() if self.method == "sqp" else 0
-            stencil = None if takes_autodiff(self.gradient, context) else Differences.in_box(box, box.dim)
-            if rows:
-                return Sqp(stencil, rows, jacobian_cost(box.dim, rows), first_step=step)
-            return Bfgs(stencil, first_step=step)
         method: Lbfgsb | ProjectedOptax
         if self.method == "lbfgsb":
             method = Lbfgsb(box.lower, box.upper, unit=step * box.unit, ftol=0.0, gtol=0.0)
@@ -71,6 +65,25 @@ class LocalSearch(Algorithm):
             None if takes_autodiff(self.gradient, context) else Differences.in_box(box, even_rows(box.dim))
         )
         return GradientSearch(method, differences, patience=context.patience)
+
+
+@dataclass(frozen=True, repr=False)
+class Descent(Algorithm):
+    """BFGS, or with constraints SQP. They give up early and confirm no ending, so users get them only within `auto`."""
+
+    name: str
+    gradient: Gradient
+
+    def search(self, context: Context) -> Search:
+        box, rows, step = (
+            context.box,
+            context.count_constraints(),
+            POLISHING_STEP if context.follows else FIRST_STEP,
+        )
+        differences = None if takes_autodiff(self.gradient, context) else Differences.in_box(box, box.dim)
+        if rows:
+            return Sqp(differences, rows, jacobian_cost(box.dim, rows), first_step=step)
+        return Bfgs(differences, first_step=step)
 
 
 def refuse_autodiff_under_noise(gradient: str, context: Context) -> None:
@@ -98,10 +111,9 @@ def local_search(method: Method = "lbfgsb", *, gradient: Gradient = "auto") -> L
     fifth of the box's width, or a thousandth where it follows another search.
 
     Args:
-        method: "lbfgsb" (Byrd, Lu, Nocedal and Zhu, 1995) goes on until rounding allows no more gain. So do the
-            searches of `auto`, which keep a D x D matrix: "bfgs", "sqp", which alone follows constraints, and
-            "cma-es" (Hansen, 2016). That and "mts-ls1" (Tseng and Chen, 2008) need no gradient. MTS-LS1 and an optax
-            optimizer spend their whole budget, unless the `patience` of a restart ends them.
+        method: "lbfgsb" (Byrd, Lu, Nocedal and Zhu, 1995) goes on until rounding allows no more gain. "cma-es"
+            (Hansen, 2016) and "mts-ls1" (Tseng and Chen, 2008) need no gradient. The latter and an optax optimizer
+            spend their whole budget, unless the `patience` of a restart ends them.
         gradient: "autodiff", charged as two evaluations, or "finite-differences". "auto" takes the first if the
             objective has a reverse-mode derivative.
 

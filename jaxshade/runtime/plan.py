@@ -25,7 +25,7 @@ _CHUNK_VARIABLES, _LARGEST_CHUNK = 220_000, 32
 # Small blocks evaluate fewer dead rows, and large ones start fewer kernels.
 _BLOCK_POINTS, _BLOCK_BYTES, _LIBRARY_ROWS = 128, 16 << 20, 32
 # Each capacity is half of the one before, and costs a compilation.
-_STAGES = {"cpu": 3, "gpu": 6}
+_STAGES = {"cpu": 3, "gpu": 8}
 # A call is long, and so worth those, beyond so many evaluations times numbers in a point's largest array.
 _LONG_CALL = 20_000_000
 _BURST = 16
@@ -111,6 +111,8 @@ def complete(plan: Plan, setup: Setup, runs: int, footprint: Footprint) -> Plan:
         else plan.threads or (max(1, cores() // devices) if kind == "cpu" else 1)
     )
     is_short = plan.repeats * runs * int(task.max_evals) <= _SHORT_CALL * len(searches_in(setup.search))
+    # Only the fused driver can make a program smaller once it is compiled.
+    is_short &= BLOCK * point_bytes <= _SURELY_FITS
     fused = not (kind == "cpu" and is_short) if plan.fused is None else plan.fused
     fused = (fused or devices > 1 or footprint.calls_python) and not footprint.on_host
 

@@ -191,6 +191,10 @@ def test_only_a_short_call_is_stepped_from_python():
     assert (short.fused, long.fused, repeated.fused) == (False, True, True)
 
 
+def test_a_call_with_large_arrays_is_fused_so_that_it_can_be_split():
+    assert planned(lambda x: jnp.sum(jnp.cumsum(jnp.arange(1e6) * x[0])), 2, 1).fused
+
+
 def test_a_cpu_takes_runs_one_by_one_if_the_objective_is_light():
     assert [planned(fun, 10, 8).chunk_size for fun in (bumpy, with_a_loop, js.host(np.sum))] == [1, 8, 8]
 

@@ -11,6 +11,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 import jaxshade as js
 from jaxshade.core.bounds import as_box
 from jaxshade.methods import quadratic_program
+from jaxshade.methods.algorithm import Descent
 from jaxshade.methods.sqp import updated_hessian
 from jaxshade.problem.constraints import as_constraints
 
@@ -159,16 +160,8 @@ def test_whole_numbers_in_a_narrow_valley(whole):
     assert np.median(result.fun) < 1e-8
 
 
-@slow
-def test_sqp_follows_constraints_on_its_own_and_bfgs_is_refused():
-    found = js.minimize(cost, BOUNDS, "sqp", constraints=LIMITS, x0=[1, 5, 5, 1])
-    assert found.status == js.Status.CONVERGED and found.fun == pytest.approx(LEAST)
-    with pytest.raises(ValueError, match="cannot follow constraints"):
-        js.minimize(cost, BOUNDS, "bfgs", constraints=LIMITS)
-
-
-@pytest.mark.parametrize("method", ["bfgs", "cma-es"])
-def test_the_other_searches_of_auto_run_alone(method):
+@pytest.mark.parametrize("method", [Descent("bfgs", "auto"), "cma-es"])
+def test_the_searches_of_auto_run_alone(method):
     found = js.minimize(lambda x: 3 + (x - 2) ** 2 @ np.array([1, 10, 100, 1000]), BOUNDS, method)
     assert found.status == js.Status.CONVERGED and found.nfev < 4000
     np.testing.assert_allclose(found.x, 2, atol=1e-5)
