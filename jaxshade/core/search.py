@@ -23,7 +23,7 @@ class Traits:
         rows: How many rows a proposal has.
         population_rows: How many its population has, if it shows one in its `summary`.
         gradient_cost: The evaluations that a gradient is charged, on top of the one for its value.
-        is_local: Whether it only goes downhill from one point, and so cannot find a minimum with constraints or integers.
+        is_local: Whether it only goes downhill from one point, so that constraints or integers stop it short.
         batches_well: Whether all runs do the same work at each step, so that `vmap` wastes nothing.
         can_idle: Whether a run that has ended comes to no harm by further steps without live rows.
         skips_dead_rows: Whether in `Form.LOOPS` its work follows the live rows, so that smaller arrays gain little.
