@@ -18,7 +18,7 @@ from jaxshade.algorithms.shade_ils import shade_ils
 from jaxshade.api.compose import chain, restart
 from jaxshade.api.contract import check_contract
 from jaxshade.api.local_methods import lbfgsb, mts_ls1
-from jaxshade.api.minimize import minimize
+from jaxshade.api.minimize import maximize, minimize
 from jaxshade.api.result import Result
 from jaxshade.api.solver import solver
 from jaxshade.core.bounds import Bounds
@@ -26,16 +26,22 @@ from jaxshade.core.record import Status
 from jaxshade.evolution.recipe import Recipe
 from jaxshade.methods.algorithm import local_search
 from jaxshade.methods.result import LocalResult, LocalStatus
+from jaxshade.problem.constraints import Constraint
 from jaxshade.problem.host import host
+from jaxshade.problem.variables.declarations import Choice, Integer, Real
 from jaxshade.runtime.plan import Plan
 
 __version__ = "0.2.0"
 
 __all__ = [
     "Bounds",
+    "Choice",
+    "Constraint",
+    "Integer",
     "LocalResult",
     "LocalStatus",
     "Plan",
+    "Real",
     "Recipe",
     "Result",
     "Status",
@@ -57,6 +63,7 @@ __all__ = [
     "lshade_rsp",
     "lshade_spacma",
     "lsrtde",
+    "maximize",
     "minimize",
     "mts_ls1",
     "nl_shade_lbc",

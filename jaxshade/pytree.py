@@ -150,6 +150,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees, is_unsortable))
 
 
+def held_constant(tree: T) -> T:
+    """`lax.stop_gradient`, which leaves NumPy arrays as they are."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
 def array_module(*trees: Any) -> Any:
     """NumPy, which compiles nothing, unless some leaf is traced."""
     return jnp if is_traced(*trees) else np

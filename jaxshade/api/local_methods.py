@@ -81,7 +81,7 @@ def lbfgsb(
     check_number("memory", memory, 1, _LONGEST_MEMORY, whole=True)
     with searching(functools.partial(local_problem, fun, args, x0, bounds, jac, finite=False)) as problem:
         box, by_differences = problem.box, jac == "finite-differences"
-        x = box.start(x0)
+        x = problem.space.point_of(x0)
         if max_evals is None:
             gradient_cost = box.dim + 1 if by_differences else 1
             max_evals = min(_DEFAULT_GRADIENTS * gradient_cost, arguments.MOST_EVALUATIONS)
@@ -150,7 +150,10 @@ def mts_ls1(
             )
         method = replace(Mts.in_box(box, first_step, alone=True), key=arguments.as_seed(seed))
         return run_local(
-            CoordinateSearch(method), problem, box.start(x0), _traced_count("max_evals", max_evals)
+            CoordinateSearch(method),
+            problem,
+            problem.space.point_of(x0),
+            _traced_count("max_evals", max_evals),
         )
 
 

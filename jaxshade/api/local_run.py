@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxshade.api.watch import keeping_the_best
-from jaxshade.core.bounds import Bounds, Box, as_box, check_leaves
+from jaxshade.core.bounds import Bounds
 from jaxshade.core.loop import Layout
 from jaxshade.core.objective import Needs, Objective, as_pair
 from jaxshade.core.search import Start
@@ -21,12 +21,15 @@ from jaxshade.methods.result import LocalResult, LocalStatus
 from jaxshade.methods.search import CoordinateSearch, GradientSearch
 from jaxshade.ops.devices import form
 from jaxshade.ops.rows import first_row
+from jaxshade.problem.answer import with_derivatives
 from jaxshade.problem.arguments import as_args, refuse_under_trace
 from jaxshade.problem.checked import CheckedProblem
 from jaxshade.problem.flaws import flaws_of
 from jaxshade.problem.host import Host
 from jaxshade.problem.host_function import ObjectiveStopped
 from jaxshade.problem.precision import Caller
+from jaxshade.problem.variables.reading import read_space
+from jaxshade.problem.variables.spellings import check_leaves
 from jaxshade.pytree import array_module, is_traced, module
 from jaxshade.runtime.fused import run_in_one_piece
 from jaxshade.runtime.host_steps import HostSteps
@@ -53,14 +56,22 @@ def local_problem(
 ) -> CheckedProblem:
     """`jac` is that of `lbfgsb`, once its default has been filled in."""
     bounds = _unbounded(x0) if bounds is None and not finite else bounds
-    box, args = as_box(bounds, finite=finite, like=x0, narrow=narrow), as_args(fun, args)
+    args, space = (
+        as_args(fun, args),
+        read_space(bounds, x0=x0, on_host=isinstance(fun, Host), finite=finite, narrow=narrow),
+    )
+    if space.integers is not None:
+        raise ValueError(
+            f"A local search moves only real variables, but {space.name(np.argmax(space.integers.mask))} is an integer "
+            "or a choice. Fix its value, or use minimize."
+        )
     if jac is True and isinstance(fun, Host):
         if fun.vectorized:
             raise ValueError("jac=True needs a host function of one point, but this one is vectorized.")
         fun = replace(fun, fn=_Both(fun.fn, None))
     elif jac is True:
         fun = _Both(fun, None)
-    return CheckedProblem(fun, args, box, box, caller, has_aux=jac is True)
+    return CheckedProblem(fun, args, space, caller, has_aux=jac is True)
 
 
 def _unbounded(x0: Any) -> Bounds:
@@ -98,19 +109,26 @@ def run_local(
     else:
         objective = problem.with_given_gradient(problem.fun if jac is True else _Both(problem.fun, jac))
     result = _judged(_run(replace(setup, objective=objective)), problem, x0)
-    x, value = problem.with_derivatives(result.x, result.fun)
-    return problem.caller.arrays(replace(result, x=box.layout.unflatten(x), fun=value))
+    x, value = with_derivatives(problem, result.x, result.fun)
+    return _in_users_terms(replace(result, x=x, fun=value), problem)
+
+
+def _in_users_terms(result: LocalResult, problem: CheckedProblem) -> LocalResult:
+    space, point = problem.space, array_module(result.x).asarray(result.x)
+    x = space.x_of(space.box.layout.cut(space.numbers_as_evaluated(point)))
+    return replace(problem.caller.arrays(result), x=x if space.gives_scalars else problem.caller.arrays(x))
 
 
 def _judged(result: LocalResult, problem: CheckedProblem, x0: Any, seen: Any = ()) -> LocalResult:
     """Where a bound is infinite, the box for `flaws_of` ends at some distance from the start and the end."""
-    xp, box = array_module(result, problem.box, x0), problem.box
+    xp = array_module(result, problem.box, x0)
     result = jax.tree.map(xp.asarray, result)
+    box = problem.space.ordinary_box(result.x[None])
     reach = xp.maximum(xp.abs(x0), xp.abs(result.x - x0))
     reach = xp.where(reach > 0, reach, 1)
     lower = xp.where(xp.isfinite(box.lower), box.lower, result.x - reach)
     upper = xp.where(xp.isfinite(box.upper), box.upper, result.x + reach)
-    flaws = flaws_of(problem, result.x[None], result.fun[None], Box(lower, upper, box.layout), seen)
+    flaws = flaws_of(problem, result.x[None], result.fun[None], replace(box, lower=lower, upper=upper), seen)
     xp, status = array_module(result, flaws), result.status
     for flaw, reason in zip(flaws, (LocalStatus.LOW_PRECISION, LocalStatus.INDEX_OUT_OF_RANGE), strict=True):
         status = xp.where(result.success & xp.any(xp.asarray(flaw)), np.int32(reason), status)
@@ -125,13 +143,12 @@ def _run(setup: Setup) -> LocalResult:
 
 
 def _run_on_host(setup: Setup, problem: CheckedProblem, jac: Any) -> LocalResult:
-    refuse_under_trace(host=is_traced(setup, problem.args) or is_under_jit())
-    layout = setup.task.box.layout
+    refuse_under_trace(host=is_traced(setup, problem.args, problem.space) or is_under_jit())
 
     def gradient(point: np.ndarray, aux: Any = None) -> np.ndarray:
         with problem.caller.entered():
-            given = aux if jac is True else jac(layout.unflatten(point.copy()), *problem.args)
-        return layout.flatten(given, "The gradient").astype(point.dtype)
+            given = aux if jac is True else jac(problem.space.x_at(point.copy()), *problem.args)
+        return problem.space.gradient_at(point, given, "The gradient")
 
     def result(cut_short: LocalStatus | None = None) -> LocalResult:
         found = _result(setup.search, setup.task, driver.unpacked(runs))
@@ -142,7 +159,7 @@ def _run_on_host(setup: Setup, problem: CheckedProblem, jac: Any) -> LocalResult
             found = replace(found, nfev=nfev, status=jnp.int32(cut_short), success=jnp.bool_(False))
         else:
             found = _judged(found, problem, setup.start.x0, evaluator.seen)
-        return problem.caller.arrays(replace(found, x=layout.unflatten(np.asarray(found.x))))
+        return _in_users_terms(found, problem)
 
     with problem.evaluator() as evaluator:
         plan = Plan("cpu", chunk_size=1, devices=1, fused=False)

@@ -32,7 +32,7 @@ from jaxshade.core.objective import Needs
 from jaxshade.core.record import Record, Status
 from jaxshade.ops.devices import form
 from jaxshade.parts.wiring import is_users
-from jaxshade.problem import arguments
+from jaxshade.problem import answer, arguments
 from jaxshade.problem.checked import CheckedProblem
 from jaxshade.problem.flaws import flaws_of
 from jaxshade.problem.precision import searching
@@ -67,6 +67,7 @@ def minimize(
     args: tuple[object, ...] | object = (),
     has_aux: bool = False,
     noisy: bool = False,
+    maximize: bool = False,
     max_evals: Count | None = None,
     max_seconds: float | None = None,
     runs: int | None = None,
@@ -98,23 +99,27 @@ def minimize(
 
     Args:
         fun: `fun(x, *args)`, written in JAX for one point, or `jaxshade.host(any_function)`.
-        bounds: (low, high) pairs, `scipy.optimize.Bounds` or `jaxshade.Bounds(lower, upper)`. The search is in
-            float64, unless they are float32 arrays or the call is under a float32 `jit`, `vmap` or `grad`.
+        bounds: (low, high) pairs, `scipy.optimize.Bounds` or `jaxshade.Bounds(lower, upper)`; or any pytree of pairs,
+            `jaxshade.Real`, `Integer`, `Choice` and fixed values. The search is in float64, unless the bounds are
+            float32 arrays or the call is under a float32 `jit`, `vmap` or `grad`.
         algorithm: A name such as "jso" or "lshade:memory_size=6", a recipe such as `jaxshade.jso()`,
             or what `jaxshade.chain`, `jaxshade.restart` or `jaxshade.local_search` makes.
         args: Further arguments of `fun`, of any type. Its arrays and floats reach a JAX objective traced.
         has_aux: Whether `fun` returns (value, aux). `result.aux` is then that of the best point.
         noisy: Whether to minimize the mean of noisy values. A JAX objective is then `fun(x, key, *args)`, and
             `result.fun` is the mean of fresh evaluations at `result.x`.
+        maximize: Whether to look for the highest value, as `jaxshade.maximize` does.
         max_evals: The budget of each run. By default a suite problem's own, or 10,000 times the dimension.
         max_seconds: The call returns the best so far once this much time has passed, compilation included.
         runs: How many independent runs to make. It puts a leading axis on every result.
         seed: An integer or a JAX key. Run i has the same random stream whatever `runs` is.
-        x0: A point to put in the initial population, or that whole population, a member in each row.
+        x0: A point to put in the initial population, or that whole population, a member in each row. It also
+            says where to look along a variable without a bound.
         target: A run stops after the generation in which its best value comes to or below this.
         history: Evaluation counts at which to record the best value, or how many evenly spaced ones.
         progress: True for a progress bar, or a function that is given the fraction done.
-        constraints: SciPy's `LinearConstraint` or `NonlinearConstraint`, or a list of them.
+        constraints: A `jaxshade.Constraint`, which is given `args` too, or SciPy's `LinearConstraint` or
+            `NonlinearConstraint`; or a list of them, or a dict that names them.
         equality_tol: How far an equality may be off, in its own units. By default the best point is moved onto it
             after the search, and evaluated once more.
         integrality: Which coordinates are whole numbers: one flag, or flags in the shape of the bounds.
@@ -158,6 +163,7 @@ def minimize(
             integrality=integrality,
             has_aux=has_aux,
             noisy=noisy,
+            maximize=maximize,
             **(options if saved is None else as_made(options, saved.defaults)),
         )
         problem = stack.enter_context(searching(make))
@@ -178,7 +184,7 @@ def minimize(
         )
         check_size(setup, run_count, problem.footprint, all_at_once=callback is not None)
         budget, plan = int(setup.task.max_evals), as_plan(plan)
-        under_trace = is_traced(setup, problem.args) or is_under_jit()
+        under_trace = is_traced(setup, problem.args, problem.space) or is_under_jit()
         if under_trace:
             arguments.refuse_under_trace(
                 progress=progress, callback=callback, max_seconds=deadline, host=problem.on_host
@@ -197,11 +203,17 @@ def minimize(
             problem.caller,
             runs,
             plan,
-            problem.aux_of if has_aux else None,
-            (lambda records: problem.violations_at(records.best.points))
-            if problem.scales_constraints
+            functools.partial(answer.aux_of, problem) if has_aux else None,
+            (lambda records: problem.gauge.violations(problem.space.rounded(records.best.points)))
+            if problem.constraints and problem.equality_tol is None
             else None,
+            space=problem.space,
+            sign=problem.sign,
         )
+        at_the_end: dict[str, Any] = {
+            "gauge": problem.constraints and problem.gauge,
+            "probe": answer.probe_of(problem),
+        }
         flaws = functools.partial(flaws_of, problem, target=setup.task.target)
         if under_trace:
             # The caller's `vmap` can fill the objective's calls as several runs would.
@@ -209,8 +221,10 @@ def minimize(
             ended = run_in_one_piece(
                 lax.stop_gradient(setup), run_count, plan.chunk_size, layout_of(plan), chosen
             )
-            records = problem.restored(ended.record, setup.task.target)
-            return replace(so_far, flaws=flaws)(_with_derivatives(problem, records))
+            records = answer.restored(problem, ended.record, setup.task.target)
+            return replace(so_far, flaws=flaws, **at_the_end)(
+                answer.records_with_derivatives(problem, records)
+            )
 
         every = max(1, budget // 100) if callback_every is None else callback_every
         every = arguments.as_count("callback_every", every)
@@ -232,12 +246,27 @@ def minimize(
             )
             if problem.on_host:
                 best = records.best
-                evaluator.confirm(problem.rounded(np.asarray(best.points)), best.fitness.value)
+                evaluator.confirm(problem.space.rounded(np.asarray(best.points)), best.fitness.value)
                 flaws = functools.partial(flaws, seen=evaluator.seen)
             may_be_constant = np.isfinite(records.best.fitness.value).any() and not records.has_improved.any()
             flaws = functools.partial(flaws, may_be_constant=may_be_constant)
-            records = problem.restored(records, setup.task.target) if is_sound else records
-            return replace(so_far, flaws=flaws)(records, ended, is_sound)
+            records = answer.restored(problem, records, setup.task.target) if is_sound else records
+            if problem.on_host and ended != Status.BUDGET_SPENT:
+                at_the_end["probe"] = None  # the user wants no more calls
+            return replace(so_far, flaws=flaws, **(at_the_end if is_sound else {}))(records, ended, is_sound)
+
+
+@functools.wraps(minimize, assigned=("__annotations__",))
+def maximize(*args: Any, **options: Any) -> Result:
+    """Maximize `fun`, with the arguments of `minimize`. `target`, the result and its history are in your own sign.
+
+    Example:
+        >>> import jaxshade as js
+        >>> result = js.maximize(lambda x: x[0] * (6 - x[0]), [(0, 10)], max_evals=1000)
+        >>> round(float(result.fun), 6)
+        9.0
+    """
+    return minimize(*args, maximize=True, **options)
 
 
 def _asking_to_stop(callback: Any, result_of: ResultMaker) -> Callable[[Record], bool] | None:
@@ -252,9 +281,3 @@ def _asking_to_stop(callback: Any, result_of: ResultMaker) -> Callable[[Record],
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, but is {callback!r}.")
     return None if callback is None else should_stop
-
-
-def _with_derivatives(problem: CheckedProblem, records: Record) -> Record:
-    best = records.best
-    x, value = problem.with_derivatives(best.points, best.fitness.value)
-    return replace(records, best=replace(best, points=x, fitness=replace(best.fitness, value=value)))

@@ -52,7 +52,7 @@ def prepare(
     box = problem.box
     budget = arguments.as_budget(max_evals, box.dim, problem.fun)
     start = Start(
-        key=arguments.as_seed(seed), budget=np.int32(budget), x0=arguments.as_start(x0, problem.given_box)
+        key=arguments.as_seed(seed), budget=np.int32(budget), x0=arguments.as_start(x0, problem.space)
     )
     given_rows = len(start.x0) if start.x0 is not None and start.x0.ndim == 2 else None
     context = Context(
@@ -91,11 +91,13 @@ def prepare(
         search = Noisy(search)
     is_valid = algorithm.is_valid() & box.is_valid()
     if start.x0 is not None:
-        is_valid &= box.contains(start.x0) & ~arguments.stuck_coordinates(start.x0, problem.given_box).any()
+        is_valid &= (
+            box.contains(start.x0) & ~arguments.stuck_coordinates(start.x0, problem.space.given_box).any()
+        )
     task = Task(
         box,
         start.budget,
-        target=arguments.as_target(target, box.dtype),
+        target=arguments.as_target(target, box.dtype, problem.sign),
         tolerances=tolerances,
         milestones=arguments.as_milestones(history, budget),
         has_equality=np.False_ if problem.constraints is None else problem.constraints.has_equality,

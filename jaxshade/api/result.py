@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import html
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,10 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxshade.api import result_text
+from jaxshade.api.minima import Minimum, groups_of
 from jaxshade.api.result_plot import plot_history
+from jaxshade.checks import check_number
 from jaxshade.core.record import Status
 from jaxshade.methods import result as local
 from jaxshade.names import in_words
+from jaxshade.problem.gauge import ConstraintReport
+from jaxshade.problem.variables.space import unwrapped
 from jaxshade.pytree import PyTree, array_module, is_traced, module, static
 from jaxshade.runtime.plan import Plan
 
@@ -51,7 +55,10 @@ _MESSAGES = {
         "There is no result, since traced bounds, a traced x0 or a traced setting broke the rules. Make the call "
         "outside jit and vmap to see which."
     ),
-    Status.UNBOUNDED: "The value at this point is minus infinity, so the objective has no minimum, or it overflows.",
+    Status.UNBOUNDED: (
+        "The objective has no optimum, or it overflows. Its value here is minus infinity (or plus, if it is "
+        "maximized), or a variable without a bound has gone as far as a search can. Give that one a bound or a scale."
+    ),
     Status.LOW_PRECISION: local.MESSAGES[local.LocalStatus.LOW_PRECISION],
     Status.INDEX_OUT_OF_RANGE: local.MESSAGES[local.LocalStatus.INDEX_OUT_OF_RANGE],
 }
@@ -59,7 +66,7 @@ _MESSAGES = {
 
 @module
 class History:
-    """The best feasible value (`fun`) after exactly `evals` evaluations; infinity while there is none."""
+    """The best feasible value (`fun`) after exactly `evals` evaluations; infinite while there is none."""
 
     evals: Array
     fun: Array
@@ -67,7 +74,7 @@ class History:
 
 @module
 class Result:
-    """The outcome of `minimize`. With `runs`, every array but `history.evals` has that leading axis.
+    """The outcome of `minimize` or `maximize`. With `runs`, every array but `history.evals` has that leading axis.
 
     Attributes:
         x: The best point, in the structure of the bounds.
@@ -84,6 +91,9 @@ class Result:
         runs: As it was given.
         plan: How the runs were executed. Passing it back as `plan` repeats them bit for bit.
         aux: With `has_aux`, the objective's second output at `x`.
+        on_bound: In the structure of the bounds, whether each variable has ended on one. Wider bounds may do better.
+        constraints: By its name, or its place in the list, each one's `value` and `violation` at `x`, and whether it
+            is `active` or `broken`. None without constraints, and while the search goes on.
     """
 
     x: PyTree
@@ -101,6 +111,13 @@ class Result:
     runs: int | None = static()
     plan: Plan | None = static()
     aux: PyTree = None
+    on_bound: PyTree = None
+    constraints: dict[Any, ConstraintReport] | None = None
+    #: x as `Space` has it, flat.
+    _numbers: Any = None
+    _positions: Any = None
+    _sign: int = static(default=1)
+    _gives_scalars: bool = static(default=False)
 
     @property
     def message(self) -> str:
@@ -109,24 +126,62 @@ class Result:
 
     def best(self) -> Result:
         """The result of the best run. Axes that a `vmap` has put in front of the runs axis stay."""
+        return self if self.runs is None else self._run(self._ranking()[..., 0])
+
+    def minima(self, xtol: float = 1e-3) -> list[Minimum]:
+        """The distinct minima that the successful runs have found, best first, each with `x`, `fun` and `count`.
+
+        Runs that have not converged count as distinct, and so do runs that differ in a variable which does not matter.
+
+        Args:
+            xtol: Runs have found the same minimum if their integers and choices are equal, and their real variables
+                differ by at most this fraction of their range (of the logarithm, on a log scale; of the distance from
+                the start, without a bound). Where runs agree closely on a value that is small beside its range, it is
+                a fraction of that value.
+        """
+        check_number("xtol", xtol, 0, 0.5)
+        if is_traced(self) or np.ndim(self.fun) > (self.runs is not None):
+            raise ValueError(
+                "minima() compares the runs of one problem, so it works neither under jit nor on the result of a vmap."
+            )
         if self.runs is None:
-            return self
+            return [Minimum(self.x, float(self.fun), 1, (0,))] if self.success else []
+        ranking = self._ranking()
+        ranking = ranking[np.asarray(self.success)[ranking]]
+        groups = [ranking[rows] for rows in groups_of(np.asarray(self._positions, float)[ranking], xtol)]
+        bests = [self._run(runs[0]) for runs in groups]
+        return [
+            Minimum(best.x, float(best.fun), len(runs), tuple(runs.tolist()))
+            for best, runs in zip(bests, groups, strict=True)
+        ]
+
+    def _ranking(self) -> Any:
         # NumPy keeps all digits where float64 is off, and a host objective's aux may hold anything.
         xp = array_module(self)
-        order = xp.lexsort(
-            (self.fun, xp.where(xp.isnan(self.fun), np.inf, self.violation), ~self.success), axis=-1
+        fun = xp.asarray(self.fun)
+        return xp.lexsort(
+            (self._sign * fun, xp.where(xp.isnan(fun), np.inf, self.violation), ~self.success), axis=-1
         )
-        row = order[..., 0]
+
+    def _run(self, row: Any) -> Result:
+        xp = array_module(self)
 
         def pick(array: Any) -> Any:
+            if isinstance(array, str):
+                return array
             if xp is np and isinstance(array, np.ndarray) and not row.ndim:
                 return array[row, ...] if array.dtype != object else array[row]
             index = xp.expand_dims(row, tuple(range(row.ndim, array.ndim)))
             return jnp.take_along_axis(array, index, axis=row.ndim).squeeze(row.ndim)
 
         picked = jax.tree.map(pick, dataclasses.replace(self, history=None))
+        x = (
+            jax.tree.map(lambda array: unwrapped(array[row, ...]), self.x)
+            if self._gives_scalars
+            else picked.x
+        )
         history = self.history and History(self.history.evals, pick(self.history.fun))
-        return dataclasses.replace(picked, history=history, runs=None)
+        return dataclasses.replace(picked, x=x, history=history, runs=None)
 
     def plot(self, axes: Axes | None = None, *, label: str | None = None) -> Figure:
         """Draw the best value against evaluations: the median of the runs, between their quartiles and their range.
@@ -147,56 +202,17 @@ class Result:
         evals = np.asarray(self.history.evals).reshape(-1, values.shape[-1])
         if np.any(evals != evals[0]):
             raise ValueError("These results have different milestones, so plot each by itself.")
-        values = np.where(np.isnan(values), np.inf, values).reshape(-1, values.shape[-1])
+        values = np.where(np.isnan(values), self._sign * np.inf, values).reshape(-1, values.shape[-1])
         return plot_history(evals[0], values, self.algorithm if label is None else label, axes)
 
     def __repr__(self) -> str:
         if not self._is_known:
             return f"Result({self.algorithm}, fun={self.fun!r})"
-        title, lines = self._summary()
-        return "\n".join([title, *(f"  {name:<9} {text}" for name, text in lines.items())])
+        return result_text.as_text(self)
 
     def _repr_html_(self) -> str | None:
-        if not self._is_known:
-            return None
-        title, lines = self._summary()
-        left = 'style="text-align: left"'
-        rows = "".join(
-            f"<tr><th {left}>{name}</th><td {left}>{html.escape(text)}</td></tr>"
-            for name, text in lines.items()
-        )
-        head = f'<tr><th colspan="2" {left}>{html.escape(title)}</th></tr>'
-        return f"<table><thead>{head}</thead><tbody>{rows}</tbody></table>"
+        return result_text.as_html(self) if self._is_known else None
 
     @property
     def _is_known(self) -> bool:
         return not is_traced(self) and hasattr(self.fun, "shape") and hasattr(self.fun, "__array__")
-
-    def _summary(self) -> tuple[str, dict[str, str]]:
-        fun, nfev = np.asarray(self.fun), np.asarray(self.nfev)
-        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-        reasons = [Status(code).name.lower().replace("_", " ") for code in codes]
-        if fun.ndim == 0:
-            title, lines = self.algorithm, {"fun": f"{fun:.8g}", "x": _show(self.x), "status": reasons[0]}
-        else:
-            title = f"{self.algorithm}, {' x '.join(map(str, fun.shape))} runs"
-            ranked = np.sort(fun, axis=None)
-            median = float(ranked[(fun.size - 1) // 2]) / 2 + float(ranked[fun.size // 2]) / 2
-            lines = {"fun": f"best {ranked[0]:.8g}, median {median:.8g}, worst {ranked[-1]:.8g}"}
-            if fun.ndim == 1 and self.runs is not None:
-                lines["best x"] = _show(self.best().x)
-            lines["status"] = ", ".join(f"{reason} ({n})" for reason, n in zip(reasons, counts, strict=True))
-        if Status.INFEASIBLE in codes:
-            lines["violation"] = f"{'up to ' * bool(fun.ndim)}{np.max(np.asarray(self.violation)):.3g}"
-        lines["nfev"] = " to ".join(f"{n:,}" for n in np.unique([nfev.min(), nfev.max()]))
-        if not np.all(np.asarray(self.success)):
-            lines["advice"] = "see result.message"
-        return f"Result of {title}", lines
-
-
-def _show(x: Any) -> str:
-    def show(leaf: Array) -> str:
-        text = np.array2string(np.asarray(leaf), threshold=6, formatter={"float_kind": "{:.6g}".format})
-        return " ".join(text.split())
-
-    return str(jax.tree.map(show, x)).replace("'", "")

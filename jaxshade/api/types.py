@@ -1,7 +1,7 @@
 """The types in public signatures."""
 
 import os
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, Protocol, SupportsInt, TypeAlias
 
 import numpy as np
@@ -12,6 +12,8 @@ from jaxshade.core.algorithm import Algorithm
 from jaxshade.core.bounds import Bounds
 from jaxshade.methods.projected_optax import Optimizer
 from jaxshade.methods.result import LocalResult
+from jaxshade.problem.constraints import Constraint
+from jaxshade.problem.variables.declarations import Choice, Integer, Real
 from jaxshade.pytree import PyTree
 
 
@@ -27,8 +29,11 @@ class Limits(Protocol):
 
 #: `fun(x, *args)`, which returns a number, or with `has_aux` a pair.
 ObjectiveFunction: TypeAlias = Callable[..., ArrayLike | tuple[ArrayLike, object]]
-BoundsLike: TypeAlias = Bounds | Limits | Iterable[Iterable[ArrayLike | None]]
-ConstraintsLike: TypeAlias = Limits | Sequence[Limits] | None
+BoundsLike: TypeAlias = (
+    Bounds | Limits | Iterable[Iterable[ArrayLike | None]] | Real | Integer | Choice | PyTree
+)
+ConstraintLike: TypeAlias = Constraint | Limits
+ConstraintsLike: TypeAlias = ConstraintLike | Sequence[ConstraintLike] | Mapping[str, ConstraintLike] | None
 Flags: TypeAlias = bool | Sequence[bool | int] | ArrayLike | PyTree
 Seed: TypeAlias = int | np.integer | Array
 #: A whole number, which may be written as 1e6.

@@ -22,6 +22,7 @@ from jaxshade.ops.live import computed
 from jaxshade.ops.random import Purpose, Random
 from jaxshade.ops.rows import first_row, row_numbers
 from jaxshade.parts.clock import Clock
+from jaxshade.parts.labels import Labels
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
 from jaxshade.parts.population import Population, constant_size
 from jaxshade.parts.selection import Selection
@@ -114,7 +115,8 @@ class Evolution(Search):
 
         unset = jnp.zeros(self.capacity, task.box.dtype)
         trials: Any = Trials(parents=None, points=parents.points, f=unset, cr=unset, notes={})  # type: ignore[arg-type]
-        steps = [*zip(self.parts, state.parts, strict=True), (_InitialPopulation(), None)]
+        last = (_InitialPopulation(),) if task.box.is_unordered is None else (Labels(), _InitialPopulation())
+        steps = [*zip(self.parts, state.parts, strict=True), *((part, None) for part in last)]
         for is_by_rows, group in itertools.groupby(steps, lambda step: works_by_rows(step[0])):
             build_group = functools.partial(build, list(group), given=trials)
             onto = replace(trials, parents=None, notes=None)

@@ -17,7 +17,10 @@ from jaxshade.core.bounds import Box
 from jaxshade.core.convergence import Tolerances
 from jaxshade.names import counted
 from jaxshade.ops.random import derive_key
-from jaxshade.pytree import as_constant, is_traced
+from jaxshade.problem.variables.space import Space
+from jaxshade.pytree import array_module, as_constant, is_traced
+from jaxshade.tracing.indices import overruns
+from jaxshade.tracing.trace import Trace, is_data
 
 #: Evaluations are counted in int32.
 MOST_EVALUATIONS = 2_000_000_000
@@ -48,9 +51,14 @@ def as_deadline(max_seconds: Any) -> float | None:
 
 
 def as_args(fun: Any, args: Any) -> tuple[Any, ...]:
-    """The further arguments of an objective. Anything but a plain tuple or list is the only one."""
+    """The further arguments of an objective."""
     if not callable(fun):
         raise TypeError(f"The objective must be a function fun(x, *args), but is {fun!r:.100}.")
+    return as_tuple(args)
+
+
+def as_tuple(args: Any) -> tuple[Any, ...]:
+    """Anything but a plain tuple or list is the only one."""
     return tuple(args) if type(args) in (tuple, list) else (args,)
 
 
@@ -93,8 +101,13 @@ def as_scalar_input(name: str, value: Any, dtype: np.dtype, lowest: float = -mat
         return np.asarray(value, dtype)
 
 
-def as_target(target: Any, dtype: np.dtype) -> Any:
-    return None if target is None else as_scalar_input("target", target, dtype)
+def signed(sign: int, values: Any) -> Any:
+    """From the user's values to those that are minimized, or back."""
+    return values if sign > 0 or values is None else array_module(values).asarray(-values)
+
+
+def as_target(target: Any, dtype: np.dtype, sign: int) -> Any:
+    return None if target is None else signed(sign, as_scalar_input("target", target, dtype))
 
 
 def as_tolerances(tol: Any, atol: Any, dtype: np.dtype) -> Tolerances | None:
@@ -123,15 +136,15 @@ def as_milestones(history: Any, max_evals: int) -> np.ndarray | None:
     return np.array([as_count("Each count in history", count, max_evals) for count in counts], np.int32)
 
 
-def as_start(x0: Any, box: Box) -> Any:
+def as_start(x0: Any, space: Space) -> Any:
     """A flat point or population, or None."""
     if x0 is None:
-        return None
-    start = box.start(x0, rows=True)
+        return space.start
+    start, box = space.point_of(x0, rows=True), space.given_box
     if not is_traced(start, box) and (stuck := np.flatnonzero(stuck_coordinates(start, box))).size:
         others = f" and in {counted(stuck.size - 1, 'other')}" if stuck.size > 1 else ""
         raise ValueError(
-            f"All rows of x0 are equal in {box.layout.name(stuck[0])}{others}. Differential evolution moves by "
+            f"All rows of x0 are equal in {space.name(stuck[0])}{others}. Differential evolution moves by "
             "differences between members, so it cannot search there. Spread the rows out, pass one point as "
             "x0, or pin the coordinate with equal bounds."
         )
@@ -142,6 +155,36 @@ def stuck_coordinates(start: Any, box: Box) -> Any:
     """Those that are free, and in which all members of a given population are equal."""
     is_population = start.ndim == 2 and len(start) > 1
     return (start == start[:1]).all(axis=0) & (box.lower < box.upper) & is_population
+
+
+def check_aux(aux: Any) -> None:
+    for leaf in jax.tree.leaves(aux):
+        if not (is_data(leaf) or isinstance(leaf, int)):
+            raise TypeError(
+                f"A JAX objective's aux must hold only numbers and arrays, but holds {leaf!r:.80}."
+            )
+
+
+def check_dimension(fun: Any, space: Space) -> None:
+    if hasattr(fun, "optimum_value") and getattr(fun, "dim", dim := space.size) != dim:
+        raise ValueError(
+            f"The problem has {fun.dim} coordinates, but the bounds have {dim}. Pass problem.bounds."
+        )
+
+
+def check_indices(trace: Trace, name: str, dim: int) -> None:
+    for index, size, of_input, is_write in overruns(trace):
+        if index is not None:
+            what = f"index {index}, which is out of range for an axis of size {size}, and JAX would"
+            if is_write:
+                raise ValueError(
+                    f"{name} writes {what} drop that. If that is meant, write to a spare last element."
+                )
+            advice = f" Otherwise give bounds for every coordinate; now there are {dim}." if of_input else ""
+            raise ValueError(
+                f"{name} reads {what} read the nearest element instead. If that is meant, write "
+                f'array.at[index].get(mode="clip").{advice}'
+            )
 
 
 @contextlib.contextmanager

@@ -1,4 +1,4 @@
-"""The user's problem, checked and traced: objective, arguments, bounds, constraints and integers."""
+"""The user's problem, checked and traced as functions of a flat point."""
 
 import contextlib
 import dataclasses
@@ -12,47 +12,43 @@ import numpy as np
 from jax import Array
 
 from jaxshade.checks import check_choice, check_number
-from jaxshade.core.bounds import Box, as_box
-from jaxshade.core.fitness import Fitness
+from jaxshade.core.bounds import Box
 from jaxshade.core.objective import Integrality, Needs, Objective, PytreeObjective, as_pair, as_scalar
-from jaxshade.core.record import Record
 from jaxshade.core.search import Search
+from jaxshade.problem import arguments
 from jaxshade.problem.arguments import as_args, explaining_a_missing_key, explaining_untraceable
-from jaxshade.problem.constraints import Constraints, as_constraints, with_integers
-from jaxshade.problem.derivatives import NOISY, Parametrized, differentiable, refusing
+from jaxshade.problem.constraints import Constraints, as_constraints, named_constraints
 from jaxshade.problem.footprint import Footprint, footprint_of
+from jaxshade.problem.gauge import Gauge
 from jaxshade.problem.host import Evaluator, Host
 from jaxshade.problem.precision import Caller
-from jaxshade.problem.restoration import Restoration, evaluated, over_rows
+from jaxshade.problem.restoration import Restoration
 from jaxshade.problem.rounding import spread_points
-from jaxshade.pytree import is_traced
+from jaxshade.problem.variables.reading import read_space
+from jaxshade.problem.variables.space import Space
 from jaxshade.tracing.indices import marked, overruns
 from jaxshade.tracing.program import draws_64_bits
-from jaxshade.tracing.trace import Call, Trace, Traced, is_data
-
-# At so many points the constraints are evaluated before the search, for their spreads.
-_SAMPLE = 8
+from jaxshade.tracing.trace import Call, Trace, Traced
 
 
 @dataclasses.dataclass(frozen=True)
 class CheckedProblem:
-    """`box` is what is searched: `given_box`, widened around integer coordinates.
+    """If anything in it must be called from Python, all is, and `objective` only knows how to round.
 
-    If anything in it must be called from Python, all is, and `objective` only knows how to round. `fun` is None
-    where the user evaluates.
+    `fun` is None where the user evaluates.
     """
 
     fun: Any
     args: tuple[Any, ...]
-    given_box: Box
-    box: Box
+    space: Space
     caller: Caller
     given_constraints: Constraints | None = None
-    #: Whether the constraints are to be measured by their spreads, and not in their own units.
-    scales_constraints: bool = False
-    integers: Integrality | None = None
+    #: With None, the constraints are measured by their spreads, and not in their own units.
+    equality_tol: float | None = None
     has_aux: bool = False
     noisy: bool = False
+    #: -1 where the user maximizes. The library's own functions give the values that are minimized.
+    sign: int = 1
     #: Whether to look for noise and indices out of range, which takes further traces.
     is_thorough: bool = True
 
@@ -68,24 +64,33 @@ class CheckedProblem:
         x0: Any = None,
         has_aux: bool = False,
         noisy: bool = False,
+        maximize: bool = False,
         caller: Caller | None = None,
         narrow: bool = False,
     ) -> "CheckedProblem":
-        given_box = as_box(bounds, like=x0, narrow=narrow)
-        _check_dimension(fun, given_box)
+        functions = [fun, *(getattr(each, "fun", None) for each in named_constraints(constraints).values())]
+        on_host = any(isinstance(function, Host) for function in functions)
+        space = read_space(bounds, x0=x0, integrality=integrality, on_host=on_host, narrow=narrow)
+        arguments.check_dimension(fun, space)
         check_number("equality_tol", 0 if equality_tol is None else equality_tol, 0)
-        args = () if fun is None else as_args(fun, args)
-        check_choice("has_aux", has_aux, True, False)
-        check_choice("noisy", noisy, True, False)
-        box, integers = with_integers(given_box, integrality)
-        constraints = as_constraints(constraints, given_box, integers, equality_tol)
-        options = equality_tol is None, integers, has_aux, bool(noisy)
-        return CheckedProblem(fun, args, given_box, box, caller or Caller.now(), constraints, *options)
+        args = arguments.as_tuple(args) if fun is None else as_args(fun, args)
+        for name, flag in {"has_aux": has_aux, "noisy": noisy, "maximize": maximize}.items():
+            check_choice(name, flag, True, False)
+        constraints = as_constraints(constraints, space, equality_tol, args)
+        options = equality_tol, has_aux, noisy, -1 if maximize else 1
+        return CheckedProblem(fun, args, space, caller or Caller.now(), constraints, *options)
+
+    @property
+    def box(self) -> Box:
+        return self.space.box
+
+    @property
+    def integers(self) -> Integrality | None:
+        return self.space.integers
 
     @property
     def on_host(self) -> bool:
-        functions = [each.fun for each in self.given_constraints.each] if self.given_constraints else []
-        return any(isinstance(function, Host) for function in (self.fun, *functions))
+        return isinstance(self.fun, Host) or self.space.is_for_host
 
     def is_same_in_float64(self) -> bool:
         """Whether the user's functions can be traced with float64 on, and draw the same random numbers then."""
@@ -100,70 +105,44 @@ class CheckedProblem:
     @functools.cached_property
     def constraints(self) -> Constraints | None:
         given = self.given_constraints
-        if given is None or not self.scales_constraints:
+        if given is None or self.equality_tol is not None:
             return given
-        read = self.reader(Constraints.values, given)
+        box = self.space.ordinary_box()
+        points = self.space.rounded(spread_points(box, Gauge.ROWS))
+        return given.measured(box, points, lambda points: self.gauge.tables(self.space.rounded(points)))
 
-        def tables_at(points: Any) -> list[Any]:
-            if self.on_host:
-                return [np.array(table) for table in zip(*map(read, self.rounded(points)), strict=True)]
-            tables = over_rows(*jax.lax.stop_gradient((read, self.rounded(points))))
-            return tables if is_traced(tables) else jax.device_get(tables)
-
-        points = self.rounded(spread_points(self.given_box, _SAMPLE))
-        measured = given.measured(points, tables_at)
-        return jax.lax.stop_gradient(measured) if is_traced(points) else measured
-
-    def reader(self, method: Callable[..., Any], constraints: Constraints) -> Any:
-        """A method of the constraints as a function of a flat point."""
-        unflatten = self.box.layout.unflatten
-
-        def on_host(point: np.ndarray) -> Any:
-            with self.caller.entered():
-                return method(constraints, point, lambda flat: unflatten(flat.copy()))
-
-        if self.on_host:
-            return on_host
-        with explaining_untraceable("A constraint"):
-            call = self._call(
-                lambda point, constraints: method(constraints, point, unflatten), (constraints,)
-            )
-            return call.trace("A constraint").traced
-
-    def rounded(self, points: Any) -> Any:
-        return points if self.integers is None else self.integers.round(points)
+    @functools.cached_property
+    def gauge(self) -> Gauge:
+        assert self.given_constraints is not None
+        read = self._reader(Constraints.values, self.given_constraints)
+        return Gauge.of(read, self.given_constraints, self.equality_tol or 0.0)
 
     @functools.cached_property
     def restoration(self) -> Restoration:
         assert self.constraints is not None
-        read = self.reader(Constraints.exact_table, self.constraints)
-        return Restoration(read, self.given_box, self.constraints.is_real)
+        read, space = self._reader(Constraints.exact_table, self.constraints), self.space
+        return Restoration(read, space.given_box, space.is_real, space.warp)
 
-    def violations_at(self, points: Any) -> Any:
-        return self.restoration.violations(self.rounded(points))
+    def _reader(self, method: Callable[..., Any], constraints: Constraints) -> Any:
+        """A method of the constraints as a function of a flat point."""
+        x_at = self.space.x_at
 
-    def restored(self, records: Record, target: Any) -> Record:
-        """With each feasible best point moved onto the equalities and evaluated there, or else no longer feasible."""
-        if not (self.constraints and self.constraints.has_band):
-            return records
+        def on_host(point: np.ndarray) -> Any:
+            with self.caller.entered():
+                return method(constraints, point, lambda flat: x_at(flat.copy()))
 
-        def fitness_at(points: Any, rows: Any) -> Fitness:
-            if self.noisy:
-                return records.best.fitness  # a mean, which so short a move leaves within its error
-            if not self.on_host:
-                return evaluated(self.objective, points)
-            table: Any = np.zeros((len(points), 2), points.dtype)
-            table[rows] = self.evaluate_on_host(points[rows])
-            return Fitness(value=table[:, 0], violation=table[:, 1])
-
-        return self.restoration.restored(records, self.rounded(records.best.points), fitness_at, target)
+        if self.on_host:
+            return on_host
+        with explaining_untraceable("A constraint"):
+            call = self._call(lambda point, constraints: method(constraints, point, x_at), (constraints,))
+            return call.trace("A constraint").traced
 
     @functools.cached_property
     def objective(self) -> Objective:
         """Without gradients."""
         if self.on_host:
             return Objective(None, integers=self.integers)
-        function: Any = self.value_trace.traced if self._needs_tracing else self.fun
+        function: Any = self.value_trace.traced if self.needs_tracing else self.fun
         constraints = None if self.constraints is None else self._constraints_trace.traced
         return Objective(function, constraints, self.integers, takes_key=self._takes_key)
 
@@ -179,7 +158,7 @@ class CheckedProblem:
     @functools.cached_property
     def with_gradients(self) -> Objective:
         """Raises what JAX raises where there is no reverse-mode derivative."""
-        of_value = self.value_trace.with_gradient() if self._needs_tracing else None
+        of_value = self.value_trace.with_gradient() if self.needs_tracing else None
         of_violation = None if self.constraints is None else self._constraints_trace.with_gradient()
         return dataclasses.replace(
             self.objective, function_with_gradient=of_value, violation_with_gradient=of_violation
@@ -195,7 +174,7 @@ class CheckedProblem:
     @functools.cached_property
     def constraint_values_trace(self) -> Trace:
         def constraint_values(point: Array, constraints: Constraints) -> Array:
-            return constraints.table(point, self.box.layout.unflatten).astype(point.dtype)
+            return constraints.table(point, self.space.x_at).astype(point.dtype)
 
         call = self._call(constraint_values, (self.constraints,))
         return call.trace("A constraint", check_noise=False)
@@ -234,8 +213,8 @@ class CheckedProblem:
 
         def flat(function: Callable[[Any], Any]) -> Callable[[Array], Any]:
             def value_and_gradient(point: Array) -> tuple[Array, Array]:
-                value, gradient = function(self.box.layout.unflatten(point))
-                gradient = self.box.layout.flatten(gradient, "The gradient")
+                value, gradient = function(self.space.x_at(point))
+                gradient = self.space.gradient_at(point, gradient, "The gradient")
                 return as_scalar(value, jnp).astype(point.dtype), jnp.asarray(gradient, point.dtype)
 
             return value_and_gradient
@@ -243,29 +222,8 @@ class CheckedProblem:
         traced = self._checked(self._call(both, self.args, flat), "The gradient").traced
         return dataclasses.replace(self.objective, function_with_gradient=traced)
 
-    def with_derivatives(self, x: Array, value: Array) -> tuple[Array, Array]:
-        """A minimizer and its value, as differentiable functions of the problem's data."""
-        if not is_traced(self.objective, self.box):
-            return x, value
-        if self.noisy:
-            return refusing(NOISY, (self.value_trace.traced.constants, self.box), x, value)
-        if not self._needs_tracing:
-            function = Parametrized(lambda point, problem: problem(point).astype(point.dtype), self.fun)
-        else:
-            function = Parametrized(*self.value_trace.as_function())
-        return differentiable(function, self.objective, self.box, x, value)
-
-    def aux_of(self, records: Record) -> Any:
-        """The second output of a JAX objective at each run's best point."""
-        points = records.best.points
-        if not is_traced(self.objective, points) or self.constraints or self.noisy:
-            aux = _aux_at(self.objective, self._aux_trace.traced, points)
-            return aux if is_traced(aux) else self.caller.arrays(aux)
-        # Only the whole trace can be differentiated.
-        return jax.vmap(self._aux_trace.whole)(self.objective.rounded(points))
-
     @functools.cached_property
-    def _aux_trace(self) -> Trace:
+    def aux_trace(self) -> Trace:
         return self._call_of_fun(self._as_aux).trace("The objective", check_noise=False)
 
     @functools.cached_property
@@ -280,7 +238,7 @@ class CheckedProblem:
         # An objective that is written in JAX stays in the search's precision.
         within: Any = self.caller.entered if fun is self.fun else contextlib.nullcontext
         return Evaluator(
-            fun, self.args, self.box.layout, constraints, self.has_aux, self.noisy, within, is_checked
+            fun, self.args, self.space, constraints, self.has_aux, self.noisy, within, is_checked, self.sign
         )
 
     def evaluate_on_host(self, points: np.ndarray) -> np.ndarray:
@@ -292,8 +250,9 @@ class CheckedProblem:
         return table
 
     @property
-    def _needs_tracing(self) -> bool:
-        is_pytree = isinstance(self.fun, PytreeObjective) and not (self.args or self.has_aux or self.noisy)
+    def needs_tracing(self) -> bool:
+        is_direct = self.space.is_plain and self.sign > 0 and not (self.args or self.has_aux or self.noisy)
+        is_pytree = is_direct and isinstance(self.fun, PytreeObjective)
         return self.fun is not None and not is_pytree
 
     @property
@@ -318,19 +277,19 @@ class CheckedProblem:
 
     def _as_value(self, fun: Callable[[Any], Any]) -> Callable[[Array], Array]:
         def value(point: Array) -> Array:
-            returned = fun(self.box.layout.unflatten(point))
+            returned = fun(self.space.x_at(point))
             if self.has_aux:
                 returned, aux = as_pair(returned)
-                _check_aux(aux)
-            return as_scalar(returned, jnp).astype(point.dtype)
+                arguments.check_aux(aux)
+            return arguments.signed(self.sign, as_scalar(returned, jnp).astype(point.dtype))
 
         return value
 
     def _as_aux(self, fun: Callable[[Any], Any]) -> Callable[[Array], Any]:
-        return lambda point: fun(self.box.layout.unflatten(point))[1]
+        return lambda point: fun(self.space.x_at(point))[1]
 
     def _violation(self, point: Array, constraints: Constraints) -> tuple[Array, Array | None]:
-        violation, barred = constraints(point, self.box.layout.unflatten)
+        violation, barred = constraints(point, self.space.x_at)
         return jnp.asarray(violation, point.dtype), barred
 
     @property
@@ -339,7 +298,7 @@ class CheckedProblem:
         if self.on_host:
             return None, None
         return (
-            self.value_trace if self._needs_tracing else None,
+            self.value_trace if self.needs_tracing else None,
             self._constraints_trace if self.constraints else None,
         )
 
@@ -349,20 +308,20 @@ class CheckedProblem:
         if not may_overrun:
             return None
         # Another trace of a differential equation's solver would take longer than its search.
-        is_all = self._needs_tracing and not (self.constraints or self.noisy)
+        is_all = self.needs_tracing and not (self.constraints or self.noisy)
         return marked(self.value_trace if is_all else self.table_row(self.box.dtype))
 
     def table_row(self, dtype: Any) -> Trace:
         """From a flat point of this dtype to the objective's value and then all values of the constraints."""
 
         def row(point: Array, fun: Any, args: Any, constraints: Constraints | None) -> Array:
-            x = self.box.layout.unflatten(point)
+            x = self.space.x_at(point)
             value = jnp.zeros((), dtype)
             if fun is not None:
                 keys = [jax.random.key(np.uint32(0))] if self.noisy else []
                 returned = fun(x, *keys, *args)
                 value = as_scalar(returned[0] if self.has_aux else returned, jnp)
-            values = constraints.values(point, self.box.layout.unflatten) if constraints else ()
+            values = constraints.values(point, self.space.x_at) if constraints else ()
             return jnp.concatenate([value[None], *values]).astype(dtype)
 
         inputs = self.fun, self.args, self.given_constraints
@@ -373,38 +332,5 @@ class CheckedProblem:
         with explaining_untraceable(name):
             trace = call.trace(name, check_noise=self.is_thorough)
         if self.is_thorough:
-            _check_indices(trace, name, self.box.dim)
+            arguments.check_indices(trace, name, self.box.dim)
         return trace
-
-
-_aux_at = jax.jit(Objective.apply)
-
-
-def _check_aux(aux: Any) -> None:
-    for leaf in jax.tree.leaves(aux):
-        if not (is_data(leaf) or isinstance(leaf, int)):
-            raise TypeError(
-                f"A JAX objective's aux must hold only numbers and arrays, but holds {leaf!r:.80}."
-            )
-
-
-def _check_dimension(fun: Any, box: Box) -> None:
-    if hasattr(fun, "optimum_value") and getattr(fun, "dim", box.dim) != box.dim:
-        raise ValueError(
-            f"The problem has {fun.dim} coordinates, but the bounds have {box.dim}. Pass problem.bounds."
-        )
-
-
-def _check_indices(trace: Trace, name: str, dim: int) -> None:
-    for index, size, of_input, is_write in overruns(trace):
-        if index is not None:
-            what = f"index {index}, which is out of range for an axis of size {size}, and JAX would"
-            if is_write:
-                raise ValueError(
-                    f"{name} writes {what} drop that. If that is meant, write to a spare last element."
-                )
-            advice = f" Otherwise give bounds for every coordinate; now there are {dim}." if of_input else ""
-            raise ValueError(
-                f"{name} reads {what} read the nearest element instead. If that is meant, write "
-                f'array.at[index].get(mode="clip").{advice}'
-            )

@@ -1,25 +1,61 @@
-"""SciPy's constraints and integrality, in the form that the objective holds them."""
+"""The user's constraints, in the form that the objective holds them."""
 
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxshade.core.bounds import Box
-from jaxshade.core.objective import Integrality
 from jaxshade.ops.linalg import matmul
 from jaxshade.problem.rounding import quantile
-from jaxshade.pytree import array_module, is_traced, module, promoting_as_numpy, static
+from jaxshade.problem.variables.kinds import Objects
+from jaxshade.problem.variables.space import Space
+from jaxshade.problem.variables.warp import Warp, sizes_at
+from jaxshade.pytree import array_module, held_constant, is_traced, module, promoting_as_numpy, static
 
 # By dtype, the fraction of each variable's size by which a point may be off an equality during the search.
 _PRECISION = {np.dtype(np.float64): 1e-5, np.dtype(np.float32): 1e-4}
 # The same of the box's width, in roundings, for a variable that is zero. And the most, for a row's `finest`.
 _ROUNDINGS, _MOST = 4, 100
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Constraint:
+    """low <= fun(x, *args) <= high, where `args` are the objective's. Equal limits make an equality.
+
+    Attributes:
+        fun: Returns a number or an array.
+        low, high: A number, or one for each of those values. Either may be left out.
+        keep_feasible: Whether the objective must not be called where this fails.
+
+    Example:
+        >>> import jaxshade as js
+        >>> load = js.Constraint(lambda x, force: force / x[0], high=250)
+        >>> result = js.minimize(lambda x, force: x[0], [(1, 9)], args=(1000.0,), constraints={"stress": load})
+        >>> round(float(result.x[0]), 6), bool(result.constraints["stress"].active)
+        (4.0, True)
+    """
+
+    fun: Callable[..., Any]
+    low: ArrayLike | list[float] | None = None
+    high: ArrayLike | list[float] | None = None
+    _: dataclasses.KW_ONLY
+    keep_feasible: bool | list[bool] = False
+
+
+@module
+class _WithArgs:
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
+
+    def __call__(self, x: Any) -> Any:
+        return self.fun(x, *self.args)
 
 
 def _flat(tree: Any, xp: Any) -> Any:
@@ -48,7 +84,7 @@ def _itself(x: Any) -> Any:
 
 
 @module
-class Constraint:
+class Condition:
     """lower <= fun(x) <= upper. The objective is not to be called where a row that is `kept` fails.
 
     Attributes:
@@ -88,12 +124,15 @@ class Constraints:
 
     Attributes:
         is_real: Which coordinates of the box may be moved a little.
+        names: Those of a dict, or else their places in the list.
         reported_rows: If not 0, the violation is a vector, in which a `table` of so many constraints follows the total.
     """
 
-    each: tuple[Constraint, ...]
+    each: tuple[Condition, ...]
     box: Box
     is_real: Any
+    warp: Warp | None
+    names: tuple[str | int, ...] = static()
     reported_rows: int = static(default=0)
 
     @property
@@ -141,9 +180,9 @@ class Constraints:
         """Whether a search may count a point as feasible that is off an equality by more than rounding."""
         return any(constraint.is_relative for constraint in self.each) and bool(self.is_real.any())
 
-    def measured(self, points: Any, tables_at: Callable[[Any], list[Any]]) -> "Constraints":
-        """With their scales, from points all over the box. `tables_at` gives each one's `values` at such rows."""
-        xp, box, count, base = array_module(points, self.box), self.box, len(points), points[0]
+    def measured(self, box: Box, points: Any, tables_at: Callable[[Any], list[Any]]) -> "Constraints":
+        """With their scales, from points all over this box. `tables_at` gives each one's `values` at such rows."""
+        xp, count, base = array_module(points, box), len(points), points[0]
         if self.has_band:
             moves = xp.where(self.is_real, box.width / 2, xp.ceil(box.width / 2))
             moved = xp.clip(
@@ -152,15 +191,16 @@ class Constraints:
             rows = xp.where(np.eye(box.dim, dtype=bool), moved[None], base[None])
             points = xp.vstack([points, rows])
 
-        def with_scales(c: Constraint, table: Any) -> Constraint:
+        def with_scales(c: Condition, table: Any) -> Condition:
             finest = spread = _spread(c, table[:count])
             if self.has_band:
                 finest = array_module(spread).fmin(spread, _finest(c, points, table, count))
+            spread, finest = held_constant((spread, finest))
             return dataclasses.replace(c, spread=spread, finest=finest)
 
         return dataclasses.replace(self, each=tuple(map(with_scales, self.each, tables_at(points))))
 
-    def _least(self, constraint: Constraint) -> Any:
+    def _least(self, constraint: Condition) -> Any:
         # Whole numbers cannot be moved, so only the spread tells the size of their terms.
         has_integers = (~self.is_real).any().astype(self.box.dtype)
         size = abs(constraint.lower) + (constraint.spread if constraint.is_relative else 0) * has_integers
@@ -176,25 +216,19 @@ class Constraints:
         return table
 
     def _tolerance(
-        self, constraint: Constraint, values: Any, point: Any, prepare: Callable[[Any], Any]
+        self, constraint: Condition, values: Any, point: Any, prepare: Callable[[Any], Any]
     ) -> Any:
         """A search lets an equality be off by as much as a tiny move of the point changes it: a backward error.
 
-        That depends neither on any unit, nor on what side a constant stands, nor on how generous the box is. Each
-        variable moves by `_PRECISION` of its size, which is its magnitude or, if that is less, its range. Two moves in
-        unrelated directions are tried, since one may happen to run along the constraint.
+        That depends neither on any unit, nor on what side a constant stands, nor on how generous the box is.
         """
-        xp, box, is_equality = array_module(point), self.box, constraint.lower == constraint.upper
-        precision, rounding = _PRECISION[box.dtype], _ROUNDINGS * float(np.finfo(box.dtype).eps)
+        xp, precision = array_module(point), _PRECISION[self.box.dtype]
+        is_equality = constraint.lower == constraint.upper
         # A move may cross a jump or a pole, or change large terms by more than all of a small one.
         most = _MOST * precision * constraint.finest
         change = xp.zeros_like(values)
         if xp is jnp or np.any(is_equality & (np.abs(values - constraint.lower) <= most)):
-            sizes = precision * xp.minimum(xp.abs(point), box.width) + rounding * (xp.abs(point) + box.width)
-            for direction in _directions(box.dim).astype(box.dtype):
-                move = xp.where(self.is_real, direction * sizes, 0)
-                is_inside = (box.lower <= point + move) & (point + move <= box.upper)
-                moved = xp.clip(point + xp.where(is_inside, move, -move), box.lower, box.upper)
+            for moved in neighbours(self.box, self.is_real, self.warp, point):
                 change = xp.fmax(change, xp.abs(constraint.values(prepare(moved)) - values))
         margin = xp.where(is_equality, xp.minimum(change, most) + self._least(constraint), 0)
         return margin if xp is np else jax.lax.stop_gradient(margin)
@@ -205,6 +239,19 @@ class Constraints:
         return sum(constraint.lower.size for constraint in self.each) + has_unknown_size * (32 + 4 * dim)
 
 
+def neighbours(box: Box, is_real: Any, warp: Warp | None, point: Any) -> Iterator[Any]:
+    """Two points in unrelated directions, since one may happen to run along a constraint.
+
+    Each variable moves by `_PRECISION` of its size, which is its magnitude or, if that is less, its range.
+    """
+    xp, rounding = array_module(box, warp, point), _ROUNDINGS * float(np.finfo(box.dtype).eps)
+    lengths = _PRECISION[box.dtype] * sizes_at(box, warp, point) + rounding * (xp.abs(point) + box.width)
+    for direction in _directions(box.dim).astype(box.dtype):
+        move = xp.where(is_real, direction * lengths, 0)
+        is_inside = (box.lower <= point + move) & (point + move <= box.upper)
+        yield xp.clip(point + xp.where(is_inside, move, -move), box.lower, box.upper)
+
+
 @functools.cache
 def _directions(dim: int) -> np.ndarray:
     """One is all up, and the other up and down in turn."""
@@ -213,12 +260,12 @@ def _directions(dim: int) -> np.ndarray:
 
 
 @promoting_as_numpy()
-def _spread(constraint: Constraint, table: Any) -> Any:
+def _spread(constraint: Condition, table: Any) -> Any:
     """For each column, the median difference between values, or the median excess if that is larger, or else 1."""
     xp = array_module(constraint, table)
 
-    def median(sizes: Any) -> Any:
-        return quantile(sizes, (sizes > 0) & (sizes < np.inf), 0.5, 0)
+    def median(amounts: Any) -> Any:
+        return quantile(amounts, (amounts > 0) & (amounts < np.inf), 0.5, 0)
 
     with np.errstate(invalid="ignore"):
         failures = excess(
@@ -230,7 +277,7 @@ def _spread(constraint: Constraint, table: Any) -> Any:
 
 @promoting_as_numpy()
 @np.errstate(all="ignore")
-def _finest(constraint: Constraint, points: Any, table: Any, count: int) -> Any:
+def _finest(constraint: Condition, points: Any, table: Any, count: int) -> Any:
     """For each column, the least term or the constant of a linearisation, among those that are more than rounding.
 
     After `count` points come those that differ from the first in one coordinate each.
@@ -241,10 +288,10 @@ def _finest(constraint: Constraint, points: Any, table: Any, count: int) -> Any:
     constant = constraint.lower - table[0] + (terms * reaches).sum(axis=0)
     size = xp.abs(table[0]) + (xp.abs(terms) * (1 + xp.abs(reaches))).sum(axis=0)
     rounding = _ROUNDINGS * float(np.finfo(points.dtype).eps) * size
-    sizes = xp.abs(xp.vstack([terms, constant]))
-    is_seen = xp.vstack([sizes[:-1] > rounding, sizes[-1] > rounding * (1 + xp.abs(reaches).sum(axis=0))])
+    parts = xp.abs(xp.vstack([terms, constant]))
+    is_seen = xp.vstack([parts[:-1] > rounding, parts[-1] > rounding * (1 + xp.abs(reaches).sum(axis=0))])
     least = rounding / (_MOST * _PRECISION[points.dtype])
-    return xp.maximum(xp.where(is_seen, sizes, np.inf).min(axis=0), least).astype(points.dtype)
+    return xp.maximum(xp.where(is_seen, parts, np.inf).min(axis=0), least).astype(points.dtype)
 
 
 def _in_rows(given: np.ndarray, rows: int) -> np.ndarray:
@@ -259,88 +306,76 @@ def _in_rows(given: np.ndarray, rows: int) -> np.ndarray:
     return table
 
 
+def named_constraints(constraints: Any) -> dict[Any, Any]:
+    """One, a list or a dict of them, by their names or places."""
+    if not isinstance(constraints, Mapping):
+        is_several = isinstance(constraints, list | tuple)
+        return dict(enumerate(constraints if is_several else [] if constraints is None else [constraints]))
+    if not all(isinstance(name, str) for name in constraints):
+        raise TypeError(f"The names of constraints must be strings, but are {list(constraints)!r:.200}.")
+    return dict(constraints)
+
+
 def as_constraints(
-    constraints: Any, box: Box, integers: Integrality | None, equality_tol: float | None
+    constraints: Any, space: Space, equality_tol: float | None, args: tuple[Any, ...] = ()
 ) -> Constraints | None:
     """Without `equality_tol` they still need their spreads."""
-    if not isinstance(constraints, list | tuple):
-        constraints = [] if constraints is None else [constraints]
-    each = tuple(_as_constraint(constraint, box, equality_tol) for constraint in constraints)
-    is_real = np.ones(box.dim, bool) if integers is None else ~integers.mask
-    return Constraints(each, box, is_real) if each else None
+    named = named_constraints(constraints)
+    each = tuple(_as_condition(name, given, space, equality_tol, args) for name, given in named.items())
+    return Constraints(each, space.given_box, space.is_real, space.warp, tuple(named)) if each else None
 
 
-def _as_constraint(constraint: Any, box: Box, equality_tol: float | None) -> Constraint:
+def _function_and_limits(
+    name: Any, constraint: Any, space: Space, args: tuple[Any, ...]
+) -> tuple[Any, Any, Any]:
+    if isinstance(constraint, Constraint):
+        low, high = constraint.low, constraint.high
+        if not callable(constraint.fun) or (low is None and high is None):
+            raise TypeError(
+                f"The constraint {name!r} needs a function and a limit, as in jaxshade.Constraint(g, high=0), "
+                f"but is {constraint!r:.200}."
+            )
+        return (
+            _WithArgs(constraint.fun, args),
+            -np.inf if low is None else low,
+            np.inf if high is None else high,
+        )
     if not (hasattr(constraint, "lb") and hasattr(constraint, "ub")):
         raise TypeError(
-            "A constraint must be a LinearConstraint, NonlinearConstraint or Bounds from scipy.optimize, but got "
-            f"{constraint!r}. For g(x) <= 0, write NonlinearConstraint(g, -numpy.inf, 0); for g(x) >= 0, which "
-            "is what the type 'ineq' means, NonlinearConstraint(g, 0, numpy.inf)."
+            "A constraint must be a jaxshade.Constraint, or a LinearConstraint, NonlinearConstraint or Bounds from "
+            f"scipy.optimize, but {name!r} is {constraint!r}. For g(x) <= 0, write "
+            "NonlinearConstraint(g, -numpy.inf, 0); for g(x) >= 0, which is what the type 'ineq' means, "
+            "NonlinearConstraint(g, 0, numpy.inf)."
         )
-    fun = getattr(constraint, "fun", _itself)
-    if hasattr(constraint, "A"):
-        matrix = constraint.A.toarray() if hasattr(constraint.A, "toarray") else np.asarray(constraint.A)
-        if matrix.shape[-1] != box.dim:
-            raise ValueError(
-                f"A LinearConstraint needs {box.dim} columns, one for each coordinate, but has shape {matrix.shape}."
-            )
-        fun = _Product(matrix.astype(box.dtype))
+    if not hasattr(constraint, "A"):
+        return getattr(constraint, "fun", _itself), constraint.lb, constraint.ub
+    matrix = constraint.A.toarray() if hasattr(constraint.A, "toarray") else np.asarray(constraint.A)
+    if any(isinstance(kind, Objects) or getattr(kind, "text", None) for kind in space.kinds):
+        raise TypeError(
+            f"The LinearConstraint {name!r} needs all variables to be numbers. Write it as a function."
+        )
+    if matrix.shape[-1] != (columns := space.size):
+        raise ValueError(
+            f"A LinearConstraint needs {columns} columns, one for each number in x, but has shape {matrix.shape}."
+        )
+    return _Product(matrix.astype(space.box.dtype)), constraint.lb, constraint.ub
+
+
+def _as_condition(
+    name: Any, constraint: Any, space: Space, equality_tol: float | None, args: tuple[Any, ...]
+) -> Condition:
+    box, (fun, *limits) = space.box, _function_and_limits(name, constraint, space, args)
     keep_feasible = np.asarray(getattr(constraint, "keep_feasible", False), bool).ravel()
-    xp = array_module(constraint.lb, constraint.ub)
+    xp = array_module(limits)
     lower, upper, kept = xp.broadcast_arrays(
-        *(xp.asarray(side, box.dtype).ravel() for side in (constraint.lb, constraint.ub)), keep_feasible
+        *(xp.asarray(side, box.dtype).ravel() for side in limits), keep_feasible
     )
     if xp is np and not np.all(lower <= upper):
         raise ValueError(
-            f"A constraint's lower limits must not exceed its upper ones, but they are {lower} and {upper}."
+            f"A constraint's lower limits must not exceed its upper ones, but {name!r} has {lower} and {upper}."
         )
     margin = xp.where(lower == upper, equality_tol or 0, 0).astype(box.dtype)
     kept = kept if keep_feasible.any() else None
     has_equality = xp.any(lower == upper)
     is_relative = equality_tol is None and (xp is jnp or bool(has_equality))
-    return Constraint(fun, lower - margin, upper + margin, has_equality, kept, is_relative=is_relative)
-
-
-def with_integers(box: Box, integrality: Any) -> tuple[Box, Integrality | None]:
-    """The box to search, in which each whole number in range owns a stretch of length 1, and the rounding."""
-    if integrality is None:
-        return box, None
-    mask = _integer_mask(box, integrality)
-    if not mask.any():
-        return box, None
-    xp = array_module(box)
-    lowest, highest = xp.ceil(box.lower), xp.floor(box.upper)
-    if xp is np:
-        exact = 2 ** (np.finfo(box.dtype).nmant + 1)
-        for bad, rule in (
-            (lowest > highest, "must have a whole number between its bounds"),
-            (np.maximum(-lowest, highest) > exact, f"must stay within ±{exact:,} in {box.dtype}"),
-        ):
-            for i in np.flatnonzero(mask & bad)[:1]:
-                raise ValueError(
-                    f"An integer coordinate {rule}, but {box.layout.name(i)} has ({box.lower[i]}, {box.upper[i]})."
-                )
-    # Traced bounds without a whole number stay reversed, and so become a status.
-    margin = xp.where(lowest <= highest, 0.5, 0).astype(box.dtype)
-    lower, upper = xp.where(mask, lowest - margin, box.lower), xp.where(mask, highest + margin, box.upper)
-    return dataclasses.replace(box, lower=lower, upper=upper), Integrality(mask, lowest, highest)
-
-
-def _integer_mask(box: Box, integrality: Any) -> np.ndarray:
-    layout = box.layout
-    try:
-        if np.isscalar(integrality):
-            flags = np.full(box.dim, integrality)
-        else:
-            leaves = zip(layout.structure.flatten_up_to(integrality), layout.shapes, strict=True)
-            flags = np.concatenate([np.broadcast_to(leaf, shape).ravel() for leaf, shape in leaves])
-        # Other numbers are most likely the indices of the integer coordinates.
-        if np.isin(flags, (0, 1)).all():
-            return flags.astype(bool)
-    except (TypeError, ValueError):
-        pass
-    example = jax.tree.map(np.ndarray.tolist, layout.unflatten(np.zeros(box.dim, bool)))
-    raise ValueError(
-        f"integrality must be one flag, or a flag for each coordinate as in {example!r:.200}, "
-        f"but is {integrality!r:.200}."
-    )
+    return Condition(fun, lower - margin, upper + margin, has_equality, kept, is_relative=is_relative)

@@ -13,9 +13,8 @@ from jaxshade.core.bounds import Box
 from jaxshade.core.objective import Objective
 from jaxshade.problem import rounding
 from jaxshade.problem.checked import CheckedProblem
-from jaxshade.problem.constraints import Constraints
 from jaxshade.problem.host import Host
-from jaxshade.pytree import array_module, float64_on, promoting_as_numpy
+from jaxshade.pytree import array_module, float64_on, held_constant, promoting_as_numpy
 from jaxshade.tracing.indices import relies_on_overruns
 from jaxshade.tracing.program import draws_64_bits
 from jaxshade.tracing.trace import Traced
@@ -41,13 +40,13 @@ def flaws_of(
         seen: Some other values that the objective has had.
         may_be_constant: If not, that check is spared, with its compilation.
     """
-    x, box = problem.rounded(x), box or problem.given_box
+    x, is_real = problem.space.rounded(x), problem.space.is_real
+    box = box or problem.space.ordinary_box(held_constant(x))
     if problem.on_host and np.isnan(x).any():
         return False, False  # some run has made no evaluation
     is_constant = may_be_constant and _is_constant(problem, box, x, values, seen)
     if target is not None:
         is_constant = is_constant & (values > target)
-    is_real = np.ones(box.dim, bool) if problem.integers is None else ~problem.integers.mask
     if problem.on_host:
         tables = functools.partial(_table_on_host, problem), None if problem.noisy else _wide_on_host(problem)
         found = np.asarray(x), np.asarray(values)
@@ -74,7 +73,7 @@ def _is_constant(problem: CheckedProblem, box: Box, x: Any, values: Any, seen: A
     # A single evaluation was not meant as a search.
     if len(seen) == 1 or len(np.unique(np.append(values, seen))) > 1:
         return False
-    points = problem.rounded(rounding.spread_points(box, _MOST_PROBES_ON_HOST))
+    points = problem.space.rounded(rounding.spread_points(box, _MOST_PROBES_ON_HOST))
     with problem.evaluator(is_checked=False) as evaluator:
         found = (next(evaluator.evaluate(point[None]))[1].values.astype(box.dtype) for point in points)
         return is_free and np.isfinite(values[0]) and all(value == values[0] for value in found)
@@ -105,8 +104,7 @@ def _in_float64(problem: CheckedProblem) -> Traced | None:
 def _table_on_host(problem: CheckedProblem, points: np.ndarray, with_objective: bool = True) -> np.ndarray:
     columns = [problem.evaluate_on_host(points)[:, :1] if with_objective else np.zeros((len(points), 1))]
     if problem.constraints:
-        read = problem.reader(Constraints.values, problem.constraints)
-        columns.append(np.array([np.concatenate(read(point)) for point in points]))
+        columns += problem.gauge.tables(points)
     return np.hstack(columns)
 
 
@@ -117,5 +115,5 @@ def _wide_on_host(problem: CheckedProblem) -> Any:
         fun = dataclasses.replace(fun, workers=1)
     caller = dataclasses.replace(problem.caller, float64=True)
     return functools.partial(
-        _table_on_host, dataclasses.replace(problem, fun=fun, caller=caller, scales_constraints=False)
+        _table_on_host, dataclasses.replace(problem, fun=fun, caller=caller, equality_tol=0.0)
     )

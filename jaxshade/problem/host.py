@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from typing import Any, Self
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxshade.core.bounds import Layout
+from jaxshade.core.bounds import as_box
 from jaxshade.machine import cores
 from jaxshade.problem.host_function import PIECE_SECONDS, HostFunction, ObjectiveStopped, Pieces
+from jaxshade.problem.variables.space import Space
 from jaxshade.problem.workers.executor import Pool
 from jaxshade.problem.workers.processes import Processes
 from jaxshade.problem.workers.races import RaceCheck, refuse_copied_noise
@@ -45,7 +45,7 @@ class Host:
 
         The objective may be noisy. If it is not, calls that disturb each other raise a `RuntimeError`.
         """
-        layout = Layout(jax.tree.structure(0), ((dim,),))
+        space = Space.of_box(as_box([(-np.inf, np.inf)] * dim))
 
         def evaluate(points: ArrayLike) -> np.ndarray:
             points = np.asarray(points)
@@ -59,7 +59,7 @@ class Host:
                 raise StopIteration from None
             return values
 
-        with Evaluator(self, args, layout, noisy=None) as evaluator:
+        with Evaluator(self, args, space, noisy=None) as evaluator:
             yield evaluate
             evaluator.confirm()
 
@@ -118,6 +118,7 @@ class Evaluator:
         noisy: Whether a point's value may differ from call to call. With None, the objective's values decide.
         within: Makes the context in which the user's code is called.
         is_checked: Whether to look for races and copied noise.
+        sign: -1 to maximize.
 
     Attributes:
         seen: The first few distinct values. It has one entry only after a single evaluation.
@@ -127,16 +128,17 @@ class Evaluator:
         self,
         objective: Host,
         args: tuple[Any, ...],
-        layout: Layout,
+        space: Space,
         constraints: Any = None,
         has_aux: bool = False,
         noisy: bool | None = False,
         within: Callable[[], contextlib.AbstractContextManager[Any]] = contextlib.nullcontext,
         is_checked: bool = True,
+        sign: int = 1,
     ) -> None:
         self._within, self.seen, self._is_collecting = within, np.zeros(0), True
         self.has_aux, self.reported_rows = has_aux, constraints.reported_rows if constraints else 0
-        self._call = HostFunction(objective.fn, objective.vectorized, args, layout, constraints, has_aux)
+        self._call = HostFunction(objective.fn, objective.vectorized, args, space, constraints, has_aux, sign)
         workers: Any = objective.workers
         is_count = isinstance(workers, numbers.Integral)
         self._count = int(workers) if is_count and workers != -1 else cores()

@@ -1,7 +1,6 @@
 """Calling a host objective for some points, and checking what it returns."""
 
 import dataclasses
-import functools
 import math
 import operator
 import time
@@ -11,8 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxshade.core.bounds import Layout
 from jaxshade.core.objective import as_pair, as_scalar
+from jaxshade.problem.variables.space import Space
 from jaxshade.pytree import is_unsortable
 
 #: Values are handed in about this often, so that progress and checkpoints follow a costly objective point by point.
@@ -47,9 +46,11 @@ class HostFunction:
     fn: Callable[..., Any]
     vectorized: bool
     args: tuple[Any, ...]
-    layout: Layout
+    space: Space
     constraints: Any
     has_aux: bool
+    #: -1 to maximize.
+    sign: int = 1
 
     def __call__(self, piece: tuple[np.ndarray, Checked | None]) -> HostValues | None:
         """None if the search is to stop."""
@@ -71,10 +72,10 @@ class HostFunction:
             if self.vectorized:
                 return self._block(points, checked), None
             if not (self.constraints or self.has_aux or checked):
-                fn, args = self.fn, self.args
+                fn, args, sign = self.fn, self.args, self.sign
                 for x in self.arguments(points):
                     value = fn(x, *args)
-                    values.append(value if isinstance(value, float) else _as_float(value))
+                    values.append(sign * (value if isinstance(value, float) else _as_float(value)))
                     if clock() > deadline:
                         break
             else:
@@ -95,17 +96,10 @@ class HostFunction:
         return HostValues(np.array(values, float), excess, aux[:count] if self.has_aux else []), error
 
     def arguments(self, points: np.ndarray) -> Iterable[Any]:
-        """The x of each call for these points. They share no memory, since the user's code may write to them."""
+        """The x of each call for these points."""
         if self.vectorized:
             return [self._as_given(points)] if len(points) else []
-        structure, shapes = self.layout.structure, self.layout.shapes
-        if structure.num_nodes == 1 and shapes[0]:
-            return points.copy().reshape(len(points), *shapes[0])
-        # The user's own kinds of node are only ever made for one point.
-        leaves = Layout(_list_of(len(shapes)), shapes).unflatten(points.copy())
-        # Iterating over a vector would give scalars, where the objective is promised arrays.
-        rows = [leaf if shape else _without_axes(leaf) for leaf, shape in zip(leaves, shapes, strict=True)]
-        return map(structure.unflatten, zip(*rows, strict=True))
+        return self.space.each_x(points)
 
     def check(self, points: np.ndarray) -> Checked:
         shape = self.constraints.violation_shape if self.constraints else ()
@@ -115,7 +109,7 @@ class HostFunction:
         return violations, barred
 
     def _as_given(self, flat: np.ndarray) -> Any:
-        return self.layout.unflatten(flat.copy())
+        return self.space.x_at(flat.copy())
 
     def _point(self, x: Any, flat: np.ndarray, checked: Any) -> tuple[float, float, Any]:
         """The value, violation and aux. Constraints come second unless they may bar, so can reuse the call's work."""
@@ -127,7 +121,7 @@ class HostFunction:
         if self.has_aux:
             value, aux = as_pair(value)
             aux = _map_leaves(_copied, aux)
-        value = _as_float(value)
+        value = self.sign * _as_float(value)
         if not checked and self.constraints:
             checked = self.constraints(flat, self._as_given)
         return value, checked[0] if checked else 0.0, aux
@@ -152,7 +146,7 @@ class HostFunction:
                 f"A vectorized objective gets a point in each row, here {points.shape}, and must return real "
                 f"numbers of shape ({len(points)},), but returned shape {values.shape}."
             )
-        return values.reshape(-1), _copied_rows(returned[1], len(points)) if self.has_aux else []
+        return self.sign * values.reshape(-1), _copied_rows(returned[1], len(points)) if self.has_aux else []
 
 
 def as_floats(returned: Any, name: str = "The objective") -> np.ndarray:
@@ -178,15 +172,6 @@ def _as_float(value: Any) -> float:
         return float(value)
     as_scalar(value, np)  # explains any other shape
     return as_floats(value).item()
-
-
-@functools.cache
-def _list_of(count: int) -> Any:
-    return jax.tree.structure([0] * count)
-
-
-def _without_axes(vector: np.ndarray) -> Iterable[np.ndarray]:
-    return (vector[row, ...] for row in range(len(vector)))
 
 
 def _map_leaves(function: Callable[[Any], Any], tree: Any) -> Any:

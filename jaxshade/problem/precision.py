@@ -11,6 +11,7 @@ import numpy as np
 from jaxshade.core.bounds import Box
 from jaxshade.pytree import float64_on, is_float64_on
 from jaxshade.tracing.internals import is_transformed, refuse_after_fork
+from jaxshade.tracing.trace import is_data
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,10 +32,16 @@ class Caller:
 
     def arrays(self, tree: Any) -> Any:
         """JAX arrays, unless the caller's JAX would round them to float32 at their first use. Then NumPy arrays."""
-        if not self.float64 and any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(tree)):
-            return jax.tree.map(np.array, tree)
+        leaves = jax.tree.leaves(tree)
+        stays = not self.float64 and any(getattr(leaf, "dtype", None) == np.float64 for leaf in leaves)
+
         # Leaf by leaf, since under `vmap` one call cannot take arrays that are batched along different axes.
-        return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf), tree)
+        def converted(leaf: Any) -> Any:
+            if isinstance(leaf, jax.Array):
+                return np.array(leaf) if stays else leaf
+            return (np.array if stays else jax.device_put)(leaf) if is_data(leaf) else leaf
+
+        return jax.tree.map(converted, tree)
 
 
 class _Problem(Protocol):

@@ -14,6 +14,7 @@ from jaxshade.core.fitness import Fitness, Members
 from jaxshade.core.objective import Objective
 from jaxshade.core.record import Record, Status
 from jaxshade.problem.constraints import excess
+from jaxshade.problem.variables.warp import Warp, sizes_at
 from jaxshade.pytree import array_module, is_traced, module, promoting_as_numpy
 from jaxshade.tracing.internals import is_under_jit
 from jaxshade.tracing.trace import Traced
@@ -52,6 +53,7 @@ class Restoration:
     read: Callable[[Any], Any]
     box: Box
     is_real: Any
+    warp: Warp | None
 
     def restored(
         self, records: Record, points: Any, fitness_at: Any, target: Any, may_move: Any = True
@@ -86,11 +88,6 @@ class Restoration:
         stop = xp.where(is_short, np.int32(Status.RUNNING), records.stop)
         return replace(records, best=best, stop=stop, converged=is_short | xp.asarray(records.converged))
 
-    def violations(self, points: Any) -> Any:
-        """In the constraints' own units."""
-        table = self._rows(points)
-        return excess(array_module(table).moveaxis(table, 1, 0)[:3]).sum(axis=-1).astype(points.dtype)
-
     def _rows(self, points: Any) -> Any:
         if not isinstance(self.read, Traced):
             return np.array([self.read(point) for point in points])
@@ -118,7 +115,7 @@ class Restoration:
         x, is_held = xp.where(is_anew, start, walk.x), xp.where(is_anew, ~self.is_real, walk.is_held)
         is_first = walk.steps < _FINE_STEPS
         fraction = xp.where(is_first & (eps < _FINE), _FINE, _COARSE).astype(x.dtype)
-        sizes, roundings = xp.minimum(xp.abs(x), box.width), 4 * eps * xp.abs(x)
+        sizes, roundings = sizes_at(box, self.warp, x), 4 * eps * xp.abs(x)
         units = xp.maximum(sizes, xp.where(is_first, *_LEAST_SIZES).astype(x.dtype) * box.width)
         moves = xp.where(self.is_real, fraction * units + 16 * roundings, 0)
         moved = xp.clip(xp.where(x + moves <= box.upper, x + moves, x - moves), box.lower, box.upper)

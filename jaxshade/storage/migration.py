@@ -8,12 +8,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxshade.core.bounds import Bounds, as_box
+from jaxshade.core.bounds import Bounds
 from jaxshade.core.record import Status
 from jaxshade.core.search import Search
 from jaxshade.evolution.search import Evolution
 from jaxshade.hybrids.chain import ChainSearch
 from jaxshade.hybrids.ils.search import EVOLUTION, POINT, POPULATION
+from jaxshade.problem.variables.reading import read_space
 from jaxshade.pytree import float64_on, is_traced
 from jaxshade.storage.identity.call import Resumable
 
@@ -74,9 +75,12 @@ def as_made(options: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str
         options["equality_tol"] = defaults.get("equality_tol")
     if defaults.get("dtype") == "float32":
         with float64_on():
-            box = as_box(options["bounds"], like=options.get("x0"))
-        sides = (box.layout.unflatten(side.astype(np.float32)) for side in (box.lower, box.upper))
-        options["bounds"] = Bounds(*sides)
+            space = read_space(options["bounds"], x0=options.get("x0"))
+        if space.is_plain:  # no release with this default had other variables
+            box = space.limits
+            options["bounds"] = Bounds(
+                *(space.x_at(side.astype(np.float32)) for side in (box.lower, box.upper))
+            )
     return options
 
 

@@ -11,7 +11,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import jaxshade as js
 from jaxshade.algorithms.registry import resolve
-from jaxshade.core.bounds import as_box
+from jaxshade.problem.variables.reading import read_space
 
 BOX = [(-5, 5)] * 3
 
@@ -37,7 +37,6 @@ def sphere(x):
         (js.Bounds({"a": [0, 2]}, {"a": [1, 1]}), r"coordinate \['a'\]\[1\]"),
         (3, "pairs"),
         (([0, 0, 0], [1, 1, 1]), r"Bounds\(\*bounds\)"),
-        ({"ab": (0, 1)}, "one dict for each side"),
     ],
 )
 def test_bad_bounds(bounds, message):
@@ -48,9 +47,9 @@ def test_bad_bounds(bounds, message):
 def test_two_numbers_are_broadcast_against_x0():
     tree = {"a": np.zeros((2, 3)), "b": [0.0, 0.0]}
     for bounds in (js.Bounds(-1, 2), scipy.optimize.Bounds(-1, 2)):
-        box = as_box(bounds, like=tree)
+        box = read_space(bounds, x0=tree).box
         assert (box.layout.shapes, list(box.upper)) == (((2, 3), (2,)), [2] * 8)
-        assert as_box(bounds, like=np.zeros(9)).dim == 9
+        assert read_space(bounds, x0=np.zeros(9)).box.dim == 9
 
 
 def test_a_box_that_float32_cannot_hold_needs_float64(float32_only):

@@ -13,9 +13,9 @@ import pytest
 from scipy.optimize import NonlinearConstraint
 
 import jaxshade as js
-from jaxshade.core.bounds import as_box
 from jaxshade.problem import host_function
 from jaxshade.problem.host import Evaluator
+from jaxshade.problem.variables.reading import read_space
 
 BOX = [(-5, 5)] * 3
 
@@ -180,7 +180,7 @@ def test_bad_workers():
 
 
 def evaluator(fun, bounds=BOX, **options):
-    return Evaluator(js.host(fun), (), as_box(bounds).layout, **options)
+    return Evaluator(js.host(fun), (), read_space(bounds), **options)
 
 
 @pytest.mark.parametrize("has_aux", [False, True])

@@ -6,6 +6,7 @@ from scipy.optimize import NonlinearConstraint
 
 import jaxshade as js
 from jaxshade.problem import derivatives
+from jaxshade.problem.answer import with_derivatives
 from jaxshade.problem.checked import CheckedProblem
 
 MATRIX = np.array([[3.0, 1, 0.5], [1, 2, 0.3], [0.5, 0.3, 1]])
@@ -26,8 +27,8 @@ def exact(pull, upper, held):
 
 def at(point, fun, bounds, *args):
     """The derivative rules, attached to a minimizer that is already known."""
-    return CheckedProblem.of(fun, bounds, args=args).with_derivatives(
-        point, fun(point, *jax.lax.stop_gradient(args))
+    return with_derivatives(
+        CheckedProblem.of(fun, bounds, args=args), point, fun(point, *jax.lax.stop_gradient(args))
     )
 
 
@@ -148,7 +149,7 @@ def test_through_lbfgsb_and_a_closure_against_finite_differences():
 
 def test_it_adds_no_operation_unless_differentiated():
     def attach(pull, x, value):
-        return CheckedProblem.of(quadratic, [(-9, 9)] * 3, args=(pull,)).with_derivatives(x, value)
+        return with_derivatives(CheckedProblem.of(quadratic, [(-9, 9)] * 3, args=(pull,)), x, value)
 
     assert "dot" not in jax.jit(attach).lower(PULL, PULL, 0.0).as_text()
     assert "dot" in jax.jit(jax.jacfwd(attach)).lower(PULL, PULL, 0.0).as_text()

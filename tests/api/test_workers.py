@@ -25,9 +25,9 @@ import pytest
 from scipy.optimize import NonlinearConstraint
 
 import jaxshade as js
-from jaxshade.core.bounds import as_box
 from jaxshade.problem.host import Evaluator
 from jaxshade.problem.host_function import ObjectiveStopped
+from jaxshade.problem.variables.reading import read_space
 from jaxshade.problem.workers.pool import Worker
 
 BOX = [(-5, 5)] * 3
@@ -44,7 +44,7 @@ def values(fun, *args, points=POINTS):
 
 def evaluator(fun, has_aux=False):
     """Unchecked, so that every call is made by a worker."""
-    return Evaluator(js.host(fun, workers=2), (), as_box(BOX).layout, None, has_aux, is_checked=False)
+    return Evaluator(js.host(fun, workers=2), (), read_space(BOX), None, has_aux, is_checked=False)
 
 
 @pytest.fixture

@@ -9,11 +9,11 @@ import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import jaxshade as js
-from jaxshade.core.bounds import as_box
 from jaxshade.methods import quadratic_program
 from jaxshade.methods.algorithm import Descent
 from jaxshade.methods.sqp import updated_hessian
 from jaxshade.problem.constraints import as_constraints
+from jaxshade.problem.variables.reading import read_space
 
 slow = pytest.mark.slow
 
@@ -54,7 +54,7 @@ def test_the_hessian_meets_the_secant_equation_or_stays_positive():
     ("rows", "values", "upper"), [(5, [1, 2, 3, 7, 0], [2] * 4 + [np.inf]), (2, [0, 5], [0, 0])]
 )
 def test_a_host_constraint_reports_its_rows_or_their_worst(rows, values, upper):
-    constraints = as_constraints(NonlinearConstraint(lambda x: x, 0, 2), as_box([(0, 9)] * 4), None, 0)
+    constraints = as_constraints(NonlinearConstraint(lambda x: x, 0, 2), read_space([(0, 9)] * 4), 0)
     reported, _ = dataclasses.replace(constraints, reported_rows=rows)(np.array([1.0, 2, 3, 7]), np.copy)
     assert reported[0] == 6
     np.testing.assert_array_equal(reported[1:].reshape(3, rows)[::2], [values, upper])

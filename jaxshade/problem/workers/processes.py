@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxshade.problem.host_function import Checked, HostFunction, HostValues, ObjectiveStopped, Pieces
+from jaxshade.problem.variables.kinds import Objects
 from jaxshade.problem.workers import child
 from jaxshade.problem.workers.packing import pack
 from jaxshade.problem.workers.pool import Reply, Worker
@@ -44,7 +45,8 @@ class Processes:
             self._workers.append(Worker.borrow())
 
     def _load(self) -> None:
-        example = self._call.layout.unflatten(np.zeros(sum(map(math.prod, self._call.layout.shapes))))
+        space = self._call.space
+        example = space.example(), [kind.options for kind in space.kinds if isinstance(kind, Objects)]
         # A package that was not installed may yet be a library, which seldom survives being sent by value.
         for packages_by_name in (False, True):
             try:

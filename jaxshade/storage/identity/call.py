@@ -13,8 +13,10 @@ from jaxshade.core.algorithm import Algorithm
 from jaxshade.fingerprint import digest
 from jaxshade.runtime.setup import Setup
 from jaxshade.storage.identity import version1
-from jaxshade.storage.identity.problem import Found, Identity
+from jaxshade.storage.identity.problem import Found, Identity, variables_of
 from jaxshade.storage.identity.settings import describe_optimizer, describe_settings, setting_differences
+
+_VARIABLES = "declaration of the variables"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +51,10 @@ class Resumable:
                     was, self.algorithm, now, source if new_python else None, allow_changes
                 )
                 was, now = ({name: pair[side] for name, pair in differences.items()} for side in (0, 1))
+            if name == _VARIABLES and was and now:
+                changed = [path for path in was | now if was.get(path) != now.get(path)]
+                if changed:
+                    return f"it was made with another declaration of {', '.join(changed)}"
             if was != now:
                 return f"it was made with another {name}: {was}, and this call has {now}"
         return self.identity.difference(stored.get("problem"), found, allow_changes)
@@ -56,7 +62,7 @@ class Resumable:
     @functools.cached_property
     def _arguments(self) -> dict[str, Any]:
         """By the names that an error uses."""
-        task, start, integers = self.setup.task, self.setup.start, self.identity.problem.integers
+        task, start, problem = self.setup.task, self.setup.start, self.identity.problem
 
         def arrays(tree: Any) -> str | None:
             return digest(*leaves) if (leaves := jax.tree.leaves(tree)) else None
@@ -78,9 +84,14 @@ class Resumable:
             "polish": polish,
             "noisy": task.noisy or None,
             "return_population": task.kept_rows is not None,
-            "integrality": arrays(integers and integers.mask),
-            "box (bounds)": arrays(task.box),
-            "x0": arrays(start.x0),
+            "maximize": problem.sign < 0 or None,
+            _VARIABLES: variables_of(problem),
+            "integrality": arrays(problem.integers and problem.integers.mask),
+            # The ends of a warped box are computed, and so may differ between machines by rounding.
+            "box (bounds)": arrays(task.box if problem.space.warp is None else problem.space.limits),
+            "x0": arrays(
+                start.x0 if problem.space.warp is None or start.x0 is None else start.x0.astype(np.float32)
+            ),
             "history": arrays(task.milestones),
         }
         return json.loads(json.dumps(arguments))

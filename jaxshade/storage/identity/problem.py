@@ -47,6 +47,12 @@ class Found(NamedTuple):
         return Found(np.array(points) if rows else np.zeros((0, dim)), np.array(values), np.array(violations))
 
 
+def variables_of(problem: CheckedProblem) -> dict[str, str] | None:
+    """A digest of each variable's declaration, unless the bounds are plain."""
+    declaration = problem.space.declaration()
+    return declaration and {path: digest(repr(digests({"": each}))) for path, each in declaration.items()}
+
+
 class Identity:
     """A problem's fingerprint.
 
@@ -235,16 +241,18 @@ class Identity:
         return {"operations": digest(outline), "numbers": digest(*constants), **versions}
 
     def _spread_points(self, count: int) -> np.ndarray:
-        return self.problem.rounded(spread_points(self.problem.box, count))
+        space = self.problem.space
+        return space.rounded(spread_points(space.box if space.warp is None else space.ordinary_box(), count))
 
     def _sums(self, x: Any) -> list[Any]:
         """One number for each constraint's function, which changes even where the constraint holds."""
         constraints = self.problem.constraints.each if self.problem.constraints else ()
         if not self.problem.on_host:
             return [_weighted_sum(constraint.values(x)) for constraint in constraints]
-        unflatten = self.problem.box.layout.unflatten
         with self.problem.caller.entered():
-            return [float(_weighted_sum(each.values(unflatten(x.copy())))) for each in constraints]
+            return [
+                float(_weighted_sum(each.values(self.problem.space.x_at(x.copy())))) for each in constraints
+            ]
 
     def _evaluate_in_box(self, points: np.ndarray) -> np.ndarray:
         box = self.problem.box
@@ -252,9 +260,9 @@ class Identity:
 
     def _evaluate(self, points: np.ndarray) -> np.ndarray:
         problem = self.problem
-        points = problem.rounded(points)
+        points = problem.space.rounded(points)
         if not problem.on_host:
-            sums = Call(lambda point: self._sums(problem.box.layout.unflatten(point)), (), (points[0],))
+            sums = Call(lambda point: self._sums(problem.space.x_at(point)), (), (points[0],))
             return np.asarray(
                 _evaluate_in_jax(problem.objective, sums.trace("A constraint").traced, points), float
             )

@@ -13,14 +13,24 @@ from jaxshade.problem.checked import CheckedProblem
 from jaxshade.problem.precision import searching
 from jaxshade.storage.identity import version1
 from jaxshade.storage.identity.contents import digests
-from jaxshade.storage.identity.problem import Found, Identity
+from jaxshade.storage.identity.problem import Found, Identity, variables_of
 from jaxshade.storage.identity.settings import describe_optimizer, setting_differences
 from jaxshade.storage.migration import as_made, released_defaults
 from jaxshade.study.results import Cell, Key
 from jaxshade.study.running.grid import AlgorithmSpec, CellSpec, ProblemSpec
 from jaxshade.study.running.store import Store
 
-_OF_THE_PROBLEM = ("args", "bounds", "constraints", "equality_tol", "has_aux", "integrality", "noisy", "x0")
+_OF_THE_PROBLEM = (
+    "args",
+    "bounds",
+    "constraints",
+    "equality_tol",
+    "has_aux",
+    "integrality",
+    "maximize",
+    "noisy",
+    "x0",
+)
 _CHANGED = "its objective, bounds, data or options have changed"
 
 
@@ -94,12 +104,12 @@ class ConflictCheck:
                 return _CHANGED  # `minimize` would refuse it now
             if isinstance(stored, str):
                 now = version1.definition(
-                    problem.fun, identity.problem.given_box, problem.optimum, problem.options
+                    problem.fun, identity.problem.space.limits, problem.optimum, problem.options
                 )
                 if stored != now and not (self._allow_changes or _another_python_made(cells)):
                     return _CHANGED
             entry = None if isinstance(stored, str) else stored
-            return identity.difference(entry, _best_points(cells, problem.dim), self._allow_changes)
+            return identity.difference(entry, _best_points(cells, identity.problem), self._allow_changes)
 
     @contextlib.contextmanager
     def _identity(self, problem: ProblemSpec) -> Iterator[Identity]:
@@ -115,8 +125,9 @@ class ConflictCheck:
                 }
                 if not isinstance(options.get("polish"), bool | None):
                     options["polish"] = describe_optimizer(options["polish"], checked.box)
+                limits, variables = checked.space.limits, variables_of(checked)
                 data = {
-                    "bounds": (checked.given_box.lower, checked.given_box.upper),
+                    "bounds": (limits.lower, limits.upper, *([repr(variables)] if variables else [])),
                     "optimum_value": problem.optimum,
                     "options": options,
                     "the names of the options": sorted(options),
@@ -144,13 +155,14 @@ def _cells_of(problem: ProblemSpec, store: Store, labels: Iterable[str]) -> list
     return [cell for key in keys if (cell := store.find(key))]
 
 
-def _best_points(cells: Sequence[Cell], dim: int) -> Found:
+def _best_points(cells: Sequence[Cell], problem: CheckedProblem) -> Found:
     rows = []
     for cell in cells:
         assert cell.x is not None and cell.final.errors is not None and cell.record is not None
-        values = cell.final.errors + (cell.record["optimum_value"] or 0)
-        rows += [(x, value, 0.0) for x, value in zip(cell.x, values, strict=True) if np.isfinite(value)]
-    return Found.of(rows, dim)
+        values = cell.final.errors + problem.sign * (cell.record["optimum_value"] or 0)
+        points = problem.space.point_at(cell.x)
+        rows += [(x, value, 0.0) for x, value in zip(points, values, strict=True) if np.isfinite(value)]
+    return Found.of(rows, problem.box.dim)
 
 
 def _another_python_made(cells: Iterable[Cell]) -> bool:

@@ -13,9 +13,11 @@ from jaxshade import suites
 from jaxshade.algorithms.registry import resolve
 from jaxshade.checks import check_number
 from jaxshade.core.algorithm import Algorithm
-from jaxshade.core.bounds import Bounds, as_box
+from jaxshade.core.bounds import Bounds
 from jaxshade.problem.arguments import as_budget, as_count
-from jaxshade.pytree import float64_on_within
+from jaxshade.problem.host import Host
+from jaxshade.problem.variables.reading import read_space
+from jaxshade.pytree import PyTree, float64_on_within
 from jaxshade.storage.identity.settings import describe_settings
 from jaxshade.study import suite_rules
 from jaxshade.study.results import Function, Key, ProblemKey, block_title, listed
@@ -38,7 +40,8 @@ class Problem:
         fun, bounds, args, max_evals: as `minimize` takes them.
         optimum_value: errors are measured from it. Without it, the error is the value itself.
         suite: the name of the set of problems that are compared together.
-        options: further keywords of `minimize`, such as `constraints`.
+        options: further keywords of `minimize`, such as `constraints`. With `maximize`, an error is the
+            optimum less the value.
 
     >>> study.Problem("sphere", lambda x: x @ x, [(-5, 5)] * 2, optimum_value=0).suite
     'custom'
@@ -46,7 +49,7 @@ class Problem:
 
     name: str
     fun: Callable[..., ArrayLike]
-    bounds: "Bounds | scipy.optimize.Bounds | Sequence[Sequence[float]] | ArrayLike"
+    bounds: "Bounds | scipy.optimize.Bounds | Sequence[Sequence[float]] | ArrayLike | PyTree"
     _: dataclasses.KW_ONLY
     args: tuple = ()
     max_evals: int | None = None
@@ -194,7 +197,7 @@ def suite_spec(problem: suites.Problem, runs: int | None, max_evals: int | None)
 @float64_on_within
 def _own_spec(problem: Problem, runs: int | None, max_evals: int | None) -> ProblemSpec:
     fun, bounds, runs = problem.fun, problem.bounds, runs or _DEFAULT_RUNS
-    dim = as_box(bounds, like=problem.options.get("x0")).dim
+    dim = read_space(bounds, x0=problem.options.get("x0"), on_host=isinstance(fun, Host)).box.dim
     budget = as_budget(max_evals or problem.max_evals, dim, fun)
     options = {"args": problem.args, **problem.options}
     optimum = None if problem.optimum_value is None else float(problem.optimum_value)

@@ -102,6 +102,7 @@ def finished_cell(spec: CellSpec, result: Result, seconds: float) -> FinishedCel
     assert result.history is not None and result.plan is not None
     values = np.array(result.history.fun, dtype=float).T
     values[-1] = result.fun
+    values *= result._sign
     # A run that found nothing finite or nothing feasible must not rank by its value.
     values[:, ~np.asarray(result.success)] = np.inf
     record = {
@@ -115,6 +116,5 @@ def finished_cell(spec: CellSpec, result: Result, seconds: float) -> FinishedCel
         "seconds": round(seconds, 3),
         **_environment(),
     }
-    x = np.concatenate([np.reshape(leaf, (problem.runs, -1)) for leaf in jax.tree.leaves(result.x)], axis=1)
-    errors = values - (problem.optimum or 0.0)
+    errors, x = values - result._sign * (problem.optimum or 0.0), np.asarray(result._numbers)
     return FinishedCell(spec.key, record, np.array(problem.milestones), errors, np.asarray(result.nfev), x)
