@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar, dataclass_transform
@@ -60,6 +61,36 @@ class Flat(Generic[T]):
             (leaf.shape, leaf.dtype, is_weak(leaf)) if hasattr(leaf, "dtype") else type(leaf)
             for leaf in self.leaves
         )
+
+
+class Deferred:
+    """A value that is computed when its `deferrable` field is first read, flattened or pickled."""
+
+    def __init__(self, compute: Callable[[], Any]) -> None:
+        self.compute = compute
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.getitem, ((self.compute(),), 0)
+
+
+class _Deferrable:
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, instance: Any, value: Any) -> None:
+        vars(instance)[self._name] = value
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        if instance is None:
+            return None
+        if isinstance(value := vars(instance).get(self._name), Deferred):
+            self.__set__(instance, value := value.compute())
+        return value
+
+
+def deferrable() -> Any:
+    """Mark a field of a `module` that may be given a `Deferred`. Its default is None."""
+    return _Deferrable()
 
 
 class Settings:

@@ -62,8 +62,8 @@ def local_problem(
     )
     if space.integers is not None:
         raise ValueError(
-            f"A local search moves only real variables, but {space.name(np.argmax(space.integers.mask))} is an integer "
-            "or a choice. Fix its value, or use minimize."
+            f"A local search moves only real variables, but {space.name(int(np.argmax(space.integers.mask)))} is an "
+            "integer or a choice. Fix its value, or use minimize."
         )
     if jac is True and isinstance(fun, Host):
         if fun.vectorized:

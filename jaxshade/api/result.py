@@ -19,7 +19,7 @@ from jaxshade.methods import result as local
 from jaxshade.names import in_words
 from jaxshade.problem.gauge import ConstraintReport
 from jaxshade.problem.variables.space import unwrapped
-from jaxshade.pytree import PyTree, array_module, is_traced, module, static
+from jaxshade.pytree import PyTree, array_module, deferrable, is_traced, module, static
 from jaxshade.runtime.plan import Plan
 
 if TYPE_CHECKING:
@@ -111,7 +111,7 @@ class Result:
     runs: int | None = static()
     plan: Plan | None = static()
     aux: PyTree = None
-    on_bound: PyTree = None
+    on_bound: PyTree = deferrable()
     constraints: dict[Any, ConstraintReport] | None = None
     #: x as `Space` has it, flat.
     _numbers: Any = None

@@ -12,13 +12,14 @@ from jaxshade.api.result import History, Result
 from jaxshade.core.record import Record, Status
 from jaxshade.ops.rows import first_row
 from jaxshade.problem.arguments import signed
-from jaxshade.problem.ends import Probe, ends_of
+from jaxshade.problem.ends import Ends, Probe
 from jaxshade.problem.gauge import Gauge
 from jaxshade.problem.precision import Caller
 from jaxshade.problem.variables.space import Space
-from jaxshade.pytree import array_module, held_constant, is_traced
+from jaxshade.pytree import Deferred, array_module, held_constant, is_traced
 from jaxshade.runtime.plan import Plan
 from jaxshade.runtime.setup import Setup
+from jaxshade.tracing.internals import is_under_jit
 
 _SUCCESSES = np.array(
     [
@@ -64,73 +65,90 @@ class ResultMaker:
         self, records: Record, ended: ArrayLike = Status.BUDGET_SPENT.value, is_sound: bool = True
     ) -> Result:
         """`ended` is the status of the runs that have none of their own. Unless it `is_sound`, none succeeds."""
-        aux, found, task = self.aux(records) if self.aux else None, records.best, self.setup.task
+        task, best, traits = self.setup.task, records.best, self.setup.search.traits
         space = self.space or Space.of_box(task.box)
-        flaws = self.flaws(found.points, found.fitness.value) if self.flaws and is_sound else (False, False)
-        on_bound, has_run_off = ends_of(space, found, self.probe)
-        flaws = *flaws, has_run_off
+        aux, points = self.aux(records) if self.aux else None, space.rounded(best.points)
+        ends = Ends(space, best, self.probe)
+        flaws = self.flaws(best.points, best.fitness.value) if self.flaws and is_sound else (False, False)
+        flaws = *flaws, ends.has_run_off()
         xp = array_module(task, records, ended, flaws)
         flaws = tuple(xp.broadcast_to(xp.asarray(flaw), records.nfev.shape) for flaw in flaws)
-        amounts = found.fitness.violation
-        if amounts is None:
-            amounts = xp.zeros_like(found.fitness.value)
-        elif self.violations and (xp is not np or np.any((amounts > 0) & (amounts < np.inf))):
-            amounts = xp.where(
-                (amounts > 0) & (amounts < np.inf), xp.asarray(self.violations(records)), amounts
-            )
-        points = space.rounded(found.points)
-        reports = None
-        if self.gauge and (is_traced(points) or not np.isnan(points).any()):
-            reports = self.gauge.reports(points, xp.asarray(amounts) > 0)
-        numbers, positions = (
-            space.numbers_as_evaluated(points),
-            held_constant(space).positions(held_constant(points)),
+        violation = (
+            xp.zeros_like(best.fitness.value) if best.fitness.violation is None else best.fitness.violation
         )
-        if records.population is not None and not is_traced(records):
-            sizes = np.sum(~np.isnan(records.population.points[..., 0]), axis=-1)
-            in_use = int(sizes.max())
-            records = replace(
-                records, population=jax.tree.map(lambda rows: rows[:, :in_use], records.population)
-            )
-        if self.runs is None:
-            each_run = records, aux, flaws, amounts, reports, on_bound, numbers, positions
-            records, aux, flaws, amounts, reports, on_bound, numbers, positions = first_row(each_run)
-        best = records.best.fitness
-        violation = xp.zeros_like(best.value) if best.violation is None else best.violation
-        if self.setup.search.traits.is_local:
+        amounts, is_measured = violation, (violation > 0) & (violation < np.inf)
+        if self.violations and (xp is not np or np.any(is_measured)):
+            amounts = xp.where(is_measured, xp.asarray(self.violations(records)), violation)
+        if traits.is_local:
             # A local search has converged if it has ended with budget to spare.
-            has_left = records.nfev + self.setup.search.traits.gradient_cost < task.max_evals
+            has_left = records.nfev + traits.gradient_cost < task.max_evals
             records = replace(records, converged=has_left & (ended == Status.BUDGET_SPENT.value))
         status = _status(xp, records, violation, ended, *flaws)
-        history, population, cut = records.history, records.population, space.box.layout.cut
-        points_of_members = population and space.numbers_as_evaluated(space.rounded(population.points))
-        in_users_terms = {
-            "x": space.x_of(cut(numbers)),
-            "population": population and space.x_of(cut(points_of_members)),
-        }
-        result = Result(
-            **(dict.fromkeys(in_users_terms) if space.gives_scalars else in_users_terms),
-            fun=signed(self.sign, best.value),
-            violation=amounts,
-            nfev=records.nfev,
-            njev=records.njev,
-            nit=records.nit,
-            status=status,
-            success=xp.isin(status, _SUCCESSES) & is_sound,
-            history=None if history is None else History(task.milestones, signed(self.sign, history)),  # type: ignore[arg-type]
-            population_fun=None if population is None else signed(self.sign, population.fitness.value),
+        population = records.population
+        if population is not None and not is_traced(records):
+            in_use = int(np.sum(~np.isnan(population.points[..., 0]), axis=-1).max())
+            population = jax.tree.map(lambda rows: rows[:, :in_use], population)
+        is_evaluated = is_traced(points) or not np.isnan(points).any()
+        fields = self._of_the_runs(
+            {
+                "fun": signed(self.sign, best.fitness.value),
+                "violation": amounts,
+                "nfev": records.nfev,
+                "njev": records.njev,
+                "nit": records.nit,
+                "status": status,
+                "success": xp.isin(status, _SUCCESSES) & is_sound,
+                "history": signed(self.sign, records.history),
+                "population": population and space.numbers_as_evaluated(space.rounded(population.points)),
+                "population_fun": population and signed(self.sign, population.fitness.value),
+                "constraints": self.gauge.reports(points, violation > 0)
+                if self.gauge and is_evaluated
+                else None,
+                "_numbers": space.numbers_as_evaluated(points),
+                "_positions": held_constant(space).positions(held_constant(points)),
+            }
+        )
+        members, history = fields.pop("population"), fields.pop("history")
+        x = [
+            None if each is None else space.x_of(task.box.layout.cut(each))
+            for each in (fields["_numbers"], members)
+        ]
+        fields["history"] = None if history is None else History(task.milestones, history)  # type: ignore[arg-type]
+        # What a host objective is given, or returns, need not fit on a device.
+        fields, converted = self.caller.arrays((fields, None if space.gives_scalars else x))
+        x = converted or x
+        return Result(
+            **fields,
+            x=x[0],
+            population=x[1],
+            aux=self._of_the_runs(aux),
+            on_bound=self._on_bound(space, ends),
             algorithm=self.algorithm,
             runs=self.runs,
             plan=self.plan,
-            on_bound=space.spread(on_bound, False),
-            constraints=reports,
-            _numbers=numbers,
-            _positions=positions,
             _sign=self.sign,
             _gives_scalars=space.gives_scalars,
         )
-        # What a host objective is given, or returns, need not fit on a device.
-        return replace(self.caller.arrays(result), aux=aux, **(in_users_terms if space.gives_scalars else {}))
+
+    def _of_the_runs(self, tree: Any) -> Any:
+        return first_row(tree) if self.runs is None else tree
+
+    def _on_bound(self, space: Space, ends: Ends) -> Any:
+        search = Caller.now()
+
+        def flags() -> Any:
+            with search.entered():
+                found = space.spread(self._of_the_runs(ends.on_bound()), False)
+                return self.caller.arrays((found, np.zeros((), space.box.dtype)))[
+                    0
+                ]  # of the kind that `fun` is
+
+        # Trying a bound compiles a JAX objective once more, which nobody should wait for unasked.
+        is_costly = (
+            not (space.is_for_host or is_traced(ends.is_in_doubt) or is_under_jit())
+            and ends.is_in_doubt.any()
+        )
+        return Deferred(flags) if is_costly else flags()
 
 
 def _status(

@@ -28,45 +28,72 @@ _OF_SIZE, _OF_WIDTH = 1e-5, 1e-10
 _FAR = 0.9
 
 
-@promoting_as_numpy()
-@np.errstate(all="ignore")
-def ends_of(space: Space, best: Members, probe: Probe | None) -> tuple[Any, Any]:
-    """For each run's best point, which coordinates are on a bound, and whether any has run off."""
-    box, warp, best = held_constant((space.given_box, space.warp, best))
-    xp = array_module(space.box, warp, best)
-    best = jax.tree.map(xp.asarray, best)
-    points = held_constant(space.rounded(best.points))
-    if space.integers is not None:
-        ends = held_constant((space.integers.lowest, space.integers.highest))
-        lower, upper = (
-            xp.where(space.is_real, *sides) for sides in zip((box.lower, box.upper), ends, strict=True)
-        )
-    else:
-        lower, upper = box.lower, box.upper
-    is_upper = upper - points < points - lower
-    bound = xp.where(is_upper, upper, lower)
-    gap, rounding = xp.abs(points - bound), 4 * float(np.finfo(box.dtype).eps)
-    may_count = (lower < upper) & (True if space.box.is_unordered is None else ~space.box.is_unordered)
-    is_far = xp.zeros(points.shape, bool)
-    if warp is not None and warp.scale is not None:
-        is_open = xp.where(is_upper, warp.is_open[1], warp.is_open[0])
-        is_far, may_count = is_open & (warp.depth(points) / warp.depth(bound) > _FAR), may_count & ~is_open
-    is_sure = gap <= xp.where(space.is_real, rounding * (xp.abs(bound) + box.width), 0)
-    is_close = space.is_real & (gap <= _OF_SIZE * sizes_at(box, warp, points) + _OF_WIDTH * box.width)
-    if probe is None:
-        return may_count & (is_sure | is_close), is_far.any(axis=1)
+class Ends:
+    """Of each run's best point. Without a `probe`, the distance alone decides.
 
-    # A constraint may hold a variable on a bound from which the objective alone would pull it.
-    value, violation = best.fitness.value[:, None], best.fitness.violation
-    is_sure |= is_close & (violation is not None)
-    is_in_doubt = may_count & space.is_real & ~is_sure & (gap <= _NEAR * box.width)
-    is_tried = (is_in_doubt | is_far) & xp.isfinite(value)
-    # One that is far out comes back by about half of the orders of magnitude, where a plateau would be as good.
-    there = _tried(probe, points, xp.where(is_far, 4 * points - 3 * xp.sign(points), bound), is_tried)
-    is_as_good = there[0] <= value + rounding * xp.abs(value)
-    if violation is not None:
-        is_as_good &= there[1] <= violation[:, None]
-    return may_count & (is_sure | (is_tried & is_as_good)), (is_far & is_tried & ~is_as_good).any(axis=1)
+    Attributes:
+        is_in_doubt: The coordinates for which `on_bound` has to evaluate the objective.
+    """
+
+    @promoting_as_numpy()
+    @np.errstate(all="ignore")
+    def __init__(self, space: Space, best: Members, probe: Probe | None) -> None:
+        box, warp, integers, best = held_constant((space.given_box, space.warp, space.integers, best))
+        xp, is_real = array_module(box, warp, best), space.is_real
+        best = jax.tree.map(xp.asarray, best)
+        points, lower, upper = best.points, box.lower, box.upper
+        if integers is not None:
+            points = integers.round(points)
+            lower, upper = (
+                xp.where(is_real, lower, integers.lowest),
+                xp.where(is_real, upper, integers.highest),
+            )
+        is_upper = upper - points < points - lower
+        self._probe, self._points, self._fitness = probe, points, best.fitness
+        self._bound = bound = xp.where(is_upper, upper, lower)
+        may_count = (lower < upper) & (True if space.box.is_unordered is None else ~space.box.is_unordered)
+        self._is_far = None
+        if warp is not None and warp.scale is not None:
+            is_open = xp.where(is_upper, warp.is_open[1], warp.is_open[0])
+            self._is_far = is_open & (warp.depth(points) / warp.depth(bound) > _FAR)
+            may_count = may_count & ~is_open
+
+        gap = xp.abs(points - bound)
+        limit = _rounding(points) * (xp.abs(bound) + box.width)
+        # A constraint may hold a variable on a bound from which the objective alone would pull it.
+        if probe is None or best.fitness.violation is not None:
+            limit = limit + _OF_SIZE * sizes_at(box, warp, points) + _OF_WIDTH * box.width
+        self._is_sure = may_count & (gap <= xp.where(is_real, limit, 0))
+        is_near = may_count & is_real & (gap <= _NEAR * box.width) & xp.isfinite(best.fitness.value)[:, None]
+        self.is_in_doubt = is_near & ~self._is_sure & (probe is not None)
+
+    def on_bound(self) -> Any:
+        """For each coordinate."""
+        if self._probe is None:
+            return self._is_sure
+        return self._is_sure | (self.is_in_doubt & self._is_as_good(self._bound, self.is_in_doubt))
+
+    def has_run_off(self) -> Any:
+        """Whether a variable is about as far out as it can go, and would do worse at half the orders of magnitude."""
+        if (is_far := self._is_far) is None:
+            return False
+        if self._probe is not None:
+            nearer = 4 * self._points - 3 * array_module(self._points).sign(self._points)
+            is_far = is_far & ~self._is_as_good(nearer, is_far)
+        return is_far.any(axis=1)
+
+    @promoting_as_numpy()
+    @np.errstate(all="ignore")
+    def _is_as_good(self, targets: Any, is_tried: Any) -> Any:
+        assert self._probe is not None
+        values, violations = _tried(self._probe, self._points, targets, is_tried)
+        value, violation = self._fitness.value[:, None], self._fitness.violation
+        is_as_good = values <= value + _rounding(value) * abs(value)
+        return is_as_good if violation is None else is_as_good & (violations <= violation[:, None])
+
+
+def _rounding(array: Any) -> float:
+    return 4 * float(np.finfo(array.dtype).eps)
 
 
 def _tried(probe: Probe, points: Any, targets: Any, is_tried: Any) -> Any:

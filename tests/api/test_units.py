@@ -8,6 +8,7 @@ from helpers import slowly
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import jaxshade as js
+from jaxshade.problem.answer import with_derivatives
 from jaxshade.problem.checked import CheckedProblem
 
 by_jax_and_host = pytest.mark.parametrize("wrap", [lambda fun: fun, js.host], ids=["jax", "host"])
@@ -136,7 +137,7 @@ def test_a_derivative_by_differences_far_from_the_origin():
 
     def minimum(shift):
         problem = CheckedProblem.of(misfit, [(1.6e9, 1.8e9)], args=(shift,))
-        return problem.with_derivatives(jnp.array([1.7e9 + 30]), jnp.array(-1.0))[0][0]
+        return with_derivatives(problem, jnp.array([1.7e9 + 30]), jnp.array(-1.0))[0][0]
 
     assert jax.jacfwd(minimum)(30.0) == pytest.approx(1, rel=1e-4)
 

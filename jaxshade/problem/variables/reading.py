@@ -226,7 +226,8 @@ def _search_dtype(ranges: list[_Range], lower: Any, upper: Any, narrow: bool) ->
 
 @np.errstate(over="ignore")
 def _cast(limits: Box, dtype: np.dtype) -> Box:
-    low, high = limits.lower.astype(dtype), limits.upper.astype(dtype)
+    low: Any = limits.lower.astype(dtype)
+    high: Any = limits.upper.astype(dtype)
     if not is_traced(limits):
         inwards = np.nextafter(low, high), np.nextafter(high, low)
         low, high = (
