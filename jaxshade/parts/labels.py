@@ -8,7 +8,8 @@ from jaxshade.ops.rows import take
 from jaxshade.parts.part import Generation, Part, Trials
 
 # The share of the population that counts as its best, and how many labels of a trial are drawn anew, on average.
-_BEST_SHARE, _REDRAWN = 0.2, 0.3
+# On the problems of benchmarks/labels.py, 0.1 to 0.3 of those do about equally well.
+_BEST_SHARE, _REDRAWN = 0.2, 0.2
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ class Integers(Reals):
     def value(self, block: Any) -> Any:
         if is_traced(block):
             return block.astype(np.int32 if block.dtype == np.float32 else np.int64)
-        return np.nan_to_num(block).astype(np.int64)
+        return np.asarray(np.nan_to_num(block), np.int64)
 
 
 @module

@@ -327,12 +327,9 @@ def _warped(space: Space, ranges: list[_Range], is_open: Any, x0: Any, finite: b
         warp = Warp.of(limits, is_open, is_log, is_stretched, start, scale)
         space = replace(space, limits=limits, given_box=warp.ends, box=warp.ends, warp=warp)
     if not is_traced(space.limits, start):
-        is_outside = (start < limits.lower) | (start > limits.upper) | (is_log & (start == 0))
-        _refuse(
-            space,
-            is_outside & (has_start | is_log),
-            "A start must lie inside the bounds, and on a log scale not at 0",
-        )
+        is_outside = has_start & ((start < limits.lower) | (start > limits.upper))
+        _refuse(space, is_outside, "A start must lie inside the bounds")
+        _refuse(space, is_log & (start == 0), "On a log scale, a start must not be 0")
     if not is_traced(space.box):
         is_lost = is_stretched & ~np.isfinite(space.box.width)
         _refuse(space, is_lost, f"A start and a scale must be finite in {limits.dtype}")
