@@ -54,12 +54,14 @@ nav:
           - gallery/ode.md
           - gallery/cluster.md
           - gallery/spring.md
+          - gallery/truss.md
+          - gallery/arrhenius.md
           - gallery/many-fits.md
           - gallery/sweep.md
       - choosing.md
       - scipy.md
       - faq.md
-  - Your problem: [problems.md, gradients.md, libraries.md, local-search.md]
+  - Your problem: [problems.md, variables.md, gradients.md, libraries.md, local-search.md]
   - Algorithms: [auto.md, how-shade-works.md, algorithms.md, shade-ils.md, combining.md, variants.md, parts.md]
   - Research: [studies.md, suites.md, reproduction.md, performance.md]
   - Reference: [api.md, reference.md, cli.md, formats.md, CHANGELOG.md]

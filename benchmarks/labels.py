@@ -1,7 +1,7 @@
 """Unordered choices: their own operator against rounding an index, which is what `ordered=True` does.
 
 Each problem's minimum is 0, and the order of its options is random. Run `python benchmarks/labels.py`, which takes
-about two minutes and writes the table in docs/variables.md.
+about a minute and writes the table in docs/variables.md.
 """
 
 import jax.numpy as jnp
@@ -57,14 +57,14 @@ def mixed(rng):
     return fun, (costs - costs.min(axis=1, keepdims=True), centres), (5, 10), 5
 
 
-def solved(problem, ordered, budget, algorithm="jso", instances=INSTANCES):
+def solved(problem, ordered, budget):
     """The share of runs that end within `SOLVED` of the minimum."""
     found = []
-    for instance in instances:
+    for instance in INSTANCES:
         fun, args, (count, options), reals = problem(np.random.default_rng(instance))
         space = {"labels": js.Choice(range(options), ordered=ordered, shape=count)}
         space |= {"reals": js.Real(-1, 1, shape=reals)} if reals else {}
-        result = js.minimize(fun, space, algorithm, args=args, max_evals=budget, runs=RUNS, seed=instance)
+        result = js.minimize(fun, space, "jso", args=args, max_evals=budget, runs=RUNS, seed=instance)
         found.append(result.fun < SOLVED)
     return float(np.mean(found))
 

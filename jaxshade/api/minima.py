@@ -28,7 +28,7 @@ class Minimum:
     runs: tuple[int, ...] = dataclasses.field(repr=False)
 
 
-def groups_of(positions: np.ndarray, xtol: float) -> list[list[int]]:
+def groups_of(positions: np.ndarray, xtol: float) -> list[np.ndarray]:
     """The rows of `Space.positions`, best first, that belong together. Each joins the best group that it is near to.
 
     A generous range would make distinct minima look alike, so a value on which runs agree is its own measure.
@@ -40,14 +40,12 @@ def groups_of(positions: np.ndarray, xtol: float) -> list[list[int]]:
     for rows in (order[:-1], order[1:]):
         is_known[rows[agrees], np.nonzero(agrees)[1]] = True
     sizes = np.where(is_known & (positions != 0), np.clip(np.abs(positions), _LEAST_SIZE, 1), 1)
-    groups: list[list[int]] = []
-    for row, (position, size) in enumerate(zip(positions, sizes, strict=True)):
-        leaders = [group[0] for group in groups]
-        is_near = (np.abs(positions[leaders] - position) <= xtol * np.minimum(sizes[leaders], size)).all(
-            axis=1
+    groups, left = [], np.arange(len(positions))
+    while len(left):
+        is_near = np.abs(positions[left] - positions[left[0]]) <= xtol * np.minimum(
+            sizes[left], sizes[left[0]]
         )
-        if is_near.any():
-            groups[int(np.argmax(is_near))].append(row)
-        else:
-            groups.append([row])
+        is_member = is_near.all(axis=1) | (left == left[0])
+        groups.append(left[is_member])
+        left = left[~is_member]
     return groups

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_XTOL = 1e-3
 _MESSAGES = {
     Status.BUDGET_SPENT: (
         "The search used up the evaluations that were planned for it, but for any that a last local search did not "
@@ -126,9 +127,14 @@ class Result:
 
     def best(self) -> Result:
         """The result of the best run. Axes that a `vmap` has put in front of the runs axis stay."""
-        return self if self.runs is None else self._run(self._ranking()[..., 0])
+        if self.runs is None:
+            return self
+        row = self._ranking()[..., 0]
+        picked = _picked(dataclasses.replace(self, x=None, history=None), row)
+        history = self.history and History(self.history.evals, _picked(self.history.fun, row))
+        return dataclasses.replace(picked, x=self._x_of(row), history=history, runs=None)
 
-    def minima(self, xtol: float = 1e-3) -> list[Minimum]:
+    def minima(self, xtol: float = _XTOL) -> list[Minimum]:
         """The distinct minima that the successful runs have found, best first, each with `x`, `fun` and `count`.
 
         Runs that have not converged count as distinct, and so do runs that differ in a variable which does not matter.
@@ -146,14 +152,16 @@ class Result:
             )
         if self.runs is None:
             return [Minimum(self.x, float(self.fun), 1, (0,))] if self.success else []
+        fun = np.asarray(self.fun)
+        return [
+            Minimum(self._x_of(runs[0]), float(fun[runs[0]]), len(runs), tuple(runs.tolist()))
+            for runs in self._groups(xtol)
+        ]
+
+    def _groups(self, xtol: float = _XTOL) -> list[np.ndarray]:
         ranking = self._ranking()
         ranking = ranking[np.asarray(self.success)[ranking]]
-        groups = [ranking[rows] for rows in groups_of(np.asarray(self._positions, float)[ranking], xtol)]
-        bests = [self._run(runs[0]) for runs in groups]
-        return [
-            Minimum(best.x, float(best.fun), len(runs), tuple(runs.tolist()))
-            for best, runs in zip(bests, groups, strict=True)
-        ]
+        return [ranking[rows] for rows in groups_of(np.asarray(self._positions, float)[ranking], xtol)]
 
     def _ranking(self) -> Any:
         # NumPy keeps all digits where float64 is off, and a host objective's aux may hold anything.
@@ -163,25 +171,10 @@ class Result:
             (self._sign * fun, xp.where(xp.isnan(fun), np.inf, self.violation), ~self.success), axis=-1
         )
 
-    def _run(self, row: Any) -> Result:
-        xp = array_module(self)
-
-        def pick(array: Any) -> Any:
-            if isinstance(array, str):
-                return array
-            if xp is np and isinstance(array, np.ndarray) and not row.ndim:
-                return array[row, ...] if array.dtype != object else array[row]
-            index = xp.expand_dims(row, tuple(range(row.ndim, array.ndim)))
-            return jnp.take_along_axis(array, index, axis=row.ndim).squeeze(row.ndim)
-
-        picked = jax.tree.map(pick, dataclasses.replace(self, history=None))
-        x = (
-            jax.tree.map(lambda array: unwrapped(array[row, ...]), self.x)
-            if self._gives_scalars
-            else picked.x
-        )
-        history = self.history and History(self.history.evals, pick(self.history.fun))
-        return dataclasses.replace(picked, x=x, history=history, runs=None)
+    def _x_of(self, row: Any) -> PyTree:
+        if self._gives_scalars and not is_traced(row) and not row.ndim:
+            return jax.tree.map(lambda array: unwrapped(array[row, ...]), self.x)
+        return _picked(self.x, row)
 
     def plot(self, axes: Axes | None = None, *, label: str | None = None) -> Figure:
         """Draw the best value against evaluations: the median of the runs, between their quartiles and their range.
@@ -216,3 +209,17 @@ class Result:
     @property
     def _is_known(self) -> bool:
         return not is_traced(self) and hasattr(self.fun, "shape") and hasattr(self.fun, "__array__")
+
+
+def _picked(tree: Any, row: Any) -> Any:
+    """The run `row` of each array, whose axis of runs comes after the axes of `row`."""
+
+    def pick(array: Any) -> Any:
+        if isinstance(array, str):
+            return array
+        if isinstance(array, np.ndarray) and not is_traced(row) and not row.ndim:
+            return array[row] if array.dtype.hasobject else array[row, ...]
+        index = array_module(row).expand_dims(row, tuple(range(row.ndim, array.ndim)))
+        return jnp.take_along_axis(array, index, axis=row.ndim).squeeze(row.ndim)
+
+    return jax.tree.map(pick, tree)

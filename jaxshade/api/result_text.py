@@ -55,8 +55,8 @@ def _table(result: Result) -> tuple[str, list[Row]]:
         rows = [("fun", f"best {ranked[0]:.8g}, median {median:.8g}, worst {ranked[-1]:.8g}", "")]
         if fun.ndim == 1 and result.runs is not None:
             rows += _answer(result.best(), "best x")
-            if len(minima := result.minima()) > 1:
-                found = f"{len(minima)} distinct; {counted(minima[0].count, 'run')} found the best"
+            if len(minima := result._groups()) > 1:
+                found = f"{len(minima)} distinct; {counted(len(minima[0]), 'run')} found the best"
                 rows.append(("minima" if result._sign > 0 else "maxima", found, ""))
     rows.append(("status", status, ""))
     if Status.INFEASIBLE in codes:

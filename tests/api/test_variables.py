@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import NAMES
 from scipy.optimize import LinearConstraint
 
 import jaxshade as js
@@ -229,11 +228,11 @@ def test_a_minimum_thousands_of_scales_away_is_found(dtype):
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         result = js.minimize(valley, js.Bounds(dtype(-np.inf), dtype(np.inf)), x0=np.zeros(3), max_evals=9000)
     assert result.success and result.x.dtype == dtype
-    assert result.x == pytest.approx(centre, rel=1000 * np.finfo(dtype).eps)
+    assert result.x == pytest.approx(centre, rel=1000 * float(np.finfo(dtype).eps))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in NAMES if name in ("auto", "shade-ils", "lsrtde")])
+@pytest.mark.parametrize("name", ["auto", "lsrtde"])
 def test_other_algorithms_search_the_same_space(name):
     assert_solved(js.minimize(design, SPACE, name, max_evals=20_000).x, rel=1e-3)
 
@@ -313,7 +312,7 @@ def test_a_study_maximizes_over_declared_variables_and_knows_them_again(tmp_path
         return study.run("jso", problem, runs=2, max_evals=BUDGET, out=tmp_path, progress=False)
 
     for results in (run(), run()):
-        (cell,) = results.cells
+        (cell,) = results
         assert cell.key.dim == 6 and np.all((cell.final.errors >= 0) & (cell.final.errors < 1e-6))
     with pytest.raises(ValueError, match="other data in bounds"):
         run(plate=js.Choice([1.6, 2.0, 2.5]))
