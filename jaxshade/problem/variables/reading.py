@@ -193,6 +193,8 @@ def _in_dtype(kind: kinds.Reals, dtype: np.dtype) -> kinds.Reals:
 def _column(ranges: list[_Range], read: Any) -> Any:
     """A vector with what `read` gives for the range of each coordinate."""
     found = [read(each) for each in ranges]
+    if all(type(own) is bool for own in found):
+        return np.repeat(found, [math.prod(each.shape) for each in ranges])
     xp = array_module(found)
     return xp.concatenate(
         [xp.broadcast_to(own, each.shape).ravel() for own, each in zip(found, ranges, strict=True)]
@@ -327,7 +329,9 @@ def _warped(space: Space, ranges: list[_Range], is_open: Any, x0: Any, finite: b
         warp = Warp.of(limits, is_open, is_log, is_stretched, start, scale)
         space = replace(space, limits=limits, given_box=warp.ends, box=warp.ends, warp=warp)
     if not is_traced(space.limits, start):
-        is_outside = has_start & ((start < limits.lower) | (start > limits.upper))
+        # The bounds may have been rounded inwards.
+        declared = np.clip(declared, limits.lower, limits.upper)
+        is_outside = has_start & (np.abs(start - declared) > np.abs(np.spacing(declared)))
         _refuse(space, is_outside, "A start must lie inside the bounds")
         _refuse(space, is_log & (start == 0), "On a log scale, a start must not be 0")
     if not is_traced(space.box):

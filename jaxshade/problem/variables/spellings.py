@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator, ValuesView
 from typing import Any, NamedTuple
 
 import jax
@@ -48,8 +49,13 @@ def declarations_of(bounds: Any, x0: Any) -> Declared:
     if _has_corners(bounds):
         corners = Bounds(*_corners(bounds))
         return _of_corners(corners if x0 is None else _broadcast(corners, x0))
+    is_list = type(bounds) in (list, tuple) or isinstance(bounds, Iterator | ValuesView)
+    if is_list and (found := _of_pairs(bounds)):
+        return Declared([((), found)], jax.tree.structure(0), True)
     structure: Any
-    leaves, structure = jax.tree.flatten_with_path(bounds, _is_variable)
+    leaves, structure = jax.tree.flatten_with_path(
+        bounds, lambda node: isinstance(node, Iterator) or _is_variable(node)
+    )
     if jax.tree_util.treedef_is_leaf(structure) and not isinstance(bounds, Real | Integer | Choice | dict):
         # At the top, two arrays or two numbers are more likely a slip than one variable.
         if not (found := _of_pairs(bounds) or _as_vector(bounds)):

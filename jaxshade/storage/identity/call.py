@@ -84,7 +84,7 @@ class Resumable:
             "polish": polish,
             "noisy": task.noisy or None,
             "return_population": task.kept_rows is not None,
-            "maximize": problem.sign < 0 or None,
+            "sense (maximize)": problem.sign < 0 or None,
             _VARIABLES: variables_of(problem),
             "integrality": arrays(problem.integers and problem.integers.mask),
             # The ends of a warped box are computed, and so may differ between machines by rounding.
