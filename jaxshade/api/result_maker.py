@@ -12,14 +12,13 @@ from jaxshade.api.result import History, Result
 from jaxshade.core.record import Record, Status
 from jaxshade.ops.rows import first_row
 from jaxshade.problem.arguments import signed
-from jaxshade.problem.ends import Ends, Probe
+from jaxshade.problem.ends import Probe, ends_of
 from jaxshade.problem.gauge import Gauge
 from jaxshade.problem.precision import Caller
 from jaxshade.problem.variables.space import Space
 from jaxshade.pytree import Deferred, array_module, held_constant, is_traced
 from jaxshade.runtime.plan import Plan
 from jaxshade.runtime.setup import Setup
-from jaxshade.tracing.internals import is_under_jit
 
 _SUCCESSES = np.array(
     [
@@ -68,9 +67,9 @@ class ResultMaker:
         task, best, traits = self.setup.task, records.best, self.setup.search.traits
         space = self.space or Space.of_box(task.box)
         aux, points = self.aux(records) if self.aux else None, space.rounded(best.points)
-        ends = Ends(space, best, self.probe)
+        on_bound, has_run_off = ends_of(space, best, self.probe)
         flaws = self.flaws(best.points, best.fitness.value) if self.flaws and is_sound else (False, False)
-        flaws = *flaws, ends.has_run_off()
+        flaws = *flaws, has_run_off
         xp = array_module(task, records, ended, flaws)
         flaws = tuple(xp.broadcast_to(xp.asarray(flaw), records.nfev.shape) for flaw in flaws)
         violation = (
@@ -122,7 +121,7 @@ class ResultMaker:
             x=x[0],
             population=x[1],
             aux=self._of_the_runs(aux),
-            on_bound=self._on_bound(space, ends),
+            on_bound=self._on_bound(space, on_bound),
             algorithm=self.algorithm,
             runs=self.runs,
             plan=self.plan,
@@ -133,22 +132,16 @@ class ResultMaker:
     def _of_the_runs(self, tree: Any) -> Any:
         return first_row(tree) if self.runs is None else tree
 
-    def _on_bound(self, space: Space, ends: Ends) -> Any:
+    def _on_bound(self, space: Space, flat: Any) -> Any:
         search = Caller.now()
 
         def flags() -> Any:
             with search.entered():
-                found = space.spread(self._of_the_runs(ends.on_bound()), False)
-                return self.caller.arrays((found, np.zeros((), space.box.dtype)))[
-                    0
-                ]  # of the kind that `fun` is
+                found = space.spread(self._of_the_runs(flat() if callable(flat) else flat), False)
+                # Beside a number of the search's dtype, they become arrays of the kind that `fun` is.
+                return self.caller.arrays((found, np.zeros((), space.box.dtype)))[0]
 
-        # Trying a bound compiles a JAX objective once more, which nobody should wait for unasked.
-        is_costly = (
-            not (space.is_for_host or is_traced(ends.is_in_doubt) or is_under_jit())
-            and ends.is_in_doubt.any()
-        )
-        return Deferred(flags) if is_costly else flags()
+        return Deferred(flags) if callable(flat) else flags()
 
 
 def _status(

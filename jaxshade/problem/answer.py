@@ -30,14 +30,12 @@ def fitness_at(problem: CheckedProblem, points: Any, rows: Any = slice(None)) ->
 
 
 def probe_of(problem: CheckedProblem) -> Probe | None:
-    """None where one value says nothing, or where the user's callbacks would run in vain under a `vmap`."""
+    """None where one value says nothing, or where the user counts on the objective being called `nfev` times."""
     if problem.noisy or problem.objective.calls_python:
         return None
-    return (
-        functools.partial(fitness_at, problem)
-        if problem.on_host
-        else functools.partial(evaluated, held_constant(problem.objective))
-    )
+    if problem.on_host:
+        return functools.partial(fitness_at, problem) if problem.space.gives_scalars else None
+    return jax.tree_util.Partial(evaluated, held_constant(problem.objective))
 
 
 def restored(problem: CheckedProblem, records: Record, target: Any) -> Record:

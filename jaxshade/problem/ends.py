@@ -5,6 +5,7 @@ So where the distance leaves doubt, the variable is put on the bound, which hold
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -16,29 +17,43 @@ from jaxshade.core.fitness import Fitness, Members
 from jaxshade.problem.variables.space import Space
 from jaxshade.problem.variables.warp import sizes_at
 from jaxshade.pytree import array_module, held_constant, is_traced, promoting_as_numpy
+from jaxshade.tracing.internals import is_under_jit
 
-#: From rows of points to their fitness.
+#: From rows of points to their fitness. That of a JAX objective is a pytree.
 Probe = Callable[[Any], Fitness]
 
 # As a fraction of the width, the distance within which a bound is tried.
 _NEAR = 1e-3
 # Where it cannot be tried, the distance that counts as none: a fraction of the variable's size, and one of the width.
-_OF_SIZE, _OF_WIDTH = 1e-5, 1e-10
+_OF_SIZE, _OF_WIDTH = 1e-5, 1e-8
 # Of the orders of magnitude that a variable without a bound can cover, the fraction beyond which it may have run off.
 _FAR = 0.9
 
 
-class Ends:
-    """Of each run's best point. Without a `probe`, the distance alone decides.
+def ends_of(space: Space, best: Members, probe: Probe | None) -> tuple[Any, Any]:
+    """For each run's best point, which coordinates are on a bound, and whether some has run off.
 
-    Attributes:
-        is_in_doubt: The coordinates for which `on_bound` has to evaluate the objective.
+    Without a `probe`, the distance alone decides. Trying a bound compiles a JAX objective once more, which nobody
+    should wait for unasked, so the first answer may be a function that gives it.
     """
+    if is_traced(space, best) or is_under_jit():
+        return _compiled(held_constant(replace(space, kinds=())), held_constant(best), probe)
+    ends = _Ends(space, best, probe)
+    is_costly = ends.is_in_doubt.any() and not space.is_for_host
+    return ends.on_bound if is_costly else ends.on_bound(), ends.has_run_off()
 
+
+@jax.jit
+def _compiled(space: Space, best: Members, probe: Probe | None) -> tuple[Any, Any]:
+    ends = _Ends(space, best, probe)
+    return ends.on_bound(), ends.has_run_off()
+
+
+class _Ends:
     @promoting_as_numpy()
     @np.errstate(all="ignore")
     def __init__(self, space: Space, best: Members, probe: Probe | None) -> None:
-        box, warp, integers, best = held_constant((space.given_box, space.warp, space.integers, best))
+        box, warp, integers = space.given_box, space.warp, space.integers
         xp, is_real = array_module(box, warp, best), space.is_real
         best = jax.tree.map(xp.asarray, best)
         points, lower, upper = best.points, box.lower, box.upper
@@ -110,7 +125,6 @@ def _tried(probe: Probe, points: Any, targets: Any, is_tried: Any) -> Any:
             table[:, run, i] = jax.device_get(at(run, i))
         return table
     runs, columns = jnp.nonzero(is_tried, size=is_tried.size)
-    points, targets = jnp.asarray(points), jnp.asarray(targets)
 
     def note(k: Any, table: Any) -> Any:
         return table.at[:, runs[k], columns[k]].set(jnp.array(at(runs[k], columns[k]), table.dtype))

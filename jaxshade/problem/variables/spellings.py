@@ -61,6 +61,14 @@ def declarations_of(bounds: Any, x0: Any) -> Declared:
         if not (found := _of_pairs(bounds) or _as_vector(bounds)):
             raise ValueError(f"{_EXPECTED}, but got {bounds!r:.200}.{_hint(bounds)}")
         return Declared([((), found)], jax.tree.structure(0), isinstance(found, Limits))
+    for path, leaf in leaves:
+        if not (
+            isinstance(leaf, Real | Integer | Choice | str)
+            or _is_variable(leaf)
+            or _is_number(leaf)
+            or _is_array(leaf)
+        ):
+            raise _not_a_number("The bounds", path, leaf)
     try:
         return Declared([(path, _declaration(path, leaf)) for path, leaf in leaves], structure, False)
     except ValueError as error:
@@ -139,13 +147,7 @@ def _declaration(path: Any, node: Any) -> Any:
             f"{name} is {node!r:.100}, which is no (low, high) pair. Write jaxshade.Choice(...) to choose one of "
             "these numbers, or a NumPy array to fix them all."
         )
-    if (
-        isinstance(node, Real | Integer | Choice | str)
-        or is_traced(node)
-        or np.asarray(node).dtype.kind in "biufc"
-    ):
-        return node
-    raise _not_a_number("The bounds", path, node)
+    return node
 
 
 def _of_pairs(pairs: Any) -> Limits | Vector | None:
