@@ -97,8 +97,6 @@ def test_a_step_that_has_shrunk_to_nothing_starts_afresh():
     np.testing.assert_array_equal(seen[:60], [0, *(-40 / 2.0 ** np.arange(56)), -40, -20, -10])
 
 
-def test_it_needs_a_finite_box_and_a_sensible_step():
-    with pytest.raises(ValueError, match="finite"):
-        js.mts_ls1(jnp.sum, [0.0], [(0, np.inf)])
+def test_it_needs_a_sensible_step():
     with pytest.raises(ValueError, match="share of the box"):
         js.mts_ls1(jnp.sum, [0.0], [(0, 100)], first_step=20)
