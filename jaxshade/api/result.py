@@ -195,8 +195,8 @@ class Result:
         evals = np.asarray(self.history.evals).reshape(-1, values.shape[-1])
         if np.any(evals != evals[0]):
             raise ValueError("These results have different milestones, so plot each by itself.")
-        values = np.where(np.isnan(values), self._sign * np.inf, values).reshape(-1, values.shape[-1])
-        return plot_history(evals[0], values, self.algorithm if label is None else label, axes)
+        values = values.reshape(-1, values.shape[-1])
+        return plot_history(evals[0], values, self._sign, self.algorithm if label is None else label, axes)
 
     def __repr__(self) -> str:
         if not self._is_known:

@@ -7,12 +7,18 @@ import numpy as np
 from jaxshade import drawing
 
 
-def plot_history(evals: np.ndarray, values: np.ndarray, label: str, axes: Any) -> Any:
-    """`values` has a row for each run. The scale is chosen anew for all that these axes show."""
+def plot_history(evals: np.ndarray, values: np.ndarray, sign: int, label: str, axes: Any) -> Any:
+    """`values` has a row for each run, and `sign` is -1 where they were maximized.
+
+    The scale is chosen anew for all that these axes show.
+    """
     if axes is None:
         axes = drawing.new_figure(5.5, 3.4, layout="constrained").add_subplot()
         axes.spines[["top", "right"]].set_visible(False)
-    least, lower, median, upper, most = drawing.quantiles(values.T, (0, *drawing.QUARTILES, 1))
+    minimized = np.where(np.isnan(values), np.inf, sign * values)
+    least, lower, median, upper, most = (
+        sign * drawing.quantiles(minimized.T, (0, *drawing.QUARTILES, 1))[::sign]
+    )
     medians = np.concatenate([median, *(np.asarray(line.get_ydata(), float) for line in axes.lines)])
     axes.set_yscale("linear")
     floor = drawing.scale_to(axes, "y", medians, np.array([least, most]))

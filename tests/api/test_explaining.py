@@ -75,7 +75,7 @@ def beam(width_limit, unit=1.0):
     """The least area that carries a load of 8 has the greatest height, 2, and a width of 2."""
     constraints = {
         "stress": js.Constraint(lambda p, load: unit * load / (p["a"] * p["b"] ** 2), high=unit),
-        "size": NonlinearConstraint(lambda p: [p["a"], p["b"]], 0, [width_limit, 9]),
+        "size": NonlinearConstraint(lambda p: [unit * p["a"], p["b"]], 0, [unit * width_limit, 9]),
     }
     fun, bounds = js.host(lambda p, load: p["a"] * p["b"]), {"a": (0.1, 5), "b": (0.1, 2)}
     return js.minimize(fun, bounds, args=(8.0,), constraints=constraints, max_evals=2500)
@@ -87,7 +87,9 @@ def test_constraints_share_args_and_are_reported_by_name(unit):
     stress, size = result.constraints["stress"], result.constraints["size"]
     assert result.on_bound == {"a": False, "b": True}
     assert stress.active and not stress.broken and stress.value == pytest.approx(unit)
-    assert size.value == pytest.approx([2, 2]) and not (size.active.any() or size.broken.any())
+    assert size.value == pytest.approx([2 * unit, 2], abs=0, rel=1e-6) and not (
+        size.active.any() or size.broken.any()
+    )
 
 
 def test_the_table_names_values_bounds_and_constraints():

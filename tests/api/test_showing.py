@@ -35,6 +35,14 @@ def test_results_share_axes_even_where_one_is_negative(result):
     assert figure._repr_png_().startswith(b"\x89PNG")
 
 
+def test_a_maximum_is_plotted_from_its_first_feasible_value(result):
+    fun = np.where(np.arange(10) < np.arange(5)[:, None], -np.inf, -result.history.fun)
+    maximum = dataclasses.replace(result, history=dataclasses.replace(result.history, fun=fun), _sign=-1)
+    (axes,) = maximum.plot().axes
+    assert axes.lines[0].get_ydata() == pytest.approx(np.median(fun, axis=0))
+    assert axes.get_ylim()[0] > -100
+
+
 def test_a_plot_needs_a_history(result):
     with pytest.raises(ValueError, match="history=100"):
         dataclasses.replace(result, history=None).plot()

@@ -191,6 +191,11 @@ def test_a_bad_declaration_is_an_error_that_names_the_variable(variable, message
     assert "['wrong']" in str(error.value)
 
 
+def test_a_traced_bound_hides_no_bad_declaration():
+    with pytest.raises(ValueError, match=r"log scale.*\['wrong'\]"):
+        jax.jit(lambda high: js.minimize(design, {"a": (0, high), "wrong": js.Real(0, 1, log=True)}))(1.0)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -62,7 +62,7 @@ def read_space(
     ranges = [each for _, _, own in variables for each in own]
     if not sum(math.prod(each.shape) for each in ranges):
         raise ValueError("The bounds have no coordinates; at least one variable must not be fixed.")
-    lower, upper = _column(ranges, lambda each: each.low), _column(ranges, lambda each: each.high)
+    lower, upper = _sides(ranges)
     dtype = _search_dtype(ranges, lower, upper, narrow)
     each_kind = tuple(kind if on_host else _in_dtype(kind, dtype) for kind, _, _ in variables)
     has_objects = any(isinstance(kind, kinds.Objects) for kind in each_kind)
@@ -83,10 +83,12 @@ def read_space(
         ]
     )
     is_whole = _column(ranges, lambda each: not isinstance(each.declared, Real)) | _flags(space, integrality)
-    if not is_traced(limits):
-        _check(
-            space, ranges, dtype, is_open, is_whole, may_be_open=not finite or x0 is not None, finite=finite
-        )
+    # A traced bound must not keep the others from being checked, so a harmless range stands in for it.
+    known = [each._replace(low=1, high=2) if is_traced(each.low, each.high) else each for each in ranges]
+    shown = limits if not is_traced(limits) else Box(*_sides(known), limits.layout)
+    _check(
+        replace(space, limits=shown), ranges, dtype, is_open, is_whole, not finite or x0 is not None, finite
+    )
     limits = _cast(limits, dtype)
     space = _warped(replace(space, limits=limits, given_box=limits, box=limits), ranges, is_open, x0, finite)
     is_unordered = _column(
@@ -201,6 +203,10 @@ def _column(ranges: list[_Range], read: Any) -> Any:
     )
 
 
+def _sides(ranges: list[_Range]) -> tuple[Any, Any]:
+    return _column(ranges, lambda each: each.low), _column(ranges, lambda each: each.high)
+
+
 def _has(ranges: list[_Range], word: str) -> Any:
     return _column(ranges, lambda each: getattr(each.declared, word, None) is not None)
 
@@ -253,7 +259,6 @@ def _check(
     dtype: np.dtype,
     is_open: Any,
     is_whole: Any,
-    *,
     may_be_open: bool,
     finite: bool,
 ) -> None:
