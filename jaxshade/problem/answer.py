@@ -34,8 +34,20 @@ def probe_of(problem: CheckedProblem) -> Probe | None:
     if problem.noisy or problem.objective.calls_python:
         return None
     if problem.on_host:
-        return functools.partial(fitness_at, problem) if problem.space.gives_scalars else None
+        return functools.partial(_tried_on_host, problem) if problem.space.gives_scalars else None
     return jax.tree_util.Partial(evaluated, held_constant(problem.objective))
+
+
+def _tried_on_host(problem: CheckedProblem, points: np.ndarray) -> Fitness:
+    """The search may never have been on a bound, so a function may fail there, as a logarithm does at 0."""
+    try:
+        return fitness_at(problem, points)
+    except Exception:
+        if len(points) == 1:
+            worst: Any = np.full(1, np.inf)
+            return Fitness(value=worst, violation=worst)
+    each = [_tried_on_host(problem, point[None]) for point in points]
+    return jax.tree.map(lambda *rows: np.concatenate(rows), *each)
 
 
 def restored(problem: CheckedProblem, records: Record, target: Any) -> Record:

@@ -1,5 +1,7 @@
 """A result that says where it is held: bounds, constraints and the runs' distinct minima; and `maximize`."""
 
+import math
+
 import pickle
 
 import jax
@@ -26,6 +28,11 @@ def test_a_bound_that_holds_is_told_from_a_minimum_near_it(unit):
     result = search(fun, (0, unit), (0, 1e5 * unit), target=0.01)
     assert np.all(result.on_bound["a"] == (result.x["a"] < 1e-3 * unit)) and result.on_bound["a"].any()
     assert np.all(result.x["a"] > 0) and not result.on_bound["b"].any()
+
+
+def test_an_objective_that_fails_on_a_bound_keeps_its_result():
+    result = search(lambda p: (np.vectorize(math.log)(p["a"]) + 9) ** 2 + p["b"], (0, 1), (0, 1), target=1e-4)
+    assert np.all(result.success) and not np.any(result.on_bound["a"]) and np.all(result.on_bound["b"])
 
 
 def test_only_the_ends_of_an_order_are_bounds():
