@@ -116,17 +116,21 @@ def _tried(probe: Probe, points: Any, targets: Any, is_tried: Any) -> Any:
 
     def at(run: Any, i: Any) -> Any:
         xp = array_module(points, run)
-        found = probe(xp.where(np.arange(points.shape[1]) == i, targets[run], points[run])[None])
-        return found.value[0], 0 if found.violation is None else found.violation[0]
+        found = probe(xp.where(np.arange(points.shape[1]) == i[:, None], targets[run], points[run]))
+        return found.value, xp.zeros(len(run)) if found.violation is None else found.violation
 
     if not is_traced(points, targets, is_tried):
-        table = np.zeros((2, *points.shape), points.dtype)
-        for run, i in np.argwhere(is_tried):
-            table[:, run, i] = jax.device_get(at(run, i))
+        table, places = np.zeros((2, *points.shape), points.dtype), np.argwhere(is_tried)
+        # A JAX objective would compile for each number of rows, while a host's workers would start for each call.
+        size = 1 if isinstance(probe, jax.tree_util.Partial) else max(1, len(places))
+        for start in range(0, len(places), size):
+            run, i = places[start : start + size].T
+            table[0, run, i], table[1, run, i] = jax.device_get(at(run, i))
         return table
     runs, columns = jnp.nonzero(is_tried, size=is_tried.size)
 
     def note(k: Any, table: Any) -> Any:
-        return table.at[:, runs[k], columns[k]].set(jnp.array(at(runs[k], columns[k]), table.dtype))
+        run, i = runs[k][None], columns[k][None]
+        return table.at[:, run, i].set(jnp.array(at(run, i), table.dtype))
 
     return lax.fori_loop(0, is_tried.sum(), note, jnp.zeros((2, *points.shape), points.dtype))

@@ -35,6 +35,18 @@ def test_an_objective_that_fails_on_a_bound_keeps_its_result():
     assert np.all(result.success) and not np.any(result.on_bound["a"]) and np.all(result.on_bound["b"])
 
 
+def test_workers_try_all_bounds_at_once():
+    batches = []
+
+    def pool(function, pieces):
+        batches.append(len(pieces := list(pieces)))
+        return map(function, pieces)
+
+    bounds = {"a": (0, 1), "b": (0, 1)}
+    js.minimize(js.host(lambda p: p["a"] + p["b"], workers=pool), bounds, runs=8, target=1e-4, max_evals=2000)
+    assert batches[-1] == 16
+
+
 def test_only_the_ends_of_an_order_are_bounds():
     def first(b):
         return js.minimize(js.host(lambda p: p["a"] + p["b"]), {"a": js.Integer(3, 9), "b": b}, max_evals=200)
