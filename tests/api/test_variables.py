@@ -191,6 +191,12 @@ def test_a_bad_declaration_is_an_error_that_names_the_variable(variable, message
     assert "['wrong']" in str(error.value)
 
 
+@pytest.mark.parametrize("variable", [js.Choice([10**9, 3 * 10**9]), np.array([0, 1, -(2**40)])])
+def test_integers_that_jax_would_wrap_around_are_refused(variable):
+    with jax.enable_x64(False), pytest.raises(ValueError, match=r"int32.*\['wrong'\]"):
+        js.solver("jso", {"a": (np.float32(0), np.float32(1)), "wrong": variable})
+
+
 def test_a_traced_bound_hides_no_bad_declaration():
     with pytest.raises(ValueError, match=r"log scale.*\['wrong'\]"):
         jax.jit(lambda high: js.minimize(design, {"a": (0, high), "wrong": js.Real(0, 1, log=True)}))(1.0)

@@ -56,15 +56,17 @@ def read_space(
         narrow: Whether the box is to be float32, whatever the bounds are. They are then rounded inwards.
     """
     named, structure, is_plain = declarations_of(bounds, x0)
-    variables = [
-        _read(leaf, f"the variable {jax.tree_util.keystr(path)}".strip(), on_host) for path, leaf in named
-    ]
+    names = [f"the variable {jax.tree_util.keystr(path)}".strip() for path, _ in named]
+    variables = [_read(leaf, name, on_host) for (_, leaf), name in zip(named, names, strict=True)]
     ranges = [each for _, _, own in variables for each in own]
     if not sum(math.prod(each.shape) for each in ranges):
         raise ValueError("The bounds have no coordinates; at least one variable must not be fixed.")
     lower, upper = _sides(ranges)
     dtype = _search_dtype(ranges, lower, upper, narrow)
-    each_kind = tuple(kind if on_host else _in_dtype(kind, dtype) for kind, _, _ in variables)
+    each_kind = tuple(
+        kind if on_host else _in_dtype(kind, dtype, name)
+        for (kind, _, _), name in zip(variables, names, strict=True)
+    )
     has_objects = any(isinstance(kind, kinds.Objects) for kind in each_kind)
     limits = Box(lower, upper, Layout(structure, tuple(shape for _, shape, _ in variables)))
     space = Space(
@@ -184,10 +186,15 @@ def _stacked(options: list[Any], on_host: bool) -> Any:
         return None
 
 
-def _in_dtype(kind: kinds.Reals, dtype: np.dtype) -> kinds.Reals:
+def _in_dtype(kind: kinds.Reals, dtype: np.dtype, name: str) -> kinds.Reals:
     def cast(leaf: Any) -> Any:
-        xp = array_module(leaf)
-        return xp.asarray(leaf, dtype) if xp.asarray(leaf).dtype.kind == "f" else leaf
+        array = array_module(leaf).asarray(leaf)
+        held = jax.dtypes.canonicalize_dtype(array.dtype) if array.dtype.kind in "iu" else array.dtype
+        if held != array.dtype and np.any(array.astype(held) != array):
+            raise ValueError(
+                f"Without float64, JAX has only {held}, but {name} has {leaf!r:.100}. Write these as floats."
+            )
+        return array.astype(dtype) if array.dtype.kind == "f" else leaf
 
     return jax.tree.map(cast, kind)
 
