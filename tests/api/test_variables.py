@@ -11,6 +11,7 @@ from scipy.optimize import LinearConstraint
 
 import jaxshade as js
 from jaxshade import study
+from jaxshade.problem.variables.reading import read_space
 
 STEELS = [{"strength": 235, "price": 1.0}, {"strength": 355, "price": 1.3}, {"strength": 275, "price": 1.1}]
 SPACE = {
@@ -217,6 +218,12 @@ def test_a_traced_bound_hides_no_bad_declaration():
 def test_bad_arguments_beside_declarations(options, message):
     with pytest.raises(ValueError, match=message):
         js.minimize(design, **{"bounds": SPACE} | options)
+
+
+def test_a_list_of_dicts_is_no_list_of_pairs():
+    assert jax.tree.structure(read_space([{1: (5, 6), 2: (7, 8)}]).example()) == jax.tree.structure(
+        [{1: 0, 2: 0}]
+    )
 
 
 def test_a_list_of_single_variables_is_a_vector_whose_fixed_entries_cost_no_dimension():

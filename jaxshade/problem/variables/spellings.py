@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, ValuesView
+from collections.abc import Iterator, Mapping, ValuesView
 from typing import Any, NamedTuple
 
 import jax
@@ -152,6 +152,9 @@ def _declaration(path: Any, node: Any) -> Any:
 
 def _of_pairs(pairs: Any) -> Limits | Vector | None:
     try:
+        pairs = list(pairs)
+        if any(isinstance(pair, Mapping) for pair in pairs):
+            return None  # two keys would pass for a pair
         rows = [
             (-math.inf if low is None else low, math.inf if high is None else high) for low, high in pairs
         ]
