@@ -78,6 +78,12 @@ def test_a_host_objective_gets_real_ints_and_the_chosen_objects(on_host):
     assert {**seen[0], "steel": 0} == pytest.approx({**START, "g": 9.81, "steel": 0}, rel=1e-14)
 
 
+def test_a_host_objective_gets_enums_and_huge_integers_as_they_are():
+    mode = enum.IntEnum("Mode", "FAST EXACT").EXACT
+    x = read_space({"mode": mode, "seed": js.Choice([2**63 + 1, 1])}, on_host=True).example()
+    assert x["mode"] is mode and type(x["seed"]) is int and x["seed"] == 2**63 + 1
+
+
 def test_the_first_points_cover_the_decades_and_stay_near_a_start(on_host):
     first = on_host[1][1:100]
     rates, masses = (np.array([p[name] for p in first]) for name in ("rate", "mass"))

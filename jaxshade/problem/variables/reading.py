@@ -1,5 +1,6 @@
 """From a user's bounds to a `Space`. Whatever is not traced is checked."""
 
+import enum
 import math
 import numbers
 import operator
@@ -113,6 +114,8 @@ def _read(leaf: Any, name: str, on_host: bool) -> tuple[kinds.Reals, tuple[int, 
     if isinstance(leaf, Real | Integer):
         found = _range(leaf, name)
         return kinds.Reals() if isinstance(leaf, Real) else kinds.Integers(), found.shape, [found]
+    if on_host and isinstance(leaf, enum.Enum):
+        leaf = Choice([leaf])  # an array would keep only its number
     if not isinstance(leaf, Choice):
         return kinds.Fixed(None, leaf) if isinstance(leaf, str) else kinds.Fixed(leaf), (0,), []
     if not isinstance(leaf.options, Iterable) or isinstance(leaf.options, str | Set | Mapping):
@@ -173,9 +176,8 @@ def _stacked(options: list[Any], on_host: bool) -> Any:
     """As a table, or None. A host function is to get each option as it is, which a table does only for like numbers."""
     if on_host:
         is_alike = len(set(map(type, options))) == 1 and isinstance(options[0], np.number | float | int)
-        return (
-            np.array(options) if is_alike and type(options[0]).__module__ in ("builtins", "numpy") else None
-        )
+        is_alike = is_alike and type(options[0]).__module__ in ("builtins", "numpy")
+        return table if is_alike and (table := np.array(options)).tolist() == options else None
     leaves = jax.tree.leaves(options, is_unsortable)
     if not leaves or not all(is_data(leaf) or isinstance(leaf, int) for leaf in leaves):
         return None
