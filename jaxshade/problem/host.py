@@ -152,7 +152,7 @@ class Evaluator:
                 self._workers = (Pool if uses_threads else Processes)(self._call, self._count)
         shared = self._workers if is_checked and not is_serial else None
         self._noisy, self._may_repeat_draws = noisy, shared is not None and objective.processes is not False
-        self._races = shared and RaceCheck(shared.alone, noisy)
+        self._races = shared and RaceCheck(shared.alone, noisy, sign)
 
     def __enter__(self) -> Self:
         return self

@@ -1,7 +1,7 @@
 """A result that says where it is held: bounds, constraints and the runs' distinct minima; and `maximize`."""
 
+import itertools
 import math
-
 import pickle
 
 import jax
@@ -88,6 +88,24 @@ def test_maximize_keeps_the_users_sign():
     assert np.all(seen[0].fun <= result.fun) and seen[0].best().fun == seen[0].fun.max()
     assert result.best().fun == result.minima()[0].fun == result.fun.max()
     assert f"best {result.fun.max():.8g}" in repr(result)
+
+
+def test_errors_keep_the_users_sign(tmp_path):
+    def run(offset, target=2):
+        search(
+            lambda p: p["a"] + offset, (0, 1), (0, 1), js.maximize, target=target, checkpoint=tmp_path / "a"
+        )
+
+    run(2)
+    with pytest.raises(ValueError, match=r"objective was 2\.\d+ .* now is 3\."):
+        run(3)
+    with pytest.raises(ValueError, match=r"target: 2\.0, and this call has 1\.0"):
+        run(2, target=1)
+    calls = itertools.count(1)
+    with pytest.raises(RuntimeError, match=r"objective was \d+ and then \d+"):
+        js.maximize(
+            js.host(lambda p: next(calls), workers=map), {"a": (0, 1), "b": (0, 1)}, runs=8, max_evals=2000
+        )
 
 
 def beam(width_limit, unit=1.0):

@@ -36,10 +36,13 @@ class RaceCheck:
     Args:
         alone: Evaluates points one after the other.
         noisy: As for the `Evaluator`. A noisy objective cannot be checked.
+        sign: -1 if the values are the negatives of the user's.
     """
 
-    def __init__(self, alone: Callable[[np.ndarray], list[HostValues | None]], noisy: bool | None) -> None:
-        self._call_alone, self._noisy = alone, noisy
+    def __init__(
+        self, alone: Callable[[np.ndarray], list[HostValues | None]], noisy: bool | None, sign: int
+    ) -> None:
+        self._call_alone, self._noisy, self._sign = alone, noisy, sign
         self._count = self._due = 0
         self._has_overlapped = False
         self._best: list[_Evaluation] = []
@@ -133,14 +136,15 @@ class RaceCheck:
             return
         then, now = (alone, others[0]) if others else (outcome, alone)
         column = 0 if self._differ(then[:1], now, strictly=True) else 1
-        what = f"{('The objective', 'The violation of the constraints')[column]} was {then[column]:.12g}"
+        then, now = (each[column] * (self._sign, 1)[column] for each in (then, now))
+        what = f"{('The objective', 'The violation of the constraints')[column]} was {then:.12g}"
         if others:
             raise RuntimeError(
-                f"{what} and then {now[column]:.12g} at the same point, with no other call running. If it is noisy, "
+                f"{what} and then {now:.12g} at the same point, with no other call running. If it is noisy, "
                 "pass noisy=True to minimize. Otherwise it must not depend on earlier calls, or needs workers=1."
             )
         raise RuntimeError(
-            f"{what} at a point while calls ran side by side, but is {now[column]:.12g} there when called alone. So "
+            f"{what} at a point while calls ran side by side, but is {now:.12g} there when called alone. So "
             "the search's values are wrong, also in any checkpoint. Most likely this is a race: the calls share a "
             "file or, on threads, a variable. Give each call its own, as with tempfile.TemporaryDirectory(), or pass "
             "workers=1. Or else worker processes lack something that was set in this one, such as a library's global "

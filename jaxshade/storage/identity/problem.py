@@ -147,14 +147,28 @@ class Identity:
         except Exception as error:
             return f"the objective now fails where it did not ({type(error).__name__}: {error})"
 
+    def _first_difference(self, then: Sequence[Any], now: np.ndarray, allowed: np.ndarray) -> str | None:
+        for column, values in enumerate(now.T):
+            for row, value, slack in zip(then, values, allowed[:, column], strict=True):
+                was = row[column]
+                if was is not None and not np.isclose(value, was, 0, slack, equal_nan=True):
+                    what = ("the objective", "the violation", f"the function of constraint {column - 2}")[
+                        min(column, 2)
+                    ]
+                    sign = 1 if column else self.problem.sign
+                    return (
+                        f"{what} was {sign * was:.12g} at one of its points, and now is {sign * value:.12g}"
+                    )
+        return None
+
     def _difference_on_host(
         self, points: np.ndarray, rows: list[Any], probes: np.ndarray, then: list[Any]
     ) -> str | None:
         now, dtype = self._evaluate(points), self.problem.box.dtype
-        if not (difference := _first_difference(rows, now, _last_digits(now, dtype))):
+        if not (difference := self._first_difference(rows, now, _last_digits(now, dtype))):
             return None
         if not self.problem.noisy and np.array_equal(now, self._evaluate(points), equal_nan=True):
-            return _first_difference(rows, now, self._rounding(points, now, dtype))
+            return self._first_difference(rows, now, self._rounding(points, now, dtype))
         return None if self._is_noise(*((probes, then) if then else (points, rows))) else difference
 
     def _difference_in_jax(self, points: np.ndarray, rows: list[Any], bests: int) -> str | None:
@@ -166,7 +180,9 @@ class Identity:
         tables = [self._evaluate_in_box(points + side * nudge) for side in (0, 1, -1)]
         rounding = self._rounding(points, tables[0], dtype)
         for index, row in enumerate(rows):
-            differences = [_first_difference([row], t[index, None], rounding[index, None]) for t in tables]
+            differences = [
+                self._first_difference([row], t[index, None], rounding[index, None]) for t in tables
+            ]
             if differences[0] and (index < len(rows) - bests or all(differences)):
                 return differences[0]
         return None
@@ -206,7 +222,7 @@ class Identity:
                 fresh = np.append(fresh, self._evaluate(points)[:, 0])
                 if not _is_far(found.values[row], fresh, 0.25, points.dtype):
                     return None
-            was, now = found.values[row], fresh.mean(where=np.isfinite(fresh))
+            was, now = self.problem.sign * np.array([found.values[row], fresh.mean(where=np.isfinite(fresh))])
             return f"the objective's mean was {was:.6g} at its best point, and now is {now:.6g}"
         return None
 
@@ -307,18 +323,6 @@ def _is_far(stored: Any, fresh: np.ndarray, ranges: float, dtype: np.dtype) -> A
     low, high = np.fmin.reduce(fresh), np.fmax.reduce(fresh)
     reach = ranges * (high - low) + 100 * float(np.finfo(dtype).eps) * np.abs(low)
     return (stored < low - reach) | (stored > high + reach)
-
-
-def _first_difference(then: Sequence[Any], now: np.ndarray, allowed: np.ndarray) -> str | None:
-    for column, values in enumerate(now.T):
-        for row, value, slack in zip(then, values, allowed[:, column], strict=True):
-            was = row[column]
-            if was is not None and not np.isclose(value, was, 0, slack, equal_nan=True):
-                what = ("the objective", "the violation", f"the function of constraint {column - 2}")[
-                    min(column, 2)
-                ]
-                return f"{what} was {was:.12g} at one of its points, and now is {value:.12g}"
-    return None
 
 
 def _listed(places: Iterable[str]) -> str:
