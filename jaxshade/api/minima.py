@@ -28,24 +28,35 @@ class Minimum:
     runs: tuple[int, ...] = dataclasses.field(repr=False)
 
 
-def groups_of(positions: np.ndarray, xtol: float) -> list[np.ndarray]:
+def groups_of(positions: np.ndarray, values: np.ndarray, xtol: float) -> list[np.ndarray]:
     """The rows of `Space.positions`, best first, that belong together. Each joins the best group that it is near to.
 
-    A generous range would make distinct minima look alike, so a value on which runs agree is its own measure.
+    A generous range would make distinct minima look alike, so a number on which runs agree is its own measure.
     """
-    order = np.argsort(positions, axis=0)
-    ascending = np.take_along_axis(positions, order, axis=0)
-    agrees = np.diff(ascending, axis=0) <= _AGREEMENT * np.abs(ascending[1:])
-    is_known = np.zeros(positions.shape, bool)
-    for rows in (order[:-1], order[1:]):
-        is_known[rows[agrees], np.nonzero(agrees)[1]] = True
-    sizes = np.where(is_known & (positions != 0), np.clip(np.abs(positions), _LEAST_SIZE, 1), 1)
+    sizes = np.where(_is_known(positions), np.clip(np.abs(positions), _LEAST_SIZE, 1), 1)
+    has_known_value = _is_known(values[:, None])[:, 0]
+    # Runs may also agree on what rounding has left of a value of zero, but then they lie this close together.
+    close = max(xtol / 100, np.finfo(values.dtype).eps ** 0.5)
     groups, left = [], np.arange(len(positions))
     while len(left):
-        is_near = np.abs(positions[left] - positions[left[0]]) <= xtol * np.minimum(
-            sizes[left], sizes[left[0]]
+        first = left[0]
+        gaps = np.abs(positions[left] - positions[first])
+        is_near = (gaps <= xtol * np.minimum(sizes[left], sizes[first])).all(axis=1)
+        differs = ~np.isclose(values[left], values[first], xtol, 0) & (gaps > close).any(axis=1)
+        is_member = (is_near & ~(differs & (has_known_value[left] | has_known_value[first]))) | (
+            left == first
         )
-        is_member = is_near.all(axis=1) | (left == left[0])
         groups.append(left[is_member])
         left = left[~is_member]
     return groups
+
+
+def _is_known(table: np.ndarray) -> np.ndarray:
+    """Which entries are not zero, and agree with another in their column."""
+    order = np.argsort(table, axis=0)
+    ascending = np.take_along_axis(table, order, axis=0)
+    agrees = np.diff(ascending, axis=0) <= _AGREEMENT * np.abs(ascending[1:])
+    is_known = np.zeros(table.shape, bool)
+    for rows in (order[:-1], order[1:]):
+        is_known[rows[agrees], np.nonzero(agrees)[1]] = True
+    return is_known & (table != 0)

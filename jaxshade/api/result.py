@@ -143,7 +143,8 @@ class Result:
             xtol: Runs have found the same minimum if their integers and choices are equal, and their real variables
                 differ by at most this fraction of their range (of the logarithm, on a log scale; of the distance from
                 the start, without a bound). Where runs agree closely on a value that is small beside its range, it is
-                a fraction of that value.
+                a fraction of that value. Where they agree closely on `fun`, one whose `fun` differs by more than this
+                fraction must be a hundred times as near.
         """
         check_number("xtol", xtol, 0, 0.5)
         if is_traced(self) or np.ndim(self.fun) > (self.runs is not None):
@@ -161,7 +162,8 @@ class Result:
     def _groups(self, xtol: float = _XTOL) -> list[np.ndarray]:
         ranking = self._ranking()
         ranking = ranking[np.asarray(self.success)[ranking]]
-        return [ranking[rows] for rows in groups_of(np.asarray(self._positions, float)[ranking], xtol)]
+        positions, values = np.asarray(self._positions, float)[ranking], np.asarray(self.fun)[ranking]
+        return [ranking[rows] for rows in groups_of(positions, values, xtol)]
 
     def _ranking(self) -> Any:
         # NumPy keeps all digits where float64 is off, and a host objective's aux may hold anything.

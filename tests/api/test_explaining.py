@@ -67,6 +67,15 @@ def test_minima_are_counted_whatever_the_box(reach):
     assert "2 distinct" in repr(result)
 
 
+def test_near_minima_are_told_apart_by_their_values():
+    def wells(p):
+        u = 10 * (p["a"] - 300)
+        return (u * u - 1) ** 2 + 1e-7 * (2 + np.sign(u)) + p["b"] ** 2
+
+    minima = search(wells, (0, 1000), (-1, 1), max_evals=4000).minima()
+    assert [each.fun for each in minima] == pytest.approx([1e-7, 3e-7])
+
+
 def test_runs_that_differ_by_their_residues_have_one_minimum_and_failed_runs_have_none():
     assert [
         each.count
