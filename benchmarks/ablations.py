@@ -14,7 +14,7 @@ class Without(Auto):
     def search(self, context):
         left_out = Regime[self.name.removeprefix(PREFIX).upper()]
         kept = [regime for regime in regimes_for(context) if regime != left_out]
-        if left_out == Regime.FIRST:
+        if left_out == Regime.FIRST and Regime.MODEL not in kept:
             kept.sort(key=lambda regime: regime != Regime.LARGE)
         return portfolio(context, self.gradient, tuple(kept))
 

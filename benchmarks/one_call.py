@@ -54,7 +54,7 @@ def transformed(name):
     import jaxshade as js
 
     def solve(seed, runs=None):
-        return js.minimize(rosenbrock, BOX, seed=seed, runs=runs).fun
+        return js.minimize(rosenbrock, BOX, "jso", seed=seed, runs=runs).fun
 
     jax.config.update("jax_enable_x64", True)
     if name == "jit":

@@ -46,7 +46,7 @@ def with_scipy(problem):
 
 def with_jaxshade(problem, equal_evals):
     def solve(**options):
-        return js.minimize(problem.fun, problem.bounds, **problem.options, **options)
+        return js.minimize(problem.fun, problem.bounds, "jso", **problem.options, **options)
 
     first = timing.seconds(solve)
     default, equal = solve(runs=SEEDS), solve(runs=SEEDS, max_evals=equal_evals)

@@ -22,9 +22,9 @@ def fun(x):
     for step in range({steps}):
         total += math.sin(x[step % 10] + step) ** 2
     return total
-js.minimize(js.host(lambda x: x @ x), [(-5, 5)] * 10, max_evals={max_evals})
+js.minimize(js.host(lambda x: x @ x), [(-5, 5)] * 10, "jso", max_evals={max_evals})
 start = time.perf_counter()
-result = js.minimize(js.host(fun, workers={workers}), [(-5, 5)] * 10, max_evals={max_evals})
+result = js.minimize(js.host(fun, workers={workers}), [(-5, 5)] * 10, "jso", max_evals={max_evals})
 print(json.dumps([time.perf_counter() - start, float(result.fun)]))
 """
 

@@ -37,7 +37,7 @@ def fit_ode(data, **options):
     def misfit(p, data):
         return jnp.sum((integrated(p, **options) - data) ** 2)
 
-    return js.minimize(misfit, [(0.1, 3), (-2, 2)], args=(data,), max_evals=1500)
+    return js.minimize(misfit, [(0.1, 3), (-2, 2)], "jso", args=(data,), max_evals=1500)
 
 
 def test_diffrax_fits_and_follows_what_its_field_reads(compilations, monkeypatch):
@@ -63,7 +63,7 @@ def test_derivatives_of_an_ode_fit(adjoint):
         def misfit(p, data):
             return jnp.sum((integrated(p, throw=False, adjoint=getattr(diffrax, adjoint)()) - data) ** 2)
 
-        result = js.minimize(misfit, [(0.1, 3), (-2, 2)], args=(data,), max_evals=3000, polish=True)
+        result = js.minimize(misfit, [(0.1, 3), (-2, 2)], "jso", args=(data,), max_evals=3000, polish=True)
         return (result.fun, result.x), result.x
 
     data = logistic([1.5, -0.7]) + NOISE
@@ -126,7 +126,7 @@ def test_a_model_is_fitted_and_its_optimum_differentiated(library):
 
     def fit(targets):
         loss = lambda p, targets: jnp.sum((predict(p) - targets) ** 2)  # noqa: E731
-        result = js.minimize(loss, js.Bounds(-3, 3), args=(targets,), x0=start, max_evals=4000)
+        result = js.minimize(loss, js.Bounds(-3, 3), "jso", args=(targets,), x0=start, max_evals=4000)
         return (result.fun, coefficients(result.x)), result.x
 
     (of_value, of_x), x = jax.jit(jax.jacrev(fit, has_aux=True))(TARGETS)
@@ -165,6 +165,6 @@ def test_a_leaf_that_is_no_array_is_named():
         {"bounds": model},
     ):
         with pytest.raises(TypeError, match=r"leaf \.activation is.*equinox\.partition"):
-            js.minimize(lambda model: model(jnp.ones(2))[0], **options)
+            js.minimize(lambda model: model(jnp.ones(2))[0], algorithm="jso", **options)
     with pytest.raises(TypeError, match=r"leaf \.activation is"):
         js.lbfgsb(lambda model: model(jnp.ones(2))[0], model)

@@ -1,5 +1,6 @@
 """Our own algorithm, which suits its searches to the problem and the budget."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +18,7 @@ from jaxshade.hybrids.chain import LOCAL_SHARE, Chain
 from jaxshade.hybrids.portfolio import regimes as turns
 from jaxshade.hybrids.portfolio.initialization import first_population, large_capacity
 from jaxshade.hybrids.portfolio.regimes import Kind, Regime
-from jaxshade.hybrids.portfolio.search import Portfolio, kinds_for, least_to_evolve
+from jaxshade.hybrids.portfolio.search import Leave, Portfolio, kinds_for
 from jaxshade.hybrids.restart import Collapse, Restart
 from jaxshade.methods.algorithm import (
     Descent,
@@ -27,20 +28,28 @@ from jaxshade.methods.algorithm import (
 )
 from jaxshade.methods.axes import AxisSearch
 from jaxshade.methods.cma_es import CmaEs
+from jaxshade.methods.trust_region import TrustRegion
 
 # Beyond this dimension, D x D matrices take too long to learn and to factor.
 _LARGEST_DENSE = 200
 # Up to this dimension, one descent with such matrices is still worth its time.
 _LARGEST_SQP = 1000
 _INTERVALS = 128
+# Up to so many evaluations for each variable, and this dimension, a model that reuses them is worth its time.
+_FEW_EVALS, _LARGEST_MODELLED = 300, 50
 # XLA takes minutes and gigabytes to compile the derivative of long unrolled code. Up to this dimension, finite
 # differences are the lesser evil.
 _LARGEST_DIFFERENCED = 40
 
 
-def _explorer(dim: int) -> Algorithm:
-    """L-SRTDE is well ahead of jSO at D = 30, and only level with it at D = 10."""
-    return (jso if dim < 20 else lsrtde)(population_size=14 * dim)
+def _explorer(context: Context) -> Algorithm:
+    """Its population halves with a quarter of the budget. With a full one, L-SRTDE is well ahead of jSO at D = 30."""
+    dim = context.box.dim
+    halvings = (
+        0 if context.is_sized_as_released else max(round(math.log2(10_000 * dim / context.max_evals)), 0)
+    )
+    size = max(int(14 * dim * 0.5 ** (halvings / 2)), 12 * (halvings > 0))
+    return (lsrtde if dim >= 20 and not halvings else jso)(population_size=size)
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,7 +69,9 @@ class Auto(Algorithm):
             return Chain(self.name, (jso(), self), (0.5, 0.5)).search(context)
         if context.box.dim <= _LARGEST_DENSE:
             may_difference = self.gradient == "auto" and context.box.dim <= _LARGEST_DIFFERENCED
-            gradient = "finite-differences" if may_difference and context.is_unrolled() else self.gradient
+            has_no_slope = self.gradient == "auto" and context.integers and np.all(context.integers.mask)
+            takes_differences = has_no_slope or (may_difference and context.is_unrolled())
+            gradient = "finite-differences" if takes_differences else self.gradient
             return portfolio(context, gradient, regimes_for(context))
         if context.noisy:
             return lsrtde().search(context)
@@ -76,17 +87,17 @@ class Auto(Algorithm):
 
 def regimes_for(context: Context) -> tuple[Regime, ...]:
     """Those that can be of use, beginning with the first."""
-    first, useless = Regime.FIRST, set()
+    dim, first, useless = context.box.dim, Regime.FIRST, {Regime.MODEL}
     if context.noisy:
         first, useless = Regime.LARGE, set(Regime) - {Regime.EVOLVE}
-    if context.max_evals < least_to_evolve(context.box.dim):
-        useless.add(Regime.EVOLVE)
-    if context.count_constraints():
+    elif context.count_constraints():
         useless.add(Regime.AXES)
-    if context.integers:
-        useless.add(Regime.FOLLOW)
+    elif not context.integers and context.max_evals <= _FEW_EVALS * dim and dim <= _LARGEST_MODELLED:
+        first = Regime.MODEL
+    if context.max_evals < min(250 * dim, 250 if context.integers else 2000) * dim:
+        useless.add(Regime.EVOLVE)
     if context.integers and np.all(context.integers.mask):
-        useless |= {Regime.MULTISTART, Regime.HOP, Regime.REFINE}
+        useless |= {Regime.MULTISTART, Regime.REFINE}
     return first, *(regime for regime in Regime if regime not in {first, *useless})
 
 
@@ -96,22 +107,28 @@ def portfolio(context: Context, gradient: Gradient, regimes: tuple[Regime, ...])
     searches = {
         Kind.DESCENT: descent,
         Kind.AXES: AxisSearch(dim, _INTERVALS),
+        Kind.TRUST_REGION: TrustRegion(dim, only_if_rough=Needs.GRADIENT in descent.traits.needs),
         Kind.CMA_ES: CmaEs(large_capacity(dim, context.max_evals)),
     }
     if Regime.EVOLVE in regimes:
         rule = Collapse(np.asarray(Restart.xtol, context.box.dtype), np.int32(Restart.patience))
-        searches[Kind.EVOLUTION] = _explorer(dim).search(replace(context, stop_rules=(rule,)))
-    if Needs.CONSTRAINTS in descent.traits.needs:
+        searches[Kind.EVOLUTION] = _explorer(context).search(replace(context, stop_rules=(rule,)))
+    if context.integers:
+        shares = turns.WITH_BOTH if Needs.CONSTRAINTS in descent.traits.needs else turns.WITH_INTEGERS
+    elif Needs.CONSTRAINTS in descent.traits.needs:
         shares = turns.WITH_CONSTRAINTS
     else:
-        shares = (
-            turns.WITH_GRADIENTS
-            if Needs.GRADIENT in descent.traits.needs and not context.integers
-            else turns.WITH_DIFFERENCES
-        )
+        shares = turns.WITH_GRADIENTS if Needs.GRADIENT in descent.traits.needs else turns.WITH_DIFFERENCES
     needed = tuple(searches[kind] for kind in kinds_for(regimes))
     large_size = first_population(dim, context.max_evals, context.noisy)
-    return Portfolio(needed, regimes, shares.among(regimes), large_size)
+    return Portfolio(
+        needed,
+        regimes,
+        shares.among(regimes),
+        large_size,
+        context.integers,
+        Leave(np.bool_(context.may_stop)),
+    )
 
 
 @shows_settings()
@@ -120,9 +137,10 @@ def auto(**settings: Any) -> Auto:
 
     It begins with BFGS, whose curvature a CMA-ES inherits, and searches along the axes if the objective is separable.
     Restarts of those two share the rest, with more for the kind that has found the best point. A large budget gives
-    two fifths to a member of the SHADE family.
+    about two fifths to a member of the SHADE family, and a small one begins with a quadratic model.
 
-    With constraints its descents are SQP, and with noise it makes none. Beyond 200 dimensions it is SHADE-ILS.
+    Without `max_evals` and `target` it stops once more search is unlikely to find a better minimum. With constraints
+    its descents are SQP, and with noise it makes none. Beyond 200 dimensions it is SHADE-ILS.
 
     Example:
         >>> import jax.numpy as jnp

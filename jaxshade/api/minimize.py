@@ -62,7 +62,7 @@ from jaxshade.tracing.internals import forget_copies, is_transformed, is_under_j
 def minimize(
     fun: ObjectiveFunction,
     bounds: BoundsLike,
-    algorithm: AlgorithmLike = "jso",
+    algorithm: AlgorithmLike | None = None,
     *,
     args: tuple[object, ...] | object = (),
     has_aux: bool = False,
@@ -70,6 +70,7 @@ def minimize(
     maximize: bool = False,
     max_evals: Count | None = None,
     max_seconds: float | None = None,
+    stall_evals: Count | None = None,
     runs: int | None = None,
     seed: Seed = 0,
     x0: PyTree | None = None,
@@ -103,14 +104,17 @@ def minimize(
             `jaxshade.Real`, `Integer`, `Choice` and fixed values. The search is in float64, unless the bounds are
             float32 arrays or the call is under a float32 `jit`, `vmap` or `grad`.
         algorithm: A name such as "jso" or "lshade:memory_size=6", a recipe such as `jaxshade.jso()`,
-            or what `jaxshade.chain`, `jaxshade.restart` or `jaxshade.local_search` makes.
+            or what `jaxshade.chain`, `jaxshade.restart` or `jaxshade.local_search` makes. By default "auto", but "jso"
+            with `tol`, `atol` or `return_population`, which concern a population.
         args: Further arguments of `fun`, of any type. Its arrays and floats reach a JAX objective traced.
         has_aux: Whether `fun` returns (value, aux). `result.aux` is then that of the best point.
         noisy: Whether to minimize the mean of noisy values. A JAX objective is then `fun(x, key, *args)`, and
             `result.fun` is the mean of fresh evaluations at `result.x`.
         maximize: Whether to look for the highest value, as `jaxshade.maximize` does.
-        max_evals: The budget of each run. By default a suite problem's own, or 10,000 times the dimension.
+        max_evals: The budget of each run. By default a suite problem's own, or 10,000 times the dimension, of
+            which "auto" spends only what it needs.
         max_seconds: The call returns the best so far once this much time has passed, compilation included.
+        stall_evals: A run stops once so many evaluations in a row have not improved on its best point.
         runs: How many independent runs to make. It puts a leading axis on every result.
         seed: An integer or a JAX key. Run i has the same random stream whatever `runs` is.
         x0: A point to put in the initial population, or that whole population, a member in each row. It also
@@ -145,13 +149,17 @@ def minimize(
         ((8,), True)
     """
     deadline = arguments.as_deadline(max_seconds)
-    algorithm, args = resolve(algorithm), arguments.as_args(fun, args)
+    args = arguments.as_args(fun, args)
     if is_transformed():
         arguments.refuse_under_trace(checkpoint=checkpoint)
     with contextlib.ExitStack() as stack:
         saved = (
             None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint, checkpoint_seconds))
         )
+        is_of_a_release = bool(saved and saved.defaults)
+        wants_a_population = tol is not None or atol is not None or return_population
+        default = "jso" if wants_a_population or is_of_a_release else "auto"
+        algorithm = resolve(default if algorithm is None else algorithm)
         # Taken before the objective first runs, so that its own logs and counters can be told from its data.
         data = {} if saved is None else digests({"args": args})
         options = {"bounds": bounds, "x0": x0, "equality_tol": equality_tol}
@@ -178,9 +186,11 @@ def minimize(
             x0=x0,
             target=target,
             history=history,
+            stall_evals=stall_evals,
             tol=tol,
             atol=atol,
             return_population=return_population,
+            is_sized_as_released=is_of_a_release,
         )
         check_size(setup, run_count, problem.footprint, all_at_once=callback is not None)
         budget, plan = int(setup.task.max_evals), as_plan(plan)

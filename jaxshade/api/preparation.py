@@ -45,9 +45,11 @@ def prepare(
     x0: Any = None,
     target: Any = None,
     history: Any = None,
+    stall_evals: Any = None,
     tol: Any = None,
     atol: Any = None,
     return_population: bool = False,
+    is_sized_as_released: bool = False,
 ) -> Setup:
     box = problem.box
     budget = arguments.as_budget(max_evals, box.dim, problem.fun)
@@ -64,6 +66,8 @@ def prepare(
         count_constraints=problem.count_constraints,
         noisy=problem.noisy,
         is_unrolled=problem.is_unrolled,
+        may_stop=max_evals is None and target is None and not hasattr(problem.fun, "max_evals"),
+        is_sized_as_released=is_sized_as_released,
     )
     search = algorithm.search(context)
     search = with_traced_schedules(search, box)
@@ -88,6 +92,10 @@ def prepare(
     if problem.noisy:
         if tol is not None:
             raise ValueError("tol needs the values' mean, which a noisy search shifts as it goes. Use atol.")
+        if stall_evals is not None:
+            raise ValueError(
+                "stall_evals cannot tell a gain from luck with noisy=True. Use max_evals or target."
+            )
         search = Noisy(search)
     is_valid = algorithm.is_valid() & box.is_valid()
     if start.x0 is not None:
@@ -100,6 +108,7 @@ def prepare(
         target=arguments.as_target(target, box.dtype, problem.sign),
         tolerances=tolerances,
         milestones=arguments.as_milestones(history, budget),
+        stall_evals=None if stall_evals is None else np.int32(arguments.as_count("stall_evals", stall_evals)),
         has_equality=np.False_ if problem.constraints is None else problem.constraints.has_equality,
         is_valid=is_valid,
         # Where the user evaluates, any `tell` may bring violations.

@@ -34,6 +34,15 @@ _MESSAGES = {
     ),
     Status.TARGET_REACHED: "The value reached the target.",
     Status.CONVERGED: "The search converged, perhaps on a local minimum. For more tries, use runs or jaxshade.restart.",
+    Status.FOUND_AGAIN: (
+        "Descents from random points have ended in this minimum again and again, and no search has found a lower one. "
+        "One with a small basin may remain; to search on, give max_evals."
+    ),
+    Status.SEPARABLE: (
+        "The objective behaves as a sum of functions of one variable, each of which has been searched from end to end, "
+        "and no other search has found a lower minimum. To search on, give max_evals."
+    ),
+    Status.STALLED: "The last stall_evals evaluations brought no improvement.",
     Status.STOPPED_BY_CALLBACK: (
         "The callback asked to stop, or the objective raised StopIteration. This is the best point until then. The "
         "latter is no success, since a call of next() that has run dry raises it too."

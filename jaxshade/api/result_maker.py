@@ -28,6 +28,9 @@ _SUCCESSES = np.array(
         Status.STOPPED_BY_CALLBACK,
         Status.RUNNING,
         Status.TIME_SPENT,
+        Status.FOUND_AGAIN,
+        Status.SEPARABLE,
+        Status.STALLED,
     ],
     np.int32,
 )
@@ -82,6 +85,9 @@ class ResultMaker:
             # A local search has converged if it has ended with budget to spare.
             has_left = records.nfev + traits.gradient_cost < task.max_evals
             records = replace(records, converged=has_left & (ended == Status.BUDGET_SPENT.value))
+        if records.verdict is not None:
+            has_left = records.nfev < task.max_evals  # which a later search in a chain may have spent
+            ended = xp.where(has_left & (records.verdict != Status.RUNNING.value), records.verdict, ended)
         status = _status(xp, records, violation, ended, *flaws)
         population = records.population
         if population is not None and not is_traced(records):
@@ -152,6 +158,7 @@ def _status(
     status = xp.asarray(ended, np.int32)
     for applies, reason in (
         (record.converged, Status.CONVERGED),
+        (record.stop == Status.STALLED.value, Status.STALLED),
         (record.stop == Status.TARGET_REACHED.value, Status.TARGET_REACHED),
         (violation > 0, Status.INFEASIBLE),
         (is_spoilt, Status.LOW_PRECISION),

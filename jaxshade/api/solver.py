@@ -251,6 +251,7 @@ def solver(
     bounds: BoundsLike,
     *,
     max_evals: Count | None = None,
+    stall_evals: Count | None = None,
     x0: PyTree | None = None,
     target: float | Array | None = None,
     history: Milestones | None = None,
@@ -304,7 +305,7 @@ def solver(
             raise TypeError(
                 "A solver's constraints must be written in JAX. Pass the violation of any other to tell."
             )
-        options = {"target": target, "history": history, "tol": tol, "atol": atol}
+        options = {"target": target, "history": history, "tol": tol, "atol": atol, "stall_evals": stall_evals}
         setup = prepare(
             algorithm, problem, max_evals=max_evals, x0=x0, return_population=return_population, **options
         )

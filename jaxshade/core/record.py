@@ -30,6 +30,17 @@ class Status(enum.IntEnum):
     UNBOUNDED = 9
     LOW_PRECISION = 10
     INDEX_OUT_OF_RANGE = 11
+    FOUND_AGAIN = 12
+    SEPARABLE = 13
+    STALLED = 14
+
+
+@state
+class Gain:
+    """The best fitness of a run, whichever of its searches found it, and the count of evaluations then."""
+
+    fitness: Fitness
+    nfev: Array
 
 
 @state
@@ -37,12 +48,14 @@ class Record:
     """One run's best point and counts. It no longer changes once the run has stopped.
 
     Attributes:
-        stop: RUNNING, or what has stopped the run whatever its search: the target, or invalid input.
+        stop: RUNNING, or what has stopped the run whatever its search: the target, a stall or invalid input.
             A run that only fills up a chunk counts as the latter.
         converged: Whether the latest population has met a stop rule.
         has_improved: Whether a step has lowered the best value, which shows that the objective is not constant.
         history: The best feasible value at each milestone. Those still ahead hold the best so far.
         population: The latest population, if the task keeps it, with NaN in the rows that are not live.
+        gain: The latest, if the task limits stalls.
+        verdict: For a search that can tell when to stop, the status with which it has done so, or else RUNNING.
     """
 
     best: Members
@@ -54,6 +67,8 @@ class Record:
     has_improved: Array
     history: Array | None
     population: Members | None
+    gain: Gain | None
+    verdict: Array | None = None
 
     @staticmethod
     def empty(task: Task) -> "Record":
@@ -68,6 +83,7 @@ class Record:
             has_improved=jnp.bool_(False),
             history=None if milestones is None else jnp.full(milestones.shape, jnp.inf, task.box.dtype),
             population=None if task.kept_rows is None else task.unknown(task.kept_rows),
+            gain=None if task.stall_evals is None else Gain(fitness=task.unknown().fitness, nfev=zero),
         )
 
     @property
@@ -98,9 +114,16 @@ class Record:
             | ((count > 0) & (candidate.fitness.value < self.best.fitness.value)),
             history=self._history_with(task, fitness),
         )
-        if task.target is None:
+        if task.target is not None:
+            record = record.stopped_if(
+                record.best.fitness.feasible_value() <= task.target, Status.TARGET_REACHED
+            )
+        if self.gain is None:
             return record
-        return record.stopped_if(record.best.fitness.feasible_value() <= task.target, Status.TARGET_REACHED)
+        latest = Gain(fitness=record.best.fitness, nfev=record.nfev)
+        gain = select((count > 0) & latest.fitness.beats(self.gain.fitness), latest, self.gain)
+        has_stalled = (count > 0) & (record.nfev - gain.nfev >= task.stall_evals)
+        return replace(record, gain=gain).stopped_if(has_stalled, Status.STALLED)
 
     def note_estimate(self, task: Task, count: Array, summary: Summary) -> "Record":
         """In place of `note` where values are noisy. The search's answer counts, even if its value has risen."""

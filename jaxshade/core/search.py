@@ -25,6 +25,7 @@ class Traits:
         gradient_cost: The evaluations that a gradient is charged, on top of the one for its value.
         is_local: Whether it only goes downhill from one point, so that constraints or integers stop it short.
         batches_well: Whether all runs do the same work at each step, so that `vmap` wastes nothing.
+        gives_verdict: Whether it, or a search within it, can tell that more search is of no use.
         can_idle: Whether a run that has ended comes to no harm by further steps without live rows.
         skips_dead_rows: Whether in `Form.LOOPS` its work follows the live rows, so that smaller arrays gain little.
         narrowed: If its population shrinks, gives the same search in arrays of so many rows, which hold the leading
@@ -37,6 +38,7 @@ class Traits:
     gradient_cost: int = 0
     is_local: bool = False
     batches_well: bool = False
+    gives_verdict: bool = False
     can_idle: bool = False
     skips_dead_rows: bool = True
     narrowed: "Callable[[int], Search] | None" = None
@@ -147,6 +149,10 @@ class Hybrid(Search):
         """The state once the active search is done. `best` is the best point so far."""
         raise NotImplementedError
 
+    def verdict(self, state: Any) -> Array | None:
+        """If its traits say that it gives one: the status with which it has ended early, or else RUNNING."""
+        return None
+
     def active(self, state: Any) -> Array:
         """The index of the active search."""
         return state.phase
@@ -171,6 +177,7 @@ class Hybrid(Search):
             needs=functools.reduce(operator.or_, (traits.needs for traits in each)),
             gradient_cost=max(traits.gradient_cost for traits in each),
             is_local=all(traits.is_local for traits in each),
+            gives_verdict=any(traits.gives_verdict for traits in each),
             batches_well=self.phase_count == 1 and each[0].batches_well,
             skips_dead_rows=all(traits.skips_dead_rows for traits in each),
         )

@@ -37,7 +37,10 @@ def begin(search: Search, task: Task, start: Start, index: Array) -> Run:
     """Run number `index`. A negative index only fills up a batch, and never evaluates."""
     is_idle = ~jnp.asarray(task.is_valid) | (index < 0)
     first = search.init(task, replace(start, key=derive_key(start.key, index)))
-    return Run(state=first, record=Record.empty(task).stopped_if(is_idle, Status.INVALID_INPUT))
+    record = replace(
+        Record.empty(task), verdict=jnp.int32(Status.RUNNING) if search.traits.gives_verdict else None
+    )
+    return Run(state=first, record=record.stopped_if(is_idle, Status.INVALID_INPUT))
 
 
 def is_finished(search: Search, task: Task, run: Run) -> Array:
@@ -150,7 +153,9 @@ def next_phase_if_over(hybrid: Hybrid, task: Task, run: Run, is_active: ArrayLik
         lambda: kernel(hybrid.next_phase, task, run.state, run.record.best),
         lambda: run.state,
     )
-    return replace(run, state=state)
+    if run.record.verdict is None or (verdict := hybrid.verdict(state)) is None:
+        return replace(run, state=state)
+    return Run(state=state, record=replace(run.record, verdict=verdict))
 
 
 def taken_apart(search: Search, run: Run, is_active: Any) -> list[tuple[Run, Any]]:

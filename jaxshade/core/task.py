@@ -1,5 +1,7 @@
 """What a run is asked to do, apart from the objective."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,6 +25,7 @@ class Task:
             each of its runs.
         tolerances: The spread of its values at which a population ends.
         milestones: The ascending evaluation counts at which the best value is recorded.
+        stall_evals: A run stops once so many evaluations have brought no gain.
         has_equality: Whether some constraint is known to be an equality.
         is_valid: Whether the input that was traced, and so could not be checked, keeps to the rules.
         constrained: Whether fitness has a violation.
@@ -35,6 +38,7 @@ class Task:
     target: Array | None = None
     tolerances: Tolerances | None = None
     milestones: Array | np.ndarray | None = None
+    stall_evals: Any = None
     has_equality: ArrayLike = np.False_
     is_valid: ArrayLike = np.True_
     constrained: bool = static(default=False)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
+
+import numpy as np
 
 from jaxshade.checks import check_choice
 from jaxshade.core.algorithm import Algorithm, Context
@@ -81,8 +83,11 @@ class Descent(Algorithm):
             POLISHING_STEP if context.follows else FIRST_STEP,
         )
         differences = None if takes_autodiff(self.gradient, context) else Differences.in_box(box, box.dim)
+        if differences and context.integers:
+            differences = replace(differences, is_real=~context.integers.mask)
         if rows:
-            return Sqp(differences, rows, jacobian_cost(box.dim, rows), first_step=step)
+            reals = int(np.sum(~context.integers.mask)) if context.integers else box.dim
+            return Sqp(differences, rows, jacobian_cost(reals, rows), bool(context.integers), first_step=step)
         return Bfgs(differences, first_step=step)
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from jaxshade.core.objective import Evaluation
 from jaxshade.core.search import Proposal, Search, Traits
 from jaxshade.core.task import Task
-from jaxshade.methods.attempt import Attempt, values_of
+from jaxshade.methods.attempt import Attempt, is_rounding, values_of
 from jaxshade.ops.rows import row_numbers
 from jaxshade.pytree import state
 
@@ -26,6 +26,7 @@ class Profiles:
     Attributes:
         places, rises: Of shape (2, D, intervals): the intervals' ends, and the values there less that at `x`.
         best, least: The best place on each axis, and its rise.
+        is_separable: Whether the changes have added up, but for rounding.
     """
 
     attempt: Attempt
@@ -36,6 +37,7 @@ class Profiles:
     rises: Array
     best: Array
     least: Array
+    is_separable: Array
     is_over: Array
 
 
@@ -61,6 +63,7 @@ class AxisSearch(Search):
             rises=jnp.zeros_like(places),
             best=x,
             least=jnp.zeros_like(x),
+            is_separable=jnp.bool_(False),
             is_over=jnp.bool_(False),
         )
 
@@ -96,7 +99,9 @@ class AxisSearch(Search):
             )
 
         singly = state.rises[0, :, 0]
-        adds_up = jnp.abs(rises[0] - jnp.sum(singly)) < _MISMATCH * jnp.sum(jnp.abs(singly))
+        mismatch, change = jnp.abs(rises[0] - jnp.sum(singly)), jnp.sum(jnp.abs(singly))
+        adds_up = mismatch < _MISMATCH * change
+        is_exact = adds_up & is_rounding(mismatch / self.dim, change + jnp.abs(state.value))
         is_better = (rises < state.least) & (turn != _CORNER)
         return replace(
             state,
@@ -106,6 +111,7 @@ class AxisSearch(Search):
             rises=with_new(state.rises, jnp.where(rises < jnp.inf, rises, jnp.max(state.rises, axis=(0, 2)))),
             best=jnp.where(is_better, moved, state.best),
             least=jnp.where(is_better, rises, state.least),
+            is_separable=jnp.where(turn == _CORNER, is_exact, state.is_separable),
             is_over=self._is_last(state) | ((turn == _CORNER) & ~adds_up),
         )
 

@@ -17,7 +17,6 @@ from jaxshade.methods.differences import Differences
 from jaxshade.methods.parabolic_search import Line
 from jaxshade.methods.search import GradientUser
 from jaxshade.ops.linalg import matmul
-from jaxshade.ops.rows import row_numbers
 from jaxshade.pytree import select, state
 
 # The first inverse Hessian in usual estimates, where gradients are costly and its shape is unknown.
@@ -131,10 +130,12 @@ class Bfgs(GradientUser, Attempter):
             return Proposal(points=trial[None], count=jnp.int32(1))
         ahead, behind = self._neighbours(self.differences, task.box, state.x)
         moved = jnp.where(state.wants == _Wants.AHEAD.value, ahead, behind)
-        is_own = row_numbers(self.traits.rows)[:, None] == row_numbers(self.traits.rows)[None]
-        is_single = state.wants <= _Wants.TRIAL.value
-        points = jnp.where(is_single, trial[None], jnp.where(is_own, moved[None], state.x[None]))
-        return Proposal(points=points, count=state.attempt.allows(jnp.where(is_single, 1, self.traits.rows)))
+        is_single, (stencil, count) = (
+            state.wants <= _Wants.TRIAL.value,
+            self.differences.stencil(state.x, moved),
+        )
+        points = jnp.where(is_single, trial[None], stencil)
+        return Proposal(points=points, count=state.attempt.allows(jnp.where(is_single, 1, count)))
 
     def tell(self, task: Task, state: BfgsState, proposal: Proposal, evaluation: Evaluation) -> BfgsState:
         values, wanted = values_of(evaluation), state.wants
@@ -147,6 +148,7 @@ class Bfgs(GradientUser, Attempter):
         if self.differences is None:
             gradient, is_known, gives_up = state.found_gradient, has_moved, has_failed
         else:
+            values = self.differences.by_coordinate(values, state.value)
             state = replace(state, ahead=jnp.where(wanted == _Wants.AHEAD.value, values, state.ahead))
             gradient = self._estimate(self.differences, task.box, state, values)
             is_known = (wanted == _Wants.BEHIND.value) | (~is_single & ~state.is_central)

@@ -7,7 +7,6 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxshade.core.bounds import Box
 from jaxshade.core.fitness import Fitness
@@ -71,14 +70,12 @@ class CmaEsState:
     """One attempt of CMA-ES. Its covariance is `factor` times its own transpose.
 
     Attributes:
-        probation: The evaluations after which it ends, unless it has beaten the incumbent.
         records: The lowest best value, median value and violation of any generation.
         idle: The generations since one of those fell.
         spread: The largest of the latest differences between its best and median value, the older ones discounted.
     """
 
     attempt: Attempt
-    probation: Array
     size: Array
     rates: Rates
     mean: Array
@@ -112,7 +109,6 @@ class CmaEs(Attempter):
         step_size: Array,
         size: Array | None = None,
         shape: Array | None = None,
-        probation: ArrayLike = math.inf,
     ) -> CmaEsState:
         """`shape` is a covariance of any scale. The widest coordinate gets the deviation `step_size`."""
         identity, zeros = jnp.eye(len(x), dtype=x.dtype), jnp.zeros_like(x)
@@ -122,7 +118,6 @@ class CmaEs(Attempter):
         size = jnp.minimum(self.capacity if size is None else size, self.capacity).astype(jnp.int32)
         return CmaEsState(
             attempt=attempt,
-            probation=jnp.asarray(probation, x.dtype),
             size=size,
             rates=Rates.of(size.astype(x.dtype), self.capacity, len(x)),
             mean=unfolded(task.box, x),
@@ -226,9 +221,6 @@ def _judged(box: Box, state: CmaEsState, ranked: Fitness) -> CmaEsState:
     is_level &= ~((violation > 0) & (violation < jnp.inf)) & ((median > best) | (values[1] == best))
     patience = _PATIENCE + _PATIENCE_A_DIM * box.dim / state.size.astype(box.dtype)
     is_over = has_gathered | (is_level & (state.generation > 3)) | (idle.astype(box.dtype) > patience)
-    is_over |= ((state.generation * state.size).astype(box.dtype) > state.probation) & ~(
-        records[0] < state.attempt.incumbent
-    )
     is_broken = ~jnp.isfinite(jnp.sum(state.factor) + state.sigma)
     return replace(state, records=records, idle=idle, spread=spread, is_over=is_over | is_broken)
 

@@ -7,6 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshade.core.bounds import Box
+from jaxshade.ops.rows import choose_rows, count, count_before, row_numbers, take
 from jaxshade.pytree import module, static
 
 _BATCH_ENTRIES = 100_000  # of one batch, so that a large problem needs no D x D array
@@ -20,6 +21,7 @@ class Differences:
 
     A coordinate's step is √eps times its magnitude, taken to be at least `least_size` and at most its width;
     or else `fixed_step`. It is taken backwards where there is more room that way and too little ahead.
+    With `is_real`, `stencil` leaves out the other coordinates, which have no slope.
     """
 
     lower: Array
@@ -27,6 +29,7 @@ class Differences:
     least_size: ArrayLike
     rows: int = static()
     fixed_step: float | None = static(default=None)
+    is_real: Array | None = None
 
     @staticmethod
     def in_box(box: Box, rows: int, fixed_step: float | None = None) -> "Differences":
@@ -40,6 +43,22 @@ class Differences:
         step = jnp.maximum(self.fixed_step or math.sqrt(eps) * size, 4 * eps * jnp.abs(x)) * coarseness
         forward = self.upper - x >= jnp.minimum(step, x - self.lower)
         return jnp.clip(jnp.where(forward, x + step, x - step), self.lower, self.upper)
+
+    def stencil(self, x: Array, neighbours: Array) -> tuple[Array, Array]:
+        """D rows that each have one coordinate moved, and how many of them are needed."""
+        rows = row_numbers(len(x))
+        if self.is_real is None:
+            return jnp.where(rows[:, None] == rows[None], neighbours[None], x[None]), jnp.int32(len(x))
+        is_own = (rows[:, None] == count_before(self.is_real)[None]) & self.is_real[None]
+        return jnp.where(is_own, neighbours[None], x[None]), jnp.maximum(count(self.is_real), 1)
+
+    def by_coordinate(self, rows: Array, unmoved: Array) -> Array:
+        """What the rows of a `stencil` have given, for each coordinate."""
+        if self.is_real is None:
+            return rows
+        return choose_rows(
+            self.is_real, take(rows, count_before(self.is_real)), jnp.broadcast_to(unmoved, rows.shape)
+        )
 
     def batch(self, x: Array, first: Array, coarseness: ArrayLike = 1) -> tuple[Array, Array]:
         return self.rows_of(x, self.neighbours(x, coarseness), first)

@@ -23,7 +23,8 @@ from jaxshade.pytree import select, state
 _ENOUGH, _GOOD = 0.05, 0.5
 _GROWTH, _CUT, _WIDEST = 3.0, 0.3, 1.0
 _MOST_CORRECTIONS, _MOST_REPAIRS = 2, 6
-_HOPELESS, _FORGETTING = 1e-3, 0.7
+# The share of its way that a step must promise, and the discount on earlier gains: as a rule, and if it is impatient.
+_HOPELESS, _FORGETTING = (1e-3, 0.03), (0.7, 0.3)
 
 
 class _Wants(enum.IntEnum):
@@ -85,12 +86,14 @@ class Sqp(GradientUser, Attempter):
 
     From an infeasible point its steps are Newton's on the broken constraints. A trial that fails for their curvature
     is corrected by the same Jacobian. It aims a few roundings inside each limit, and closes with steps that only
-    repair, since a point that is outside by a rounding counts as infeasible.
+    repair, since a point that is outside by a rounding counts as infeasible. Where whole numbers leave many cases to
+    try, it `is_impatient` with those that will not beat the incumbent.
     """
 
     differences: Differences | None
     constraint_rows: int
     gradient_cost: int
+    is_impatient: bool = False
 
     def begin(self, task: Task, attempt: Attempt, x: Array, step_size: Array) -> SqpState:
         zero, rows = jnp.zeros_like(x[0]), jnp.zeros(self.constraint_rows, x.dtype)
@@ -122,10 +125,9 @@ class Sqp(GradientUser, Attempter):
         if self.differences is None:
             return Proposal(points=state.trial[None], count=jnp.int32(1))
         is_single = state.wants != _Wants.NEIGHBOURS.value
-        is_own = row_numbers(self.traits.rows)[:, None] == row_numbers(self.traits.rows)[None]
-        neighbours = jnp.where(is_own, self.differences.neighbours(state.x)[None], state.x[None])
-        points = jnp.where(is_single, state.trial[None], neighbours)
-        return Proposal(points=points, count=state.attempt.allows(jnp.where(is_single, 1, self.traits.rows)))
+        stencil, count = self.differences.stencil(state.x, self.differences.neighbours(state.x))
+        points = jnp.where(is_single, state.trial[None], stencil)
+        return Proposal(points=points, count=state.attempt.allows(jnp.where(is_single, 1, count)))
 
     def tell(self, task: Task, state: SqpState, proposal: Proposal, evaluation: Evaluation) -> SqpState:
         box, values, constraint_values = task.box, evaluation.fitness.value, evaluation.constraint_values
@@ -140,8 +142,10 @@ class Sqp(GradientUser, Attempter):
             gradient, jacobian, is_known = evaluation.gradient, evaluation.jacobian, has_moved
         else:
             steps = self.differences.neighbours(state.x) - state.x
+            values = self.differences.by_coordinate(values, state.value)
+            rows = self.differences.by_coordinate(constraint_values[:, 0], state.constraint_values[0])
             gradient, is_known = (values - state.value) / steps, ~is_single
-            jacobian = (constraint_values[:, 0] - state.constraint_values[0][None]).T / steps[None]
+            jacobian = (rows - state.constraint_values[0][None]).T / steps[None]
         assert gradient is not None and jacobian is not None
         state = select(is_known, _with_slopes(state, gradient * box.width, jacobian * box.width[None]), state)
         waits = has_moved & ~is_known & (state.repairs == 0)
@@ -184,14 +188,16 @@ class Sqp(GradientUser, Attempter):
         )
         step_size = jnp.where(has_moved, jnp.minimum(grown, _WIDEST), _CUT * length)
         recent_gain = jnp.where(
-            is_enough, jnp.maximum(gain, _FORGETTING * state.recent_gain), state.recent_gain
+            is_enough,
+            jnp.maximum(gain, _FORGETTING[self.is_impatient] * state.recent_gain),
+            state.recent_gain,
         )
         # The way that it has to go is that to a feasible point, and from there to the incumbent.
         way = penalty + jnp.maximum(level - state.attempt.incumbent, 0) / state.scale
         is_settled = ~(state.predicted_reduction > 0) | is_rounding(
             state.predicted_reduction * state.scale / 4, level
         )
-        is_settled |= jnp.maximum(recent_gain, state.predicted_reduction) < _HOPELESS * way
+        is_settled |= jnp.maximum(recent_gain, state.predicted_reduction) < _HOPELESS[self.is_impatient] * way
         is_short = state.attempt.left < self.traits.rows + 3 * (1 + self.traits.gradient_cost)
         closes = ~is_start & (is_closing | is_settled | is_short | (length == 0))
         closes |= is_start & jnp.isnan(constraint_values[0]).any()
@@ -293,6 +299,9 @@ def _planned(box: Box, state: SqpState) -> SqpState:
     rows = jnp.concatenate([state.jacobian / norms[:, None], identity])
     move, duals = quadratic_program.solve(hessian * (radius / size), gradient / size, rows, sides, prices)
     trial = box.clip(state.x + radius * move * box.width)
+    # An interior point never reaches a bound, which a switch that is off may leave as the only feasible value.
+    reach = float(jnp.finfo(box.dtype).eps) ** 0.4
+    trial = jnp.where(move > room[0] - reach, box.upper, jnp.where(-move > room[1] - reach, box.lower, trial))
     trial = jnp.where(jnp.isnan(trial), state.x, trial)
 
     multipliers, step = duals[:count] * size / norms, (trial - state.x) / box.unit

@@ -15,6 +15,8 @@ _IDLE_GENERATIONS = 1000
 _PLATEAU_GENERATIONS, _GATHERED = 100, 0.1
 #: Rounding matters if it exceeds the first fraction of the descent, and hides x over the second fraction of the box.
 _COARSE, _BLURRED = 1e-9, 1e-3
+#: As a share of the mean. The first feasible members may all be at the minimum already.
+_LEAST_DESCENT = 1e-7
 _ADVICE = "If it is computed in float32 or has a large constant, use float64 and leave the constant out."
 
 
@@ -22,7 +24,8 @@ class Ending:
     """SciPy's rule: the population's values have std <= atol + tol |mean|.
 
     That also holds on a plateau, such as a fit's where the model is nearly zero, and if the values have a large offset.
-    So it also waits until the members have gathered, or have long had such values.
+    So |mean| counts for no more than the way that the values have come down, and it also waits until the members have
+    gathered, or have long had such values.
     """
 
     def __init__(self, search: Search, tol: float, atol: float) -> None:
@@ -41,7 +44,8 @@ class Ending:
         mean, deviation = _mean_and_deviation(search.energies)
         is_finite = deviation < np.inf
         self.convergence = self._tol / (deviation / (mean + _EPSILON) + _EPSILON) if is_finite else 0.0
-        self.has_converged = is_finite and deviation <= self._atol + self._tol * mean
+        descent = max(abs(float(self._first) - float(search.energies[0])), _LEAST_DESCENT * mean)
+        self.has_converged = is_finite and deviation <= self._atol + self._tol * min(mean, descent)
         if self.has_converged:
             self._alike += 1
             self.has_converged = (

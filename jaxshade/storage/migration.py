@@ -103,7 +103,10 @@ def migrated(
     for old, new in _RENAMED_IN_VERSION_4:
         arrays = {re.sub(old, new, name): array for name, array in arrays.items()}
     for name in [name for name in arrays if name.endswith("/allocation/current")]:
-        arrays = _with_one_cma_es(arrays, name.removesuffix("/allocation/current"))
+        folder = name.removesuffix("/allocation/current")
+        # Its evidence, its paused CMA-ES and any search that it did not have begin as in a new run.
+        new = {name: np.asarray(array) for name, array in fresh.items() if name.startswith(f"{folder}/")}
+        arrays = new | _with_one_cma_es(arrays, folder)
     return {
         name: _enlarged(array, fresh[name].shape) if name in fresh else array
         for name, array in arrays.items()
@@ -170,6 +173,7 @@ def _added_in_version_4(old: Arrays) -> Iterator[tuple[str, np.ndarray]]:
     for name, array in old.items():
         folder, _, field = name.rpartition("/")
         if name.endswith("record/nfev"):
+            yield f"{folder}/verdict", np.full_like(array, Status.RUNNING)
             yield f"{folder}/has_improved", np.zeros(array.shape, bool)
         if name == "state/tally/sums":
             # A mean was NaN if any of its values was. Those of such a point are dropped.

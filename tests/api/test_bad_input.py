@@ -41,7 +41,7 @@ def sphere(x):
 )
 def test_bad_bounds(bounds, message):
     with pytest.raises(ValueError, match=message):
-        js.minimize(sphere, bounds)
+        js.minimize(sphere, bounds, "jso")
 
 
 def test_two_numbers_are_broadcast_against_x0():
@@ -110,12 +110,12 @@ def test_a_box_that_float32_cannot_hold_needs_float64(float32_only):
 )
 def test_bad_arguments(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        js.minimize(sphere, BOX, **options)
+        js.minimize(sphere, BOX, **{"algorithm": "jso"} | options)
 
 
 def test_an_integer_coordinate_needs_a_whole_number():
     with pytest.raises(ValueError, match="whole number between its bounds, but coordinate 0"):
-        js.minimize(sphere, [(0.2, 0.8)], integrality=True)
+        js.minimize(sphere, [(0.2, 0.8)], "jso", integrality=True)
 
 
 @pytest.mark.parametrize("wrap", [lambda fun: fun, js.host], ids=["jax", "host"])
@@ -125,7 +125,7 @@ def test_an_integer_coordinate_needs_a_whole_number():
 )
 def test_a_wrong_return_shape_is_told_with_both_shapes(fun, shape, wrap):
     with pytest.raises(ValueError, match=rf"shape \(\).*{shape}"):
-        js.minimize(wrap(fun), BOX)
+        js.minimize(wrap(fun), BOX, "jso")
 
 
 def assigns(x):
@@ -139,8 +139,8 @@ def assigns(x):
 )
 def test_code_that_jax_cannot_trace_is_pointed_to_host(fun):
     with pytest.raises(TypeError, match=r"jaxshade\.host"):
-        js.minimize(fun, BOX)
-    assert js.minimize(js.host(fun), BOX, max_evals=100).success
+        js.minimize(fun, BOX, "jso")
+    assert js.minimize(js.host(fun), BOX, "jso", max_evals=100).success
 
 
 @pytest.mark.parametrize(

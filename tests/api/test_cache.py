@@ -54,7 +54,7 @@ def small(function=count_before, argument=(True, True, False)):
 
 def test_a_call_has_the_same_bits_with_the_cache_empty_full_and_off(folder, anew, monkeypatch):
     def solve():
-        return js.minimize(lambda x: x @ x + jnp.cos(3 * x).sum(), [(-5, 5)] * 2, max_evals=300).x
+        return js.minimize(lambda x: x @ x + jnp.cos(3 * x).sum(), [(-5, 5)] * 2, "jso", max_evals=300).x
 
     (empty, first), (full, second) = anew(solve), anew(solve)
     assert "compiled" in first and "compiled" not in second
@@ -71,7 +71,9 @@ def test_columns_of_one_table_are_three_problems(folder, anew):
         return jnp.sum((p[0] * table["t"] + p[1] - table[name]) ** 2)
 
     def fit_all():
-        return [js.minimize(loss, [(-5, 5)] * 2, args=(table, name), max_evals=3000).x for name in "abc"]
+        return [
+            js.minimize(loss, [(-5, 5)] * 2, "jso", args=(table, name), max_evals=3000).x for name in "abc"
+        ]
 
     for _ in range(2):
         np.testing.assert_allclose(anew(fit_all)[0], [(2, 1), (-3, 4), (1, -2)], atol=1e-4)
@@ -85,14 +87,14 @@ def test_a_large_constant_within_a_solver_is_part_of_the_problem(folder, anew):
         def loss(x):
             return jnp.sum((jax.scipy.sparse.linalg.cg(product, jnp.full(20, x[0]))[0] - 1) ** 2)
 
-        return js.minimize(loss, [(-5, 5)], max_evals=1000).x[0]
+        return js.minimize(loss, [(-5, 5)], "jso", max_evals=1000).x[0]
 
     assert [anew(lambda: fit(factor))[0] for factor in (2.0, 3.0)] == pytest.approx([2, 3], abs=1e-4)  # noqa: B023
 
 
 def test_a_patched_part_runs_only_while_it_is_patched(folder, anew, monkeypatch):
     def solve():
-        return js.minimize(jnp.sum, [(-5, 5)] * 2, max_evals=300).fun
+        return js.minimize(jnp.sum, [(-5, 5)] * 2, "jso", max_evals=300).fun
 
     def solve_around_a_patch():
         before = solve()

@@ -24,6 +24,7 @@ def rastrigin(x, centre):
 
 def solve(**options):
     defaults = {
+        "algorithm": "jso",
         "bounds": [(-5, 5)] * 3,
         "args": (1.0,),
         "max_evals": 1500,
@@ -130,7 +131,7 @@ def test_a_newer_format_is_refused(saved):
 
 
 def _search(path, **options):
-    return js.minimize(jnp.sum, [(0, 1)] * 2, max_evals=300, checkpoint=path, **options)
+    return js.minimize(jnp.sum, [(0, 1)] * 2, "jso", max_evals=300, checkpoint=path, **options)
 
 
 def test_a_last_save_that_fails_leaves_the_result(tmp_path, monkeypatch):

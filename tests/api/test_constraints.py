@@ -22,7 +22,7 @@ def radius_squared(x):
 @pytest.mark.parametrize("name", ["pressure vessel", *slowly("welded beam", "spring")])
 def test_design_problems_reach_their_known_optima(name):
     problem = benchmark("practical_problems").problems(jnp)[name]
-    result = js.minimize(problem.fun, problem.bounds, runs=10, **problem.options)
+    result = js.minimize(problem.fun, problem.bounds, "jso", runs=10, **problem.options)
     assert result.success.all()
     assert (result.violation == 0).all()
     assert np.sum(np.abs(result.fun / problem.optimum - 1) < 1e-3) > 5
@@ -98,7 +98,7 @@ def through_a_callback(x):
 @pytest.mark.slow
 def test_the_objective_is_not_called_where_keep_feasible_forbids_it(objective):
     limits = LinearConstraint([[1, -1], [1, 0]], 0, [np.inf, 1.5], keep_feasible=[True, False])
-    result = js.minimize(objective, BOX, constraints=limits, max_evals=3000, polish=True, runs=2)
+    result = js.minimize(objective, BOX, "jso", constraints=limits, max_evals=3000, polish=True, runs=2)
     assert result.success.all()
     np.testing.assert_allclose(result.x, 1, atol=0.05)
 
@@ -107,16 +107,19 @@ def test_the_objective_is_not_called_where_keep_feasible_forbids_it(objective):
 def test_keep_feasible_leads_to_a_small_region_where_alone_there_are_values():
     inside = NonlinearConstraint(lambda x: radius_squared(x - 1), 0, 1e-8, keep_feasible=True)
     found = js.minimize(
-        lambda x: jnp.sqrt(1e-8 - radius_squared(x - 1)), BOX, constraints=inside, max_evals=3000
+        lambda x: jnp.sqrt(1e-8 - radius_squared(x - 1)), BOX, "jso", constraints=inside, max_evals=3000
     )
     assert found.success
     far = LinearConstraint([[1, 1]], 5, np.inf, keep_feasible=True)
-    assert js.minimize(js.host(total), BOX, constraints=far, max_evals=3000).status == js.Status.INFEASIBLE
+    assert (
+        js.minimize(js.host(total), BOX, "jso", constraints=far, max_evals=3000).status
+        == js.Status.INFEASIBLE
+    )
 
 
 def test_an_equality_holds_to_its_tolerance():
     result = js.minimize(
-        total, BOX, constraints=NonlinearConstraint(radius_squared, 2, 2), runs=5, history=[1, 20_000]
+        total, BOX, "jso", constraints=NonlinearConstraint(radius_squared, 2, 2), runs=5, history=[1, 20_000]
     )
     assert result.success.all()
     assert (np.abs(radius_squared(result.x.T) - 2) <= 1.0001e-4).all()
@@ -150,7 +153,7 @@ def test_every_algorithm_takes_constraints_integers_pytrees_and_a_host_together(
 
 def test_nothing_feasible_is_no_success():
     result = js.minimize(
-        total, BOX, constraints=LinearConstraint([[1, 1]], 5, np.inf), max_evals=3000, target=10.0
+        total, BOX, "jso", constraints=LinearConstraint([[1, 1]], 5, np.inf), max_evals=3000, target=10.0
     )
     assert (result.status, result.success, result.nfev) == (js.Status.INFEASIBLE, False, 3000)
     assert result.violation == pytest.approx(1, abs=1e-6)
@@ -162,8 +165,10 @@ def test_a_constraint_that_jax_cannot_trace_can_be_a_host_function():
         return float(np.linalg.norm(x))
 
     with pytest.raises(TypeError, match=r"jaxshade\.host"):
-        js.minimize(total, BOX, constraints=NonlinearConstraint(circle, 0, 1))
-    result = js.minimize(total, BOX, constraints=NonlinearConstraint(js.host(circle), 0, 1), max_evals=2000)
+        js.minimize(total, BOX, "jso", constraints=NonlinearConstraint(circle, 0, 1))
+    result = js.minimize(
+        total, BOX, "jso", constraints=NonlinearConstraint(js.host(circle), 0, 1), max_evals=2000
+    )
     assert result.fun == pytest.approx(-np.sqrt(2), abs=1e-3)
 
 

@@ -44,12 +44,12 @@ jax.monitoring.register_event_duration_secs_listener(
 
 
 def test_a_new_objective_compiles_only_itself(compiled):
-    js.minimize(bumpy, BOX, max_evals=600)
+    js.minimize(bumpy, BOX, "jso", max_evals=600)
     compiled.clear()
-    js.minimize(lambda x: jnp.tanh(x).sum() * jnp.sinh(x[0]), BOX, max_evals=600)
+    js.minimize(lambda x: jnp.tanh(x).sum() * jnp.sinh(x[0]), BOX, "jso", max_evals=600)
     assert len(compiled) == 1 and "evaluate" in compiled[0]
     compiled.clear()
-    js.minimize(js.host(np.sum), BOX, max_evals=600)
+    js.minimize(js.host(np.sum), BOX, "jso", max_evals=600)
     assert compiled == []
 
 
@@ -123,7 +123,7 @@ def test_runs_in_different_phases_of_nested_hybrids_are_stepped_as_in_the_loop()
 @pytest.mark.parametrize("transform", [jax.jit, jax.vmap])
 def test_a_run_is_one_kernel_under_the_callers_transformation_too(transform):
     def solve(seed):
-        return js.minimize(bumpy, BOX, max_evals=600, seed=seed).fun
+        return js.minimize(bumpy, BOX, "jso", max_evals=600, seed=seed).fun
 
     seeds = np.arange(2) if transform is jax.vmap else np.int32(1)
     assert "xla_cpu_small_call" in jax.jit(transform(solve)).lower(seeds).as_text()
@@ -142,7 +142,7 @@ def test_a_run_is_one_kernel_under_the_callers_transformation_too(transform):
     ids=["sort", "solve", "long sum", "fft and scatter"],
 )
 def test_an_objective_that_fits_in_no_kernel(fun):
-    found = js.minimize(fun, BOX, max_evals=600, plan=js.Plan(fused=True))
+    found = js.minimize(fun, BOX, "jso", max_evals=600, plan=js.Plan(fused=True))
     assert found.fun == pytest.approx(fun(found.x))
 
 
@@ -156,7 +156,7 @@ def test_a_callback_comes_after_the_generation_that_reaches_its_count():
 
 
 def test_a_loop_over_blocks_that_is_small_enough_to_become_one_kernel():
-    found = js.minimize(lambda x: x[0] ** 2, BOX, max_evals=600, plan=js.Plan(block_size=2))
+    found = js.minimize(lambda x: x[0] ** 2, BOX, "jso", max_evals=600, plan=js.Plan(block_size=2))
     assert found.fun < 0.01
 
 

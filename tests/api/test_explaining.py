@@ -12,7 +12,7 @@ from scipy.optimize import NonlinearConstraint
 
 import jaxshade as js
 
-OPTIONS = {"max_evals": 1500, "runs": 8}
+OPTIONS = {"algorithm": "jso", "max_evals": 1500, "runs": 8}
 
 
 def search(fun, a, b, search=js.minimize, **options):
@@ -49,7 +49,9 @@ def test_workers_try_all_bounds_at_once():
 
 def test_only_the_ends_of_an_order_are_bounds():
     def first(b):
-        return js.minimize(js.host(lambda p: p["a"] + p["b"]), {"a": js.Integer(3, 9), "b": b}, max_evals=200)
+        return js.minimize(
+            js.host(lambda p: p["a"] + p["b"]), {"a": js.Integer(3, 9), "b": b}, "jso", max_evals=200
+        )
 
     assert first(js.Choice([1, 2, 3], ordered=True)).on_bound == {"a": True, "b": True}
     assert first(js.Choice([2, 1, 3], ordered=True)).on_bound == {"a": True, "b": False}
@@ -124,7 +126,7 @@ def beam(width_limit, unit=1.0):
         "size": NonlinearConstraint(lambda p: [unit * p["a"], p["b"]], 0, [unit * width_limit, 9]),
     }
     fun, bounds = js.host(lambda p, load: p["a"] * p["b"]), {"a": (0.1, 5), "b": (0.1, 2)}
-    return js.minimize(fun, bounds, args=(8.0,), constraints=constraints, max_evals=2500)
+    return js.minimize(fun, bounds, "jso", args=(8.0,), constraints=constraints, max_evals=2500)
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
@@ -157,13 +159,13 @@ def test_bad_constraints_are_named():
         {"stress": sum},
     ):
         with pytest.raises((TypeError, ValueError), match="'stress'"):
-            js.minimize(jnp.sum, [(0, 1)], constraints=constraints)
+            js.minimize(jnp.sum, [(0, 1)], "jso", constraints=constraints)
 
 
 @pytest.mark.slow
 def test_a_jax_objective_is_tried_on_a_bound_when_that_is_asked(float32_only):
     def solve(centre):
-        return js.maximize(lambda x: -x[0] - jnp.abs(x[1] - centre), [(0, 1), (0, 1e4)], target=-1e-4)
+        return js.maximize(lambda x: -x[0] - jnp.abs(x[1] - centre), [(0, 1), (0, 1e4)], "jso", target=-1e-4)
 
     assert pickle.loads(pickle.dumps(solve(1.0))).on_bound.tolist() == [True, False]
     found = jax.jit(jax.vmap(solve))(jnp.array([1.0, 0.0]))
@@ -177,7 +179,7 @@ def test_an_equality_on_log_and_open_scales_is_met_and_reported_under_jit():
         constraints = {"product": js.Constraint(lambda p, product: p["a"] * p["b"] / product, 1, 1)}
         space = {"a": js.Real(1e-9, 1e9, log=True), "b": js.Real(low=0, start=1.0)}
         return js.minimize(
-            lambda p, _: 1e8 * p["a"] + p["b"], space, args=(product,), constraints=constraints
+            lambda p, _: 1e8 * p["a"] + p["b"], space, "jso", args=(product,), constraints=constraints
         )
 
     result = solve(0.09)

@@ -25,7 +25,7 @@ def sphere(x):
 
 
 def solve(objective, **options):
-    return js.minimize(objective, BOX, **{"max_evals": 400, "runs": 3} | options)
+    return js.minimize(objective, BOX, **{"algorithm": "jso", "max_evals": 400, "runs": 3} | options)
 
 
 def test_every_way_to_evaluate_gives_the_compiled_result():
@@ -95,7 +95,9 @@ def test_a_local_search_can_be_stopped_from_inside(search):
 
 def test_repeated_points_on_a_grid_are_told_with_a_cure_that_works():
     def on_grid(**options):
-        return js.minimize(js.host(lambda x: sphere(x - 2.2)), [(0, 5)] * 2, integrality=True, **options)
+        return js.minimize(
+            js.host(lambda x: sphere(x - 2.2)), [(0, 5)] * 2, "jso", integrality=True, **options
+        )
 
     with pytest.warns(UserWarning, match=r"only 3\d distinct points.*tol=0"):
         on_grid(max_evals=1000)
@@ -139,7 +141,7 @@ def test_pytrees_reach_the_host_as_numpy_arrays():
 
     bounds = js.Bounds({"a": [-5, -5], "b": -5}, 5)
     for vectorized in (False, True):
-        result = js.minimize(js.host(objective, vectorized=vectorized), bounds, max_evals=400, runs=3)
+        result = js.minimize(js.host(objective, vectorized=vectorized), bounds, "jso", max_evals=400, runs=3)
         np.testing.assert_allclose(result.x["b"], solve(js.host(sphere)).x[:, 2], rtol=1e-9)
 
 

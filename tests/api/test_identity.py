@@ -225,7 +225,7 @@ def test_large_values_hide_no_change(solve, shape):
 
 def test_another_rounding_near_a_minimum_of_zero_resumes(tmp_path):
     for fun in (lambda x: (x[0] - 0.3) ** 2, lambda x: x[0] ** 2 - 0.6 * x[0] + 0.09):
-        assert js.minimize(js.host(fun), BOX, max_evals=1000, checkpoint=tmp_path / "run").fun < 1e-20
+        assert js.minimize(js.host(fun), BOX, "jso", max_evals=1000, checkpoint=tmp_path / "run").fun < 1e-20
 
 
 def test_under_noise_a_change_that_shows_only_at_the_answer(solve):
@@ -243,7 +243,7 @@ def test_under_noise_a_change_that_shows_only_at_the_answer(solve):
 def test_a_resumed_result_is_judged_as_before(tmp_path):
     for _ in range(2):
         objective = js.host(lambda x: 1e10 + (x[0] - 1) ** 2)
-        assert js.minimize(objective, BOX, max_evals=500, checkpoint=tmp_path / "run").success
+        assert js.minimize(objective, BOX, "jso", max_evals=500, checkpoint=tmp_path / "run").success
 
 
 def from_globals(t):

@@ -121,7 +121,7 @@ def test_through_minimize_with_runs_pytrees_an_integer_and_an_active_bound():
         bounds = js.Bounds(-9.0, {"real": np.array([1.0, 9, 9]), "whole": 9.0})
         integrality = {"real": False, "whole": True}
         result = js.minimize(
-            fun, bounds, args=({"pull": pull},), integrality=integrality, runs=2, max_evals=8000
+            fun, bounds, "jso", args=({"pull": pull},), integrality=integrality, runs=2, max_evals=8000
         )
         return result.x["real"], result.x["whole"], result.best().fun
 
@@ -158,7 +158,7 @@ def test_it_adds_no_operation_unless_differentiated():
 def test_constraints_refuse_to_be_differentiated():
     def solve(limit):
         constraint = NonlinearConstraint(lambda x: x[0] - limit, 0, np.inf)
-        return js.minimize(jnp.sum, [(0, 1)] * 2, constraints=constraint, max_evals=100).fun
+        return js.minimize(jnp.sum, [(0, 1)] * 2, "jso", constraints=constraint, max_evals=100).fun
 
     with pytest.raises(TypeError, match="multipliers"):
         jax.eval_shape(jax.grad(solve), 0.5)

@@ -13,7 +13,12 @@ from jaxshade.api import watch
 from jaxshade.problem import arguments
 
 BOUNDS = [(-5, 5)] * 3
-IN_TURNS = {"runs": 6, "max_evals": 20_000, "plan": js.Plan(chunk_size=2, threads=1, fused=True)}
+IN_TURNS = {
+    "algorithm": "jso",
+    "runs": 6,
+    "max_evals": 20_000,
+    "plan": js.Plan(chunk_size=2, threads=1, fused=True),
+}
 
 
 def bumpy(x):
@@ -73,7 +78,7 @@ def test_a_costly_host_objective_is_stopped_within_a_generation(clock):
         values.append(float(x @ x))
         return values[-1]
 
-    result = js.minimize(js.host(simulate), BOUNDS, max_seconds=35)
+    result = js.minimize(js.host(simulate), BOUNDS, "jso", max_seconds=35)
     assert (len(values), result.nfev, result.fun) == (4, 4, min(values))
     assert result.status == js.Status.TIME_SPENT
 
@@ -81,9 +86,9 @@ def test_a_costly_host_objective_is_stopped_within_a_generation(clock):
 @pytest.mark.parametrize("seconds", [-1, np.nan, "60", True, [1, 2]])
 def test_a_limit_must_be_a_time(seconds):
     with pytest.raises((TypeError, ValueError), match="max_seconds must be a number"):
-        js.minimize(bumpy, BOUNDS, max_seconds=seconds)
+        js.minimize(bumpy, BOUNDS, "jso", max_seconds=seconds)
 
 
 def test_a_limit_is_refused_under_jit():
     with pytest.raises(ValueError, match="max_seconds needs Python"):
-        jax.jit(lambda: js.minimize(bumpy, BOUNDS, max_seconds=1).fun)()
+        jax.jit(lambda: js.minimize(bumpy, BOUNDS, "jso", max_seconds=1).fun)()

@@ -24,11 +24,13 @@ def sphere(x, centre=1.0):
 
 def solve(**options):
     """Calls that differ only in numbers share one program."""
-    return js.minimize(sphere, BOX, **{"args": (1.0,), "max_evals": 3000, "runs": 4} | options)
+    return js.minimize(
+        sphere, BOX, **{"algorithm": "jso", "args": (1.0,), "max_evals": 3000, "runs": 4} | options
+    )
 
 
 def test_one_run_has_no_runs_axis_and_prints_briefly():
-    result = js.minimize(sphere, scipy.optimize.Bounds([-5] * 3, [5] * 3), args=(1.0,))
+    result = js.minimize(sphere, scipy.optimize.Bounds([-5] * 3, [5] * 3), "jso", args=(1.0,))
     np.testing.assert_allclose(result.x, [1, 1, 1], atol=1e-8)
     assert (result.fun.shape, result.nfev, result.status) == ((), 30_000, js.Status.BUDGET_SPENT)
     assert result.success
@@ -109,9 +111,9 @@ def test_large_data_is_an_input_and_a_hungry_objective_goes_in_blocks():
 
     def program(rows):
         shapes = jax.ShapeDtypeStruct((rows, 100), float), jax.ShapeDtypeStruct((rows,), float)
-        return jax.jit(lambda *args: js.minimize(least_squares, [(-1, 1)] * 100, args=args, runs=1000)).lower(
-            *shapes
-        )
+        return jax.jit(
+            lambda *args: js.minimize(least_squares, [(-1, 1)] * 100, "jso", args=args, runs=1000)
+        ).lower(*shapes)
 
     small, large = program(1000), program(125_000)
     assert len(large.as_text()) < 1.1 * len(small.as_text())
@@ -199,15 +201,15 @@ def test_ctrl_c_ends_a_run_that_would_take_hours(tmp_path):
 
 
 def test_under_a_trace_bad_bounds_are_a_status():
-    result = jax.vmap(lambda upper: js.minimize(sphere, js.Bounds(jnp.zeros(2), upper), max_evals=300))(
-        jnp.array([[2.0, 2], [2, -1], [jnp.inf, 2], [jnp.nan, 2]])
-    )
+    result = jax.vmap(
+        lambda upper: js.minimize(sphere, js.Bounds(jnp.zeros(2), upper), "jso", max_evals=300)
+    )(jnp.array([[2.0, 2], [2, -1], [jnp.inf, 2], [jnp.nan, 2]]))
     assert list(result.status) == [js.Status.BUDGET_SPENT] + [js.Status.INVALID_INPUT] * 3
     assert list(result.success) == [True, False, False, False]
 
 
 def test_an_objective_may_close_over_a_traced_value():
-    found = jax.vmap(lambda centre: js.minimize(lambda x: sphere(x, centre), BOX, max_evals=3000).x)(
+    found = jax.vmap(lambda centre: js.minimize(lambda x: sphere(x, centre), BOX, "jso", max_evals=3000).x)(
         jnp.arange(2.0)
     )
     np.testing.assert_allclose(found, [[0] * 3, [1] * 3], atol=1e-4)
@@ -223,7 +225,7 @@ def test_args_that_are_not_arrays_are_static():
         return jnp.sum(getattr(jnp, options["kind"])(x[:count] - options["centre"])) + len(options["tags"])
 
     result = js.minimize(
-        objective, BOX, args=({"kind": "square", "centre": 2.0, "tags": {"a"}}, 2), max_evals=3000
+        objective, BOX, "jso", args=({"kind": "square", "centre": 2.0, "tags": {"a"}}, 2), max_evals=3000
     )
     np.testing.assert_allclose(result.x[:2], 2, atol=1e-4)
 
@@ -235,7 +237,13 @@ def test_pytree_parameters_with_integers():
     bounds = js.Bounds({"layers": 1, "weights": np.zeros((2, 2))}, {"layers": 8, "weights": 1.0})
     start = {"layers": 8, "weights": np.ones((2, 2))}
     result = js.minimize(
-        objective, bounds, x0=start, integrality={"layers": True, "weights": False}, runs=2, max_evals=8000
+        objective,
+        bounds,
+        "jso",
+        x0=start,
+        integrality={"layers": True, "weights": False},
+        runs=2,
+        max_evals=8000,
     )
     assert list(result.x["layers"]) == [2, 2]
     np.testing.assert_allclose(result.best().x["weights"], np.full((2, 2), 0.5), atol=1e-4)

@@ -20,25 +20,25 @@ TABLE = np.array([4.0, 3, 2, 1])
 def test_equal_rows_in_x0():
     rows = np.column_stack([np.linspace(-1, 1, 6), np.ones(6)])
     with pytest.raises(ValueError, match="All rows of x0 are equal in coordinate 1"):
-        js.minimize(jnp.sum, BOX, x0=rows)
+        js.minimize(jnp.sum, BOX, "jso", x0=rows)
     assert (
-        jax.jit(lambda x0: js.minimize(jnp.sum, BOX, x0=x0, max_evals=50).status)(rows)
+        jax.jit(lambda x0: js.minimize(jnp.sum, BOX, "jso", x0=x0, max_evals=50).status)(rows)
         == js.Status.INVALID_INPUT
     )
 
 
 def test_two_numbers_take_the_shape_of_x0_whatever_its_length():
-    assert js.minimize(jnp.sum, js.Bounds(-3, 3), x0=np.zeros(5), max_evals=50).x.shape == (5,)
+    assert js.minimize(jnp.sum, js.Bounds(-3, 3), "jso", x0=np.zeros(5), max_evals=50).x.shape == (5,)
 
 
 def test_lows_and_highs_written_as_two_pairs():
     with pytest.raises(ValueError, match=r"pin both.*jaxshade\.Bounds"):
-        js.minimize(jnp.sum, [(-5, -5), (5, 5)])
+        js.minimize(jnp.sum, [(-5, -5), (5, 5)], "jso")
 
 
 def test_a_constant_index_beyond_the_data():
     with pytest.raises(ValueError, match="reads index 3"):
-        js.minimize(lambda x, d: jnp.sum((x - d[3]) ** 2), BOX, args=(jnp.ones(3),))
+        js.minimize(lambda x, d: jnp.sum((x - d[3]) ** 2), BOX, "jso", args=(jnp.ones(3),))
 
 
 READERS = {
@@ -55,7 +55,7 @@ def test_an_integer_variable_that_indexes_past_the_end(name):
         def fun(x, table):
             return READERS[name](x.astype(int), table) - 1e-3 * x.sum()
 
-        return js.minimize(fun, [(0, highest)] * 2, args=(TABLE,), integrality=True, max_evals=300)
+        return js.minimize(fun, [(0, highest)] * 2, "jso", args=(TABLE,), integrality=True, max_evals=300)
 
     assert solve(3).success
     assert solve(5).status == js.Status.INDEX_OUT_OF_RANGE and not solve(5).success
@@ -65,7 +65,7 @@ def test_an_index_out_of_range_that_is_masked_does_no_harm():
     def fun(x, table):
         return jnp.where(x[0] < 4, table[x[0].astype(int)], -x[0])
 
-    assert js.minimize(fun, [(0, 5)], args=(TABLE,), integrality=True, max_evals=100).success
+    assert js.minimize(fun, [(0, 5)], "jso", args=(TABLE,), integrality=True, max_evals=100).success
 
 
 LOADS = np.array([3.0, 2, 4])
@@ -76,11 +76,11 @@ def test_an_integer_variable_that_writes_past_the_end():
         def longest(x):
             return jnp.zeros(2).at[x.astype(int)].add(LOADS).max()
 
-        return js.minimize(longest, [(0, highest)] * 3, integrality=True, max_evals=200)
+        return js.minimize(longest, [(0, highest)] * 3, "jso", integrality=True, max_evals=200)
 
     assert solve(1).success and solve(2).status == js.Status.INDEX_OUT_OF_RANGE
     with pytest.raises(ValueError, match="writes index 2"):
-        js.minimize(lambda x: jnp.zeros(2).at[2].set(x[0]).sum(), BOX)
+        js.minimize(lambda x: jnp.zeros(2).at[2].set(x[0]).sum(), BOX, "jso")
 
 
 @pytest.mark.slow
@@ -94,7 +94,9 @@ def test_an_integer_variable_that_writes_past_the_end():
     ],
 )
 def test_what_jax_means_to_drop_does_no_harm(count):
-    result = js.minimize(lambda x: count(x.astype(int)).sum() - x.sum(), [(0, 3)] * 3, integrality=True)
+    result = js.minimize(
+        lambda x: count(x.astype(int)).sum() - x.sum(), [(0, 3)] * 3, "jso", integrality=True
+    )
     assert result.success and result.x.tolist() == [3] * 3
 
 
@@ -146,7 +148,7 @@ def test_a_jitted_function_whose_global_has_changed():
     solver = js.solver("jso", BOX, max_evals=100)
     for centre[0] in (1.0, 3.0):
         for fun in (distance, lambda x: 2 * distance(x)):
-            np.testing.assert_allclose(js.minimize(fun, BOX, max_evals=2000).x, centre[0], atol=1e-3)
+            np.testing.assert_allclose(js.minimize(fun, BOX, "jso", max_evals=2000).x, centre[0], atol=1e-3)
         stepped = solver.result(solver.step(solver.step(solver.init(0), distance), distance))
         assert stepped.fun == pytest.approx(np.sum((stepped.x - centre[0]) ** 2))
 
@@ -155,7 +157,7 @@ def test_the_users_compiled_functions_outlive_our_housekeeping(monkeypatch, comp
     monkeypatch.setattr(internals, "_MOST_STEPS_KEPT", 0)
     users, x = jax.jit(lambda x: 3 * x), jnp.ones(7)
     users(x)
-    js.minimize(lambda x: jax.lax.fori_loop(0, 2, lambda _, y: y * x[0], 1.0), BOX, max_evals=50)
+    js.minimize(lambda x: jax.lax.fori_loop(0, 2, lambda _, y: y * x[0], 1.0), BOX, "jso", max_evals=50)
     with compilations() as events:
         users(x)
     assert events == []
@@ -163,7 +165,7 @@ def test_the_users_compiled_functions_outlive_our_housekeeping(monkeypatch, comp
 
 @pytest.mark.parametrize("wrap", [lambda fun: fun, js.host], ids=["jax", "host"])
 def test_minus_infinity(wrap):
-    result = js.minimize(wrap(lambda x: jnp.where(x[0] > 4, -jnp.inf, x[1])), BOX, max_evals=200)
+    result = js.minimize(wrap(lambda x: jnp.where(x[0] > 4, -jnp.inf, x[1])), BOX, "jso", max_evals=200)
     assert (result.status, result.success) == (js.Status.UNBOUNDED, False)
 
 
@@ -172,15 +174,15 @@ def test_a_stray_stop_iteration():
         readings = iter(range(30))
         return js.host(lambda x: x.sum() + next(readings))
 
-    assert not js.minimize(running_dry(), BOX, max_evals=200).success
+    assert not js.minimize(running_dry(), BOX, "jso", max_evals=200).success
     assert not js.minimize(
-        js.host(np.sum), BOX, constraints=NonlinearConstraint(running_dry(), 0, 99)
+        js.host(np.sum), BOX, "jso", constraints=NonlinearConstraint(running_dry(), 0, 99)
     ).success
 
 
 def test_a_masked_constraint_does_not_hold():
     root = NonlinearConstraint(lambda x: np.ma.sqrt(x[:1]), -np.inf, 9)
-    assert js.minimize(js.host(np.sum), BOX, constraints=root, max_evals=300).x[0] >= 0
+    assert js.minimize(js.host(np.sum), BOX, "jso", constraints=root, max_evals=300).x[0] >= 0
 
 
 def search_in_a_fork():

@@ -68,7 +68,7 @@ def test_the_value_is_honest_and_the_answer_improves_with_the_budget(algorithm):
     ("added", "relative", "most"), [(0.0, 0.0, 1e-12), (1e-6, 0.0, 1e-6), (0.0, 0.5, 1e-6)]
 )
 def test_little_noise_costs_little_and_luck_far_away_is_forgotten(added, relative, most):
-    result = js.minimize(noisy_sphere, BOUNDS, args=(added, relative), noisy=True, runs=5)
+    result = js.minimize(noisy_sphere, BOUNDS, "jso", args=(added, relative), noisy=True, runs=5)
     assert np.median(sphere(result.x)) < most
 
 
@@ -98,7 +98,7 @@ def test_every_evaluation_of_every_run_has_its_own_key():
         jax.debug.callback(lambda words: keys.append(tuple(words.tolist())), jax.random.key_data(key))
         return noisy_sphere(x, key)
 
-    result = js.minimize(logged, BOUNDS, noisy=True, max_evals=300, runs=2)
+    result = js.minimize(logged, BOUNDS, "jso", noisy=True, max_evals=300, runs=2)
     assert len(set(keys)) >= result.nfev.sum()
 
 
@@ -118,7 +118,7 @@ def test_constraints_whole_numbers_history_and_the_population():
 @slow
 def test_a_target_is_not_reached_by_luck():
     def reach(target):
-        return js.minimize(noisy_sphere, BOUNDS, noisy=True, target=target, runs=20, max_evals=20_000)
+        return js.minimize(noisy_sphere, BOUNDS, "jso", noisy=True, target=target, runs=20, max_evals=20_000)
 
     reached = reach(1.0)
     assert (reached.status == js.Status.TARGET_REACHED).all() and (sphere(reached.x) < 1).all()
@@ -127,7 +127,7 @@ def test_a_target_is_not_reached_by_luck():
 
 @slow
 def test_a_checkpoint_resumes_to_the_same_end_and_knows_of_the_noise(tmp_path):
-    options = {"noisy": True, "runs": 2, "max_evals": 3000}
+    options = {"algorithm": "jso", "noisy": True, "runs": 2, "max_evals": 3000}
     whole = js.minimize(noisy_sphere, BOUNDS, **options)
     options["checkpoint"] = tmp_path / "saved.npz"
     cut = js.minimize(noisy_sphere, BOUNDS, callback=lambda so_far: so_far.nfev.min() > 1000, **options)
@@ -177,7 +177,7 @@ def test_a_study_takes_it_as_an_option_and_resumes(tmp_path):
 )
 def test_what_cannot_work_with_noise_is_an_error(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        js.minimize(**{"fun": noisy_sphere, "bounds": BOUNDS, "noisy": True} | options)
+        js.minimize(**{"algorithm": "jso", "fun": noisy_sphere, "bounds": BOUNDS, "noisy": True} | options)
 
 
 @pytest.mark.slow
@@ -186,6 +186,6 @@ def test_a_few_failures_leave_the_mean_of_the_finite_values():
         noise, luck = jax.random.normal(key), jax.random.uniform(jax.random.fold_in(key, 1))
         return jnp.where(luck < 0.02, jnp.nan, jnp.sum((x - 1) ** 2) + noise)
 
-    result = js.minimize(failing, [(-5, 5)] * 2, noisy=True, max_evals=10_000, runs=4)
+    result = js.minimize(failing, [(-5, 5)] * 2, "jso", noisy=True, max_evals=10_000, runs=4)
     assert result.success.all()
     np.testing.assert_allclose(result.fun, jnp.sum((result.x - 1) ** 2, axis=1), atol=0.25)

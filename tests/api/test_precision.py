@@ -37,7 +37,7 @@ def ordinary(x):
 
 
 def by_minimize(fun, bounds):
-    return js.minimize(fun, bounds, max_evals=3000, runs=2).best()
+    return js.minimize(fun, bounds, "jso", max_evals=3000, runs=2).best()
 
 
 def by_ask_and_tell(fun, bounds):
@@ -103,20 +103,22 @@ def test_an_array_is_read_in_each_precision_whoever_has_traced_it_before():
     before, within, x = jax.jit(fun), jax.jit(lambda x: fun(x)), np.ones(1)
     narrow = before(x)
     for objective in (fun, within):
-        assert js.minimize(objective, BOX[:1], max_evals=1000).fun < 1e-12 < narrow
+        assert js.minimize(objective, BOX[:1], "jso", max_evals=1000).fun < 1e-12 < narrow
     assert jax.jit(lambda x: fun(x))(x) == narrow
 
 
 def test_a_callers_transformation_is_in_float32_and_judges_each_problem():
     def solve(height):
-        return js.minimize(lambda x: height + jnp.sum((x - 1) ** 2), BOX, max_evals=1000)
+        return js.minimize(lambda x: height + jnp.sum((x - 1) ** 2), BOX, "jso", max_evals=1000)
 
     result = jax.vmap(solve)(jnp.array([0, 30, 1e8]))
     assert (result.x.dtype, result.success.tolist()) == (np.float32, [True, True, False])
 
 
 def test_a_minimum_on_a_jump_is_not_spoilt():
-    assert js.minimize(lambda x: jnp.where(x[0] > 0.3, 9, -x[0]), NARROW_BOX[:1], max_evals=2000).success
+    assert js.minimize(
+        lambda x: jnp.where(x[0] > 0.3, 9, -x[0]), NARROW_BOX[:1], "jso", max_evals=2000
+    ).success
 
 
 def test_a_solver_that_was_made_outside_follows_the_callers_jit():
@@ -163,7 +165,7 @@ def test_a_host_objective_that_computes_with_the_callers_jax():
 
 
 def on_host(fun, bounds=BOX, **options):
-    return js.minimize(js.host(fun), bounds, max_evals=1000, **options)
+    return js.minimize(js.host(fun), bounds, **{"algorithm": "jso", "max_evals": 1000} | options)
 
 
 @pytest.mark.parametrize("entry", ["host", *slowly("minimize", "ask and tell", "steps")])
@@ -184,7 +186,7 @@ def test_a_constraint_that_computes_in_float32():
 def test_a_jax_constraint_that_narrows_by_itself():
     for height in (0, 1e8):
         limit = NonlinearConstraint(lambda x: (height + x.sum()).astype(np.float32), height + 3, np.inf)  # noqa: B023
-        assert js.minimize(offset, BOX, constraints=limit, max_evals=1000).success == (height == 0)
+        assert js.minimize(offset, BOX, "jso", constraints=limit, max_evals=1000).success == (height == 0)
 
 
 def test_a_solver_that_is_told_float32():
@@ -211,13 +213,13 @@ def test_whole_costs_that_float32_could_hold_are_exact():
         (lambda x: 2e7 + 100 * np.sum((x - 1) ** 2), True),
         (lambda x: np.float32(offset(x)), False),
     ):
-        assert js.minimize(js.host(fun), BOX, integrality=True, max_evals=400).success == is_exact
+        assert js.minimize(js.host(fun), BOX, "jso", integrality=True, max_evals=400).success == is_exact
 
 
 @pytest.mark.slow
 def test_a_product_is_judged_under_the_callers_vmap():
     def solve(height):
-        return js.minimize(lambda x: height + (x - 1) @ (x - 1), BOX, max_evals=1000).success
+        return js.minimize(lambda x: height + (x - 1) @ (x - 1), BOX, "jso", max_evals=1000).success
 
     assert jax.vmap(jax.vmap(solve))(jnp.array([[30, 1e8]])).tolist() == [[True, False]]
 
@@ -230,7 +232,7 @@ def test_a_callback_within_the_objective(declared):
             lambda x: np.asarray(ordinary(x), kind.dtype), kind, x, vmap_method="sequential"
         )
 
-    result = js.minimize(fun, BOX, max_evals=600)
+    result = js.minimize(fun, BOX, "jso", max_evals=600)
     assert result.fun == pytest.approx(ordinary(result.x), rel=1e-6 if declared else 1e-14)
 
 
@@ -241,7 +243,7 @@ def test_users_python_runs_under_the_callers_setting():
         seen.add(is_float64_on())
         return x.sum()
 
-    js.minimize(js.host(fun), BOX, max_evals=100, callback=lambda result: fun(result.x) is None)
+    js.minimize(js.host(fun), BOX, "jso", max_evals=100, callback=lambda result: fun(result.x) is None)
     assert seen == {False}
 
 
@@ -253,13 +255,13 @@ def test_no_point_lies_outside_bounds_that_float32_cannot_hold():
 
 
 def test_the_best_run_is_chosen_with_all_digits():
-    result = js.minimize(offset, BOX, max_evals=100, runs=8)
+    result = js.minimize(offset, BOX, "jso", max_evals=100, runs=8)
     assert result.best().fun == result.fun.min() < result.fun[0]
 
 
 def test_suites_and_studies_need_no_setting():
     problem = js.suites.load("bbob", 1, 2)
-    result = js.minimize(problem, problem.bounds, max_evals=3000)
+    result = js.minimize(problem, problem.bounds, "jso", max_evals=3000)
     assert (
         result.fun == pytest.approx(problem(result.x), rel=1e-14)
         and result.fun - problem.optimum_value < 1e-9
@@ -272,7 +274,7 @@ def test_suites_and_studies_need_no_setting():
 @pytest.mark.parametrize(("chosen", "expected"), [(None, "HIGHEST"), ("bfloat16", "DEFAULT")])
 def test_a_matrix_product_has_full_precision_unless_the_user_chooses(chosen, expected):
     def solve(matrix):
-        return js.minimize(lambda x: jnp.sum((matrix @ x - 1) ** 2), BOX, max_evals=100).fun
+        return js.minimize(lambda x: jnp.sum((matrix @ x - 1) ** 2), BOX, "jso", max_evals=100).fun
 
     with jax.default_matmul_precision(chosen):
         products = [

@@ -11,7 +11,7 @@ import jaxshade as js
 
 @pytest.fixture(scope="module")
 def result():
-    return js.minimize(lambda x: x @ x, [(-5, 5)] * 2, runs=5, max_evals=1000, history=10)
+    return js.minimize(lambda x: x @ x, [(-5, 5)] * 2, "jso", runs=5, max_evals=1000, history=10)
 
 
 def test_the_plot_has_the_median_between_quartiles_and_range(result):

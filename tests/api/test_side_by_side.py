@@ -27,7 +27,7 @@ def sphere(x):
 
 
 def solve(objective, **options):
-    return js.minimize(objective, BOX, **{"max_evals": 400} | options)
+    return js.minimize(objective, BOX, **{"algorithm": "jso", "max_evals": 400} | options)
 
 
 class Model:
@@ -127,9 +127,9 @@ def test_units_and_rounding_decide_nothing(scale, offset, dtype):
 
     bounds = js.Bounds(np.full(3, -5, dtype), np.full(3, 5, dtype))
     with warnings.catch_warnings(action="ignore"):
-        js.minimize(js.host(fun, workers=map), bounds, max_evals=3000)
+        js.minimize(js.host(fun, workers=map), bounds, "jso", max_evals=3000)
         with pytest.raises(RuntimeError, match=RACE):
-            js.minimize(js.host(fun, workers=mixing_up({7})), bounds, max_evals=3000)
+            js.minimize(js.host(fun, workers=mixing_up({7})), bounds, "jso", max_evals=3000)
 
 
 def test_a_huge_penalty_hides_no_race():

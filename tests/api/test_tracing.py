@@ -94,7 +94,7 @@ WAYS = {
 
 
 def by_minimize(fun, *args):
-    return js.minimize(fun, BOX, args=args, max_evals=1500).x
+    return js.minimize(fun, BOX, "jso", args=args, max_evals=1500).x
 
 
 def by_steps(fun, *args):
@@ -107,8 +107,8 @@ def by_steps(fun, *args):
 
 ENTRIES = {
     "minimize": by_minimize,
-    "polish": lambda fun: js.minimize(fun, BOX, max_evals=40, polish=True, polish_share=0.5).x,
-    "vmap": lambda fun: jax.vmap(lambda seed: js.minimize(fun, BOX, max_evals=1500, seed=seed).x)(
+    "polish": lambda fun: js.minimize(fun, BOX, "jso", max_evals=40, polish=True, polish_share=0.5).x,
+    "vmap": lambda fun: jax.vmap(lambda seed: js.minimize(fun, BOX, "jso", max_evals=1500, seed=seed).x)(
         np.arange(2)
     ),
     "solver": by_steps,
@@ -116,7 +116,7 @@ ENTRIES = {
     "a given gradient": lambda fun: js.lbfgsb(fun, [0.0], BOX, jac=jax.grad(fun)).x,
     "mts_ls1": lambda fun: js.mts_ls1(fun, [0.0], BOX).x,
     "a constraint": lambda fun: (
-        js.minimize(jnp.sum, BOX, constraints=NonlinearConstraint(fun, -1, 1e-8), max_evals=1500).x
+        js.minimize(jnp.sum, BOX, "jso", constraints=NonlinearConstraint(fun, -1, 1e-8), max_evals=1500).x
     ),
 }
 
@@ -254,7 +254,7 @@ def test_an_optimizer_follows_its_data(compilations):
     def solve():
         optimizer = optax.sgd(lambda count: 0.5 if SETTINGS["c"] == 3 else 0.0)
         return js.minimize(
-            lambda x: (x[0] - 2) ** 2, BOX, polish=optimizer, max_evals=20, polish_share=0.5
+            lambda x: (x[0] - 2) ** 2, BOX, "jso", polish=optimizer, max_evals=20, polish_share=0.5
         ).fun
 
     set_everywhere(1)
@@ -343,8 +343,8 @@ def test_data_that_are_drawn_once_on_first_use_are_no_noise():
 )
 def test_an_index_beyond_the_bounds_is_an_error(fun):
     for search in (
-        lambda: js.minimize(fun, BOX * 2),
-        lambda: js.minimize(jnp.sum, BOX * 2, constraints=NonlinearConstraint(fun, 0, 1)),
+        lambda: js.minimize(fun, BOX * 2, "jso"),
+        lambda: js.minimize(jnp.sum, BOX * 2, "jso", constraints=NonlinearConstraint(fun, 0, 1)),
         lambda: js.lbfgsb(fun, np.zeros(2)),
         lambda: (solver := js.solver("jso", BOX * 2)).step(solver.init(0), fun),
     ):

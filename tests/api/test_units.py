@@ -31,7 +31,9 @@ def test_a_can_of_330_ml_in_metres(wrap, algorithm, moved):
 
 @pytest.mark.parametrize("total", [8e-10, 8e-6, 0, 8])
 def test_a_sum_is_met_at_its_own_scale(total):
-    result = js.minimize(lambda x: x @ x, [(-5, 5)] * 2, constraints=LinearConstraint([[1, 1]], total, total))
+    result = js.minimize(
+        lambda x: x @ x, [(-5, 5)] * 2, "jso", constraints=LinearConstraint([[1, 1]], total, total)
+    )
     assert result.success and result.x.sum() == pytest.approx(total, rel=1e-4, abs=1e-13)
 
 
@@ -43,7 +45,7 @@ def near_a_million(x):
 def test_an_equality_that_is_small_beside_its_variables(wrap):
     def solve(*gaps):
         apart = LinearConstraint([[1, -1]] * 2, gaps, gaps)
-        return js.minimize(wrap(near_a_million), [(0, 2e6)] * 2, constraints=apart, max_evals=4000)
+        return js.minimize(wrap(near_a_million), [(0, 2e6)] * 2, "jso", constraints=apart, max_evals=4000)
 
     result = solve(1, 1)
     assert result.success and result.x[0] - result.x[1] == pytest.approx(1, abs=1e-8)
@@ -55,7 +57,9 @@ def test_an_equality_that_is_small_beside_its_variables(wrap):
 def test_a_small_term_of_an_equality_counts():
     balance = LinearConstraint([[1, -1, -1], [1, -1, 0]], [0, 5], [0, np.inf])
     bounds = [(0, 2e6), (0, 2e6), (0, 10)]
-    result = js.minimize(lambda x: 1e-6 * (x[0] - 1e6) ** 2 + x[2], bounds, constraints=balance, runs=4)
+    result = js.minimize(
+        lambda x: 1e-6 * (x[0] - 1e6) ** 2 + x[2], bounds, "jso", constraints=balance, runs=4
+    )
     assert result.success.all()
     np.testing.assert_allclose(result.fun, 5, rtol=1e-3)
 
@@ -68,7 +72,7 @@ def test_a_small_term_of_an_equality_counts():
 )
 def test_an_awkward_equality_is_met(miss):
     line = NonlinearConstraint(lambda x: miss(x.sum() - 1), 0, 0)
-    result = js.minimize(lambda x: x @ x, [(-2, 2)] * 2, constraints=line, runs=4)
+    result = js.minimize(lambda x: x @ x, [(-2, 2)] * 2, "jso", constraints=line, runs=4)
     assert result.success.all()
     np.testing.assert_allclose(result.x.sum(axis=1), 1, atol=2e-7)
 
@@ -81,7 +85,7 @@ def two_circles(gap):
 @pytest.mark.slow
 def test_equalities_are_met_or_refused_under_jit_and_vmap():
     def solve(gap):
-        return js.minimize(jnp.sum, [(-2, 2)] * 2, constraints=two_circles(gap), max_evals=4000)
+        return js.minimize(jnp.sum, [(-2, 2)] * 2, "jso", constraints=two_circles(gap), max_evals=4000)
 
     result = jax.jit(jax.vmap(solve))(jnp.array([0, 1e-6]))
     assert result.status.tolist() == [js.Status.BUDGET_SPENT, js.Status.INFEASIBLE]
@@ -100,20 +104,20 @@ def test_a_solver_meets_or_refuses_equalities(gap):
 
 @pytest.mark.slow
 def test_a_target_that_only_the_band_allows_is_not_reached():
-    result = js.minimize(jnp.sum, [(-2, 2)] * 2, constraints=two_circles(0), target=-2 - 1e-6)
+    result = js.minimize(jnp.sum, [(-2, 2)] * 2, "jso", constraints=two_circles(0), target=-2 - 1e-6)
     assert result.status == js.Status.CONVERGED and result.fun > -2 - 1e-9
 
 
 def test_an_equality_of_whole_numbers_holds_but_for_rounding():
     mix = NonlinearConstraint(lambda n: 0.1 * n[0] + 0.2 * n[1] - 0.3, 0, 0)
-    result = js.minimize(jnp.sum, [(0, 9)] * 2, constraints=mix, integrality=True, max_evals=1000)
+    result = js.minimize(jnp.sum, [(0, 9)] * 2, "jso", constraints=mix, integrality=True, max_evals=1000)
     assert (result.x.tolist(), result.success) == ([1, 1], True)
 
 
 @by_jax_and_host
 def test_the_violation_is_in_the_constraints_own_units(wrap):
     limits = [LinearConstraint([[1e6, 0]], 7e6, np.inf), LinearConstraint([[0, 1]], 8, 8)]
-    result = js.minimize(wrap(lambda x: x.sum()), [(-5, 5)] * 2, constraints=limits, max_evals=3000)
+    result = js.minimize(wrap(lambda x: x.sum()), [(-5, 5)] * 2, "jso", constraints=limits, max_evals=3000)
     assert not result.success and result.violation == pytest.approx(2e6 + 3, abs=0.1)
 
 
@@ -126,7 +130,7 @@ def test_a_solvers_violation_adds_what_it_is_told():
 
 def test_a_given_tolerance_is_absolute():
     line = LinearConstraint([[1, 1]], 1, 1)
-    result = js.minimize(jnp.sum, [(0, 5)] * 2, constraints=line, equality_tol=0.1, max_evals=3000)
+    result = js.minimize(jnp.sum, [(0, 5)] * 2, "jso", constraints=line, equality_tol=0.1, max_evals=3000)
     assert result.fun == pytest.approx(0.9, abs=1e-4)
 
 

@@ -40,7 +40,7 @@ def assert_solved(x, rate=3e-3, g=9.81, rel=1e-4):
 
 
 def test_a_jax_objective_gets_the_users_terms_and_new_numbers_compile_nothing(compilations):
-    result = js.minimize(design, SPACE, args=(3e-3,), max_evals=BUDGET)
+    result = js.minimize(design, SPACE, "jso", args=(3e-3,), max_evals=BUDGET)
     assert_solved(result.x)
     assert result.x["teeth"].dtype.kind == "i" and result.fun == pytest.approx(
         float(design(result.x)), abs=1e-15
@@ -52,7 +52,7 @@ def test_a_jax_objective_gets_the_users_terms_and_new_numbers_compile_nothing(co
         "g": 1.62,
     }
     with compilations() as later:
-        result = js.minimize(design, SPACE | other, args=(2e-7,), max_evals=BUDGET)
+        result = js.minimize(design, SPACE | other, "jso", args=(2e-7,), max_evals=BUDGET)
     assert not later
     assert_solved(result.x, 2e-7, 1.62)
 
@@ -66,7 +66,7 @@ def on_host():
         seen.append(p)
         return design(p, xp=np)
 
-    return js.minimize(js.host(fun), SPACE, x0=START, max_evals=BUDGET), seen
+    return js.minimize(js.host(fun), SPACE, "jso", x0=START, max_evals=BUDGET), seen
 
 
 def test_a_host_objective_gets_real_ints_and_the_chosen_objects(on_host):
@@ -99,7 +99,8 @@ def test_no_value_leaves_its_limits_and_they_are_met_exactly():
         return sign * (math.log(p["rate"]) + math.asinh(p["mass"]))
 
     ends = [
-        js.minimize(js.host(outwards), SPACE, args=(sign,), x0=START, max_evals=BUDGET) for sign in (1, -1)
+        js.minimize(js.host(outwards), SPACE, "jso", args=(sign,), x0=START, max_evals=BUDGET)
+        for sign in (1, -1)
     ]
     rates, masses = np.array(seen).T
     assert (rates.min(), rates.max(), masses.min()) == (1e-5, 1e2, 0) and 1e100 < masses.max() < np.inf
@@ -112,6 +113,7 @@ def test_a_plateau_far_out_is_no_lack_of_a_minimum():
     result = js.minimize(
         js.host(lambda p: p["gain"] + (p["mass"] < 1e20)),
         SPACE,
+        "jso",
         x0=far | {"gain": 0},
         max_evals=BUDGET,
         target=0,
@@ -135,7 +137,7 @@ def test_labels_are_copied_or_redrawn_whatever_their_order():
             return p["gain"]
 
         space = SPACE | {"steel": js.Choice(range(9))}
-        js.minimize(js.host(fun), space, x0=x0, callback=lambda _: True, callback_every=180)
+        js.minimize(js.host(fun), space, "jso", x0=x0, callback=lambda _: True, callback_every=180)
         return np.array(seen[90:180])
 
     a, b = first_trials(0), first_trials(7)
@@ -147,7 +149,7 @@ def test_a_checkpoint_refuses_a_changed_declaration(tmp_path):
     def run(**changes):
         fun = js.host(lambda p: p["gain"])
         return js.minimize(
-            fun, SPACE | changes, x0=START, max_evals=BUDGET, target=0.5, checkpoint=tmp_path / "a"
+            fun, SPACE | changes, "jso", x0=START, max_evals=BUDGET, target=0.5, checkpoint=tmp_path / "a"
         )
 
     assert run().x == run().x
@@ -194,7 +196,7 @@ def test_a_checkpoint_refuses_a_changed_declaration(tmp_path):
 )
 def test_a_bad_declaration_is_an_error_that_names_the_variable(variable, message):
     with pytest.raises((TypeError, ValueError), match=message) as error:
-        js.minimize(lambda p: p["a"], {"a": (0, 1), "wrong": variable})
+        js.minimize(lambda p: p["a"], {"a": (0, 1), "wrong": variable}, "jso")
     assert "['wrong']" in str(error.value)
 
 
@@ -206,7 +208,9 @@ def test_integers_that_jax_would_wrap_around_are_refused(variable):
 
 def test_a_traced_bound_hides_no_bad_declaration():
     with pytest.raises(ValueError, match=r"log scale.*\['wrong'\]"):
-        jax.jit(lambda high: js.minimize(design, {"a": (0, high), "wrong": js.Real(0, 1, log=True)}))(1.0)
+        jax.jit(lambda high: js.minimize(design, {"a": (0, high), "wrong": js.Real(0, 1, log=True)}, "jso"))(
+            1.0
+        )
 
 
 @pytest.mark.parametrize(
@@ -237,7 +241,7 @@ def test_a_list_of_single_variables_is_a_vector_whose_fixed_entries_cost_no_dime
         return np.sum((x / [-4e3, 1, 2e-6] - [1, 7, 1]) ** 2)
 
     space = [(None, 3), 7, js.Real(1e-9, 1, log=True)]
-    result = js.minimize(js.host(fun), space, x0=[1, 7, 0.1], target=1e-12, history=1)
+    result = js.minimize(js.host(fun), space, "jso", x0=[1, 7, 0.1], target=1e-12, history=1)
     assert result.x == pytest.approx([-4e3, 7, 2e-6], rel=1e-5) and result.history.evals == 2 * 10_000
 
 
@@ -250,7 +254,9 @@ def test_a_minimum_thousands_of_scales_away_is_found(dtype):
         return jnp.sum(jnp.cumsum(x - centre) ** 2)
 
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        result = js.minimize(valley, js.Bounds(dtype(-np.inf), dtype(np.inf)), x0=np.zeros(3), max_evals=9000)
+        result = js.minimize(
+            valley, js.Bounds(dtype(-np.inf), dtype(np.inf)), "jso", x0=np.zeros(3), max_evals=9000
+        )
     assert result.success and result.x.dtype == dtype
     assert result.x == pytest.approx(centre, rel=1000 * float(np.finfo(dtype).eps))
 
@@ -276,7 +282,7 @@ def test_derivatives_are_in_the_users_terms():
         def fun(p):
             return jnp.log(p["free"] / centre**2) ** 2 - p["held"] + (p["open"] - 3 * p["g"]) ** 2 + p["pick"]
 
-        result = js.minimize(fun, space, max_evals=6000)
+        result = js.minimize(fun, space, "jso", max_evals=6000)
         return jnp.stack([result.x[name] for name in space] + [result.fun])
 
     numbers = jnp.array([[0.1, 2, 100, 1, 4], [3, 5, 7, 9, 6]])
@@ -323,7 +329,7 @@ def test_workers_get_the_chosen_objects_and_runs_keep_them():
     def fun(p):
         return p["plate"](p["gain"]) + (p["steel"] is Finish.RAW)
 
-    result = js.minimize(js.host(fun, workers=2), space, runs=2, max_evals=BUDGET, target=0.5)
+    result = js.minimize(js.host(fun, workers=2), space, "jso", runs=2, max_evals=BUDGET, target=0.5)
     assert list(result.x["steel"]) == [Finish.PAINTED] * 2 and result.x["g"].shape == (2,)
     assert result.best().x["plate"] is shapes[1] and type(result.best().x["teeth"]) is int
 

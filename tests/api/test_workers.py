@@ -343,6 +343,7 @@ def test_a_search_has_the_same_bits_whatever_its_workers(vectorized):
         return js.minimize(
             js.host(fun, vectorized, **options),
             js.Bounds(Point(np.full(2, -5.0), -5), 5),
+            "jso",
             constraints=NonlinearConstraint(lambda p: p.b, -1, np.inf, keep_feasible=True),
             has_aux=True,
             max_evals=1500,
@@ -362,7 +363,7 @@ def fun(x):
         pathlib.Path(sys.argv[1], str(os.getpid())).touch()
     time.sleep(float(sys.argv[2]))
     return x[0]
-js.minimize(js.host(fun, workers=2), [(0, 1)], max_evals=20)
+js.minimize(js.host(fun, workers=2), [(0, 1)], "jso", max_evals=20)
 """
 
 

@@ -51,7 +51,7 @@ def test_optax_sees_the_pytree_stays_inside_and_cannot_make_it_worse():
     bounds = js.Bounds(
         {"edge": np.float32(2), "wild": np.float32(0)}, {"edge": np.float32(3), "wild": np.float32(1)}
     )
-    result = js.minimize(fun, bounds, max_evals=200, polish=optimizer, polish_share=0.5, history=[100])
+    result = js.minimize(fun, bounds, "jso", max_evals=200, polish=optimizer, polish_share=0.5, history=[100])
     assert result.x["edge"] == 2 and result.fun < result.history.fun[0] and result.fun.dtype == np.float32
     assert (result.nfev, result.njev) == (199, 33) and result.fun == pytest.approx(fun(result.x))
 
@@ -75,7 +75,7 @@ def test_a_host_function_is_polished_by_differences_within_its_constraint_and_re
             "runs": 2,
         } | options
         constraint = scipy.optimize.LinearConstraint([[1, 1]], -np.inf, 1.6)
-        return js.minimize(js.host(fun), [(0, 1)] * 2, constraints=constraint, **options)
+        return js.minimize(js.host(fun), [(0, 1)] * 2, "jso", constraints=constraint, **options)
 
     whole = solve()
     assert (

@@ -122,7 +122,14 @@ if hasattr(js, "auto"):
 
 
 def solve(name, **options):
-    defaults = {"fun": bowl, "bounds": BOX, "args": (CENTRE,), "max_evals": 400, "history": 8}
+    defaults = {
+        "algorithm": "jso",
+        "fun": bowl,
+        "bounds": BOX,
+        "args": (CENTRE,),
+        "max_evals": 400,
+        "history": 8,
+    }
     return js.minimize(**defaults | CHECKPOINTS[name][1] | options)
 
 

@@ -299,3 +299,12 @@ for strategy in (None, "best1bin"):
 def test_the_search_leaves_the_default_device_alone():
     two = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", ON_TWO_DEVICES], env=os.environ | two, check=True)
+
+
+@pytest.mark.slow
+def test_a_constant_does_not_end_the_search_among_local_minima():
+    def rastrigin(x):
+        return 1e4 + np.sum((x - 1) ** 2 + 10 - 10 * np.cos(2 * np.pi * x))
+
+    found = [differential_evolution(rastrigin, [(-5, 5)] * 5, seed=seed).fun for seed in range(3)]
+    np.testing.assert_allclose(found, 1e4, atol=1e-4, rtol=0)

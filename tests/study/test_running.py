@@ -37,7 +37,7 @@ def test_a_cell_holds_what_minimize_finds(tmp_path):
     study.run("jso", spheres(1), seed=4, out=tmp_path, **SMALL)
     (cell,) = study.load(tmp_path)
     plan, counts = js.Plan(**cell.record["plan"]), list(cell.samples)
-    result = js.minimize(sphere, BOX, args=(1.0,), seed=4, history=counts, plan=plan, **SMALL)
+    result = js.minimize(sphere, BOX, "jso", args=(1.0,), seed=4, history=counts, plan=plan, **SMALL)
     assert counts == [2, 4, 6, 10, *range(20, 201, 20)]
     assert np.array_equal([sample.errors for sample in cell.samples.values()], result.history.fun.T - 7)
     assert np.array_equal(cell.x, result.x)

@@ -93,7 +93,7 @@ def test_a_host_problem():
 @pytest.mark.parametrize("function", [7, 13])
 def test_minimize_takes_both_kinds_of_problem(function):
     problem = suites.load("cec2011", function)
-    result = js.minimize(problem, problem.bounds, max_evals=300)
+    result = js.minimize(problem, problem.bounds, "jso", max_evals=300)
     np.testing.assert_allclose(problem(result.x), result.fun, rtol=1e-12)
 
 

@@ -9,20 +9,30 @@ from jax import Array
 
 from jaxshade.core.bounds import Box
 from jaxshade.core.fitness import Fitness, Members
+from jaxshade.core.objective import Integrality
+from jaxshade.core.record import Status
 from jaxshade.core.search import HybridState, Start
 from jaxshade.core.task import Task
 from jaxshade.hybrids.combination import key_after
 from jaxshade.hybrids.portfolio.basin_hopping import BasinHopping
+from jaxshade.hybrids.portfolio.evidence import Evidence
+from jaxshade.hybrids.portfolio.flips import untried_hop
 from jaxshade.hybrids.portfolio.regimes import Allocation, Kind, Regime, Shares
 from jaxshade.methods.attempt import Attempt
 from jaxshade.methods.cma_es import usual_size
 from jaxshade.ops.random import Purpose, Random
 from jaxshade.pytree import array_module, select, state
 
-# Of the budget: for the evolution, and what populations leave for a last refinement. Of what is left: for the axes.
-_EVOLVE_SHARE, _RESERVE, _AXES_SHARE = 0.4, 0.03, 0.6
-# An attempt that has gained nothing may overspend what its regime is due by this factor.
-_OVERDRAFT = 2.0
+# What populations leave of the budget for a last refinement, and what the axes may take of what is left.
+_RESERVE, _AXES_SHARE = 0.03, 0.6
+# A large CMA-ES may overspend what its regime is due by this factor.
+_OVERDRAFT = 2.5
+# A turn of the CMA-ES in the lead: this share of the budget, but at least so many evaluations for each variable.
+_TURN, _LEAST_TURN_A_DIM = 0.15, 500
+# The steps of the trust region's first turn, for each variable.
+_MODEL_STEPS_A_DIM = 7
+# How often a hop among whole numbers also moves the other variables.
+_SHAKES = 0.15
 
 # The first attempt starts in the middle of the box, but not at its very centre, which would make all runs alike and
 # reward test functions whose minimum is there.
@@ -33,9 +43,9 @@ _ITERATIONS, _ITERATIONS_A_DIM, _EVALS_WITH_GRADIENT = 30, 8, 30
 
 _SIGMA, _LEAST_INHERITED_SIGMA = 0.12, 1e-3
 # By how many decades a step may fall short of that, and the share of attempts that start at the best point.
-_LARGE_DECADES, _LARGE_NEAR = 1.7, 0.4
+_LARGE_DECADES, _LARGE_NEAR = 1.7, 0.35
 # In usual populations.
-_FIRST_LARGE, _MOST_LARGE = 4, 64
+_FIRST_LARGE, _MOST_LARGE = 3, 64
 # About how many generations CMA-ES takes to converge, and the share of those in which it finds its basin.
 _GENERATIONS, _GENERATIONS_A_DIM, _DECISIVE = 80, 10, 2 / 3
 
@@ -83,6 +93,9 @@ class PortfolioState(HybridState):
     Attributes:
         began_at, incumbent: The count of evaluations and the best fitness when that attempt began.
         large_size: The population of the next large CMA-ES.
+        paused: The state of the latest CMA-ES that was in the lead.
+        tried: If there are whole numbers, the cases of them at which attempts have ended.
+        verdict: The status with which it has ended early, or else RUNNING.
     """
 
     allocation: Allocation
@@ -90,6 +103,10 @@ class PortfolioState(HybridState):
     began_at: Array
     incumbent: Fitness
     large_size: Array
+    paused: Any
+    tried: Any
+    evidence: Evidence
+    verdict: Array
 
 
 def first_state(task: Task, start: Start, regime: Regime, large_size: int) -> PortfolioState:
@@ -108,14 +125,29 @@ def first_state(task: Task, start: Start, regime: Regime, large_size: int) -> Po
         began_at=zero,
         incumbent=task.unknown().fitness,
         large_size=jnp.asarray(large_size, box.dtype),
+        paused=None,
+        tried=None,
+        evidence=Evidence.none(draw[0]),
+        verdict=jnp.int32(Status.RUNNING),
     )
 
 
 class Initializer:
-    """The start of an attempt in the current regime. `state.best` is still that of the attempt before."""
+    """The start of an attempt in the current regime. `state.best` is still that of the attempt before.
+
+    Args:
+        wait: The evaluations after which the run ends, unless something is gained.
+    """
 
     def __init__(
-        self, task: Task, searches: dict[Kind, Any], state: PortfolioState, best: Members, shares: Shares
+        self,
+        task: Task,
+        searches: dict[Kind, Any],
+        state: PortfolioState,
+        best: Members,
+        shares: Shares,
+        wait: Array,
+        integers: Integrality | None,
     ) -> None:
         box, left = task.box, state.budget - state.evals
         self._task, self._searches, self._state, self._is_at = task, searches, state, state.allocation.is_at
@@ -127,13 +159,17 @@ class Initializer:
         self._depth, self._coin = random.uniform(2)[0]
         self._anywhere = jnp.where(state.evals == 0, state.hopping.x, box.at(0.5 + _SPREAD * self._spread))
         self._incumbent = jnp.where(jnp.isfinite(best.fitness.value), best.points, self._anywhere)
+        self._integers = integers
         reserve = self._share(_RESERVE if Kind.DESCENT in searches else 0, state.budget)
         self._before_reserve = jnp.where(left > 3 * reserve, left - reserve, left)
-        self._due = _OVERDRAFT * state.allocation.due(shares, left).astype(box.dtype)
+        self._due = state.allocation.due(shares, left)[state.allocation.current].astype(box.dtype)
+        self._wait = wait.astype(box.dtype)
 
     def begin(self, kind: Kind) -> Any:
         """The first state of the search of this kind."""
-        return (self._descent, self._axes, self._cma_es, self._evolution)[kind](self._searches[kind])
+        return (self._descent, self._axes, self._cma_es, self._evolution, self._trust_region)[kind](
+            self._searches[kind]
+        )
 
     def _descent(self, search: Any) -> Any:
         box, hopping, found = self._task.box, self._state.hopping, self._state.best
@@ -142,8 +178,8 @@ class Initializer:
         x, stretch = at_any_scale(box, 0.5 + self._spread)
         is_stretched = self._is_at(Regime.MULTISTART) & (self._coin < 0.5) & jnp.any(stretch != 1)
         x = jnp.where(is_stretched, x, box.at(0.5 + self._spread))
-        x = jnp.where(self._is_at(Regime.FIRST), hopping.x, x)
-        x = jnp.where(hops, box.clip(hopping.x + 2 * hopping.step_size * self._spread * box.width), x)
+        x = jnp.where(self._is_at(Regime.FIRST), self._incumbent, x)
+        x = jnp.where(hops, self._hop(), x)
         x = jnp.where(refines & ~jnp.isnan(found.points), found.points, x)
         step_size = jnp.where(
             hops, hopping.step_size * _STEP_A_HOP, jnp.where(refines, _REFINING_STEP, _FIRST_STEP)
@@ -151,25 +187,48 @@ class Initializer:
         step_size *= jnp.where(is_stretched, jnp.minimum(jnp.max(stretch), 1), 1)
         shape = jnp.where(is_stretched, jnp.diag((stretch / jnp.max(stretch)) ** 2), hopping.shape)
         left = jnp.minimum(self._attempt.left, longest_descent(search, box.dim))
+        if self._integers is not None:
+            left = jnp.where(
+                jnp.all(self._integers.mask), jnp.minimum(left, 1 + search.traits.gradient_cost), left
+            )
         descent = search.begin(self._task, replace(self._attempt, left=left), x, step_size)
         return descent.shaped_if(self._is_at(Regime.HOP, Regime.MULTISTART), shape)
+
+    def _hop(self) -> Array:
+        """Whole numbers make moves of their own, mostly while the other variables stay."""
+        box, hopping, integers = self._task.box, self._state.hopping, self._integers
+        shaken = box.clip(hopping.x + 2 * hopping.step_size * self._spread * box.width)
+        if integers is None:
+            return shaken
+        whole = untried_hop(box, integers, hopping.x, self._state.tried, self._attempt.key)
+        return jnp.where(integers.mask, whole, jnp.where(self._coin < _SHAKES, shaken, hopping.x))
 
     def _axes(self, search: Any) -> Any:
         attempt = replace(self._attempt, left=self._share(_AXES_SHARE, self._attempt.left))
         return search.begin(self._task, attempt, self._incumbent, attempt.incumbent)
 
     def _cma_es(self, search: Any) -> Any:
-        start = self._large()
-        if Kind.DESCENT in self._searches:
-            start = select(self._is_at(Regime.FOLLOW), self._following(), start)
-        return search.begin(self._task, *start)
+        if self._state.paused is None:
+            return search.begin(self._task, *self._large())
+        follows = self._is_at(Regime.FOLLOW)
+        new = search.begin(self._task, *select(follows, self._following(), self._large()))
+        return select(
+            follows & self._state.allocation.is_paused, _resumed(self._state.paused, new.attempt.left), new
+        )
 
     def _following(self) -> tuple[Any, ...]:
         """A small population goes on from a descent."""
         last = self._state.states[0]
         sigma = jnp.clip(last.step_size, _LEAST_INHERITED_SIGMA, _SIGMA)
-        size, never = usual_size(self._task.box.dim), jnp.inf
-        return self._attempt, self._incumbent, sigma, size, last.covariance(), never
+        size = usual_size(self._task.box.dim)
+        turn = jnp.maximum(self._share(_TURN, self._state.budget), _LEAST_TURN_A_DIM * self._task.box.dim)
+        return (
+            replace(self._attempt, left=jnp.minimum(self._attempt.left, turn)),
+            self._incumbent,
+            sigma,
+            size,
+            last.covariance(),
+        )
 
     def _large(self) -> tuple[Any, ...]:
         """A wide start at the best point suits a funnel, and a narrow one elsewhere a landscape without any."""
@@ -179,13 +238,31 @@ class Initializer:
         size = jnp.minimum(size, largest_population(box.dim, self._state.budget).astype(box.dtype))
         is_wide = is_near | (self._state.allocation.spent[Regime.LARGE] == 0)
         sigma = _SIGMA * 10 ** jnp.where(is_wide, 0, -_LARGE_DECADES * self._depth)
-        attempt = replace(self._attempt, left=self._before_reserve)
+        most = jnp.maximum(jnp.minimum(_OVERDRAFT * self._due, self._wait), size)
+        attempt = replace(self._attempt, left=jnp.minimum(self._before_reserve, most).astype(jnp.int32))
         x = jnp.where(is_near, self._incumbent, self._anywhere)
-        return attempt, x, sigma, size, jnp.eye(box.dim, dtype=box.dtype), self._due
+        return attempt, x, sigma, size, jnp.eye(box.dim, dtype=box.dtype)
 
     def _evolution(self, search: Any) -> Any:
-        budget = jnp.minimum(self._share(_EVOLVE_SHARE, self._state.budget), self._before_reserve)
+        budget = jnp.minimum(self._due.astype(jnp.int32), self._before_reserve)
         return search.init(self._task, Start(key=self._attempt.key, budget=budget))
+
+    def _trust_region(self, search: Any) -> Any:
+        """Its first turn is short. Later ones go on from there."""
+        box, left = self._task.box, self._attempt.left
+        if self._state.states:
+            return _resumed(self._state.states[-1], left)
+        left = jnp.minimum(left, search.traits.rows + _MODEL_STEPS_A_DIM * box.dim)
+        return search.begin(
+            self._task,
+            replace(self._attempt, left=left),
+            self._incumbent,
+            jnp.asarray(_FIRST_STEP, box.dtype),
+        )
 
     def _share(self, share: float, evals: Array) -> Array:
         return (share * evals.astype(self._task.box.dtype)).astype(jnp.int32)
+
+
+def _resumed(state: Any, left: Array) -> Any:
+    return replace(state, attempt=replace(state.attempt, left=left))

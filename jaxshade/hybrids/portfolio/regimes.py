@@ -5,18 +5,16 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshade.ops.rows import row_numbers
 from jaxshade.pytree import state
 
-# The share of the budget that the others spend first, so that an easy problem is solved early.
-_EVOLVE_AT = 0.2
-
 
 class Regime(enum.IntEnum):
-    """The first three take turns. The others come once, or after a gain."""
+    """Those with a share take turns. The others come once, or after a gain."""
 
     MULTISTART = 0
     HOP = 1
@@ -26,9 +24,7 @@ class Regime(enum.IntEnum):
     EVOLVE = 5
     REFINE = 6
     FOLLOW = 7
-
-
-_TAKING_TURNS = 3
+    MODEL = 8
 
 
 class Kind(enum.IntEnum):
@@ -38,6 +34,7 @@ class Kind(enum.IntEnum):
     AXES = 1
     CMA_ES = 2
     EVOLUTION = 3
+    TRUST_REGION = 4
 
 
 KIND_OF = {
@@ -49,43 +46,61 @@ KIND_OF = {
     Regime.EVOLVE: Kind.EVOLUTION,
     Regime.REFINE: Kind.DESCENT,
     Regime.FOLLOW: Kind.CMA_ES,
+    Regime.MODEL: Kind.TRUST_REGION,
 }
 
 
 @dataclass(frozen=True)
 class Shares:
-    """The weights of the regimes that take turns. That of the finder is multiplied by the favour.
+    """How the regimes that take turns share the budget.
 
     Attributes:
+        evolve: The share of differential evolution, which no other can take from it.
+        multistart, hop, large: Weights for the rest. A CMA-ES that was paused in the lead counts as much as these
+            together, and the weight of the finder is multiplied by the favour.
+        delay: Evolution waits until the others have spent about so much, so that an easy problem is solved early.
         walk_length: A hop waits until its regime is due this many of the longest descents. Where they are costly, a
             walk that must end after a few gains less than a population does.
     """
 
-    weights: tuple[float, ...]
-    favour: float
+    evolve: float
+    multistart: float
+    hop: float
+    large: float
+    favour: float = 2.0
+    delay: float = 0.3
     walk_length: float = 0.0
 
     def among(self, regimes: tuple[Regime, ...]) -> Self:
-        return replace(self, weights=tuple(w * (index in regimes) for index, w in enumerate(self.weights)))
+        absent = (regime.name.lower() for regime in Regime if regime not in regimes)
+        return replace(self, **{name: 0.0 for name in absent if hasattr(self, name)})
 
 
-WITH_DIFFERENCES = Shares((0.15, 0.42, 0.43), 2.0, walk_length=3.6)
-WITH_GRADIENTS = Shares((0.25, 0.48, 0.27), 8.0)
-WITH_CONSTRAINTS = Shares((1.0, 1.0, 1.0), 2.0)
+WITH_DIFFERENCES = Shares(0.35, 0.17, 0.29, 0.54, walk_length=3.6)
+WITH_GRADIENTS = Shares(0.4, 0.25, 0.48, 0.27, favour=8.0)
+WITH_CONSTRAINTS = Shares(0.4, 0.33, 0.33, 0.33)
+WITH_BOTH = Shares(0.3, 0.1, 0.7, 0.2, favour=4.0)
+WITH_INTEGERS = Shares(0.5, 0.1, 0.45, 0.45, delay=0.03)
 
 
 @state
 class Allocation:
-    """What each regime has spent, which one is at work, and which one found the best point's basin."""
+    """What each regime has spent, which one is at work, and which one found the best point's basin.
+
+    It `is_paused` while the CMA-ES that found that has yet to converge.
+    """
 
     spent: Array
     current: Array
     finder: Array
+    is_paused: Array
 
     @staticmethod
     def start(regime: Regime) -> "Allocation":
         first = jnp.int32(regime)
-        return Allocation(spent=jnp.zeros(len(Regime), jnp.int32), current=first, finder=first)
+        return Allocation(
+            spent=jnp.zeros(len(Regime), jnp.int32), current=first, finder=first, is_paused=jnp.bool_(False)
+        )
 
     def is_at(self, *regimes: Regime) -> Array:
         return jnp.isin(self.current, jnp.array(regimes, jnp.int32))
@@ -98,26 +113,26 @@ class Allocation:
             finder=jnp.where(has_found, self.current, self.finder),
         )
 
-    def portions(self, shares: Shares) -> Array:
-        """Of the regimes that take turns."""
-        weights = jnp.array(shares.weights, jnp.float32)
-        weights *= jnp.where(row_numbers(_TAKING_TURNS) == self.finder, jnp.float32(shares.favour), 1)
-        return weights / jnp.sum(weights)
-
     def next_in_turn(self, shares: Shares, costs: dict[Regime, ArrayLike]) -> Array:
         """The regime that will have spent least for its share, once it has made an attempt at these costs."""
-        ahead = jnp.stack([jnp.float32(costs.get(regime, 0)) for regime in list(Regime)[:_TAKING_TURNS]])
-        spent = self.spent[:_TAKING_TURNS].astype(jnp.float32) + ahead + 1
-        return jnp.argmin(spent / self.portions(shares)).astype(jnp.int32)
+        ahead = jnp.stack([jnp.float32(costs.get(regime, 0)) for regime in Regime])
+        return jnp.argmin((self.spent.astype(jnp.float32) + ahead + 1) / self._portions(shares)).astype(
+            jnp.int32
+        )
 
     def due(self, shares: Shares, left: Array) -> Array:
-        """What the current regime is still due, if those that take turns get `left` more evaluations."""
-        spent, current = (
-            self.spent[:_TAKING_TURNS].astype(jnp.float32),
-            jnp.minimum(self.current, _TAKING_TURNS - 1),
-        )
-        return (self.portions(shares) * (jnp.sum(spent) + left.astype(jnp.float32)) - spent)[current]
+        """What each regime is still due, if those that take turns get `left` more evaluations."""
+        spent = jnp.where(self._portions(shares) > 0, self.spent, 0).astype(jnp.float32)
+        return self._portions(shares) * (jnp.sum(spent) + left.astype(jnp.float32)) - spent
 
-    def is_time_to_evolve(self, budget: Array) -> Array:
-        spent = jnp.sum(self.spent, dtype=jnp.int32).astype(jnp.float32)
-        return (self.spent[Regime.EVOLVE] == 0) & (spent >= _EVOLVE_AT * budget.astype(jnp.float32))
+    def _portions(self, shares: Shares) -> Array:
+        weights = jnp.zeros(len(Regime), jnp.float32)
+        for regime in (Regime.MULTISTART, Regime.HOP, Regime.LARGE):
+            weights += getattr(shares, regime.name.lower()) * _only(regime)
+        weights *= jnp.where(row_numbers(len(Regime)) == self.finder, jnp.float32(shares.favour), 1)
+        weights += jnp.where(self.is_paused, jnp.sum(weights) * _only(Regime.FOLLOW), 0)
+        return (1 - shares.evolve) * weights / jnp.sum(weights) + shares.evolve * _only(Regime.EVOLVE)
+
+
+def _only(regime: Regime) -> np.ndarray:
+    return np.eye(len(Regime), dtype=np.float32)[regime]

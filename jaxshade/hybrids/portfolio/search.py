@@ -12,9 +12,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxshade.core.fitness import Fitness, Members
-from jaxshade.core.objective import Needs
+from jaxshade.core.objective import Integrality, Needs
+from jaxshade.core.record import Status
 from jaxshade.core.search import Hybrid, Start, Traits
 from jaxshade.core.task import Task
+from jaxshade.hybrids.portfolio.flips import nothing_tried, with_tried
 from jaxshade.hybrids.portfolio.initialization import (
     Initializer,
     PortfolioState,
@@ -23,22 +25,26 @@ from jaxshade.hybrids.portfolio.initialization import (
     largest_population,
     longest_descent,
 )
-from jaxshade.hybrids.portfolio.regimes import KIND_OF, Allocation, Kind, Regime, Shares
+from jaxshade.hybrids.portfolio.regimes import KIND_OF, Kind, Regime, Shares
 from jaxshade.methods.attempt import is_rounding
 from jaxshade.ops.random import Purpose, Random
-from jaxshade.pytree import select
+from jaxshade.pytree import module, select
 
 # A population waits until its regime is due this share of an attempt.
 _LOOK_AHEAD = 0.2
-
-
-def least_to_evolve(dim: int) -> int:
-    """The least budget of which differential evolution gets a share."""
-    return min(250 * dim, 2000) * dim
+# Evolution needs the evaluations for so many generations of its first size.
+_FEWEST_GENERATIONS = 20
 
 
 def kinds_for(regimes: tuple[Regime, ...]) -> list[Kind]:
     return sorted({KIND_OF[regime] for regime in regimes})
+
+
+@module
+class Leave:
+    """Whether it may stop early. This is data, so that giving a budget compiles nothing."""
+
+    to_stop: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,40 +55,55 @@ class Portfolio(Hybrid):
     regimes: tuple[Regime, ...]
     shares: Shares
     first_large_size: int
+    integers: Integrality | None
+    leave: Leave
 
     @property
     def traits(self) -> Traits:
         """No one population stands for it."""
-        return replace(super().traits, population_rows=0, is_local=False)
+        return replace(super().traits, population_rows=0, is_local=False, gives_verdict=True)
 
     def init(self, task: Task, start: Start) -> PortfolioState:
         state = first_state(task, start, self.regimes[0], self.first_large_size)
-        first = KIND_OF[self.regimes[0]]
-        for kind in self._searches:
-            begin = functools.partial(self._initializer(task, state, task.unknown()).begin, kind)
-            own = begin() if kind == first else jax.tree.map(jnp.zeros_like, jax.eval_shape(begin))
-            state = replace(state, states=(*state.states, own))
-        return replace(state, phase=jnp.int32(self._phase_of(self.regimes[0])))
+        state = replace(state, tried=self.integers and nothing_tried())
+
+        def first_of(kind: Kind) -> Any:
+            def begin() -> Any:
+                return self._initializer(task, state, task.unknown(), start.budget).begin(kind)
+
+            return (
+                begin()
+                if kind == KIND_OF[self.regimes[0]]
+                else jax.tree.map(jnp.zeros_like, jax.eval_shape(begin))
+            )
+
+        state = replace(state, states=tuple(map(first_of, self._searches)))
+        paused = self._state_of(Regime.FOLLOW, state)
+        return replace(state, phase=jnp.int32(self._phase_of(self.regimes[0])), paused=paused)
+
+    def done(self, task: Task, state: PortfolioState) -> Array:
+        return super().done(task, state) | (state.verdict != Status.RUNNING.value)
+
+    def verdict(self, state: PortfolioState) -> Array:
+        return state.verdict
 
     def next_phase(self, task: Task, state: PortfolioState, best: Members) -> PortfolioState:
-        assert state.best is not None
-        found, has_gained = state.best, _is_clearly_better(best.fitness, state.incumbent)
-        allocation = state.allocation.after(state.evals - state.began_at, has_gained)
-        luck = Random(state.key, state.evals, 1, task.box.dtype, Purpose.SELECT).uniform()[0]
-        hopped = state.hopping.after_hop(found, best.fitness.feasible_value(), luck)
-        hopping = select(allocation.is_at(Regime.HOP), hopped, state.hopping)
-        if Kind.DESCENT in self._searches:
-            is_elsewhere = has_gained & allocation.is_at(Regime.FIRST, Regime.MULTISTART)
-            hopping = hopping.taught(state.states[0].covariance(), allocation.is_at(Regime.HOP), is_elsewhere)
+        has_gained = _is_clearly_better(best.fitness, state.incumbent)
+        state = self._concluded(task, state, best, has_gained)
+        axes = self._state_of(Regime.AXES, state)
+        verdict = state.evidence.verdict(axes is not None and axes.is_separable)
+        is_ending = self.leave.to_stop & (verdict != Status.RUNNING.value)
+        wait = jnp.where(is_ending, state.evidence.wait(state.evals, task.box.dim), state.budget)
         state = replace(
             state,
-            allocation=replace(allocation, current=self._next_regime(task, state, allocation, has_gained)),
-            hopping=hopping.moved_if(has_gained, found),
-            large_size=jnp.where(allocation.is_at(Regime.LARGE), 2 * state.large_size, state.large_size),
+            allocation=replace(
+                state.allocation, current=self._next_regime(task, state, has_gained, is_ending)
+            ),
             began_at=state.evals,
             incumbent=best.fitness,
+            verdict=jnp.where(wait <= 0, verdict, Status.RUNNING.value),
         )
-        initializer = self._initializer(task, state, best)
+        initializer = self._initializer(task, state, best, wait)
 
         def with_new(index: int, kind: Kind) -> tuple[Any, ...]:
             return *state.states[:index], initializer.begin(kind), *state.states[index + 1 :]
@@ -98,13 +119,46 @@ class Portfolio(Hybrid):
     def _phase_of(self, regime: Regime) -> int:
         return kinds_for(self.regimes).index(KIND_OF[regime]) if regime in self.regimes else 0
 
-    def _initializer(self, task: Task, state: PortfolioState, best: Members) -> Initializer:
-        return Initializer(task, self._searches, state, best, self.shares)
+    def _state_of(self, regime: Regime, state: PortfolioState) -> Any:
+        return state.states[self._phase_of(regime)] if regime in self.regimes else None
 
-    def _next_regime(
-        self, task: Task, state: PortfolioState, allocation: Allocation, has_gained: Array
-    ) -> Array:
-        dim, left = task.box.dim, state.budget - state.evals
+    def _initializer(self, task: Task, state: PortfolioState, best: Members, wait: Array) -> Initializer:
+        return Initializer(task, self._searches, state, best, self.shares, wait, self.integers)
+
+    def _concluded(
+        self, task: Task, state: PortfolioState, best: Members, has_gained: Array
+    ) -> PortfolioState:
+        """With what the attempt that has ended has shown."""
+        assert state.best is not None
+        found, allocation = state.best, state.allocation.after(state.evals - state.began_at, has_gained)
+        is_at, evidence, paused = allocation.is_at, state.evidence, state.paused
+        luck = Random(state.key, state.evals, 1, task.box.dtype, Purpose.SELECT).uniform()[0]
+        hopped = state.hopping.after_hop(found, best.fitness.feasible_value(), luck)
+        hopping = select(is_at(Regime.HOP), hopped, state.hopping)
+        if Kind.DESCENT in self._searches:
+            descent, is_elsewhere = state.states[0], has_gained & is_at(Regime.FIRST, Regime.MULTISTART)
+            hopping = hopping.taught(descent.covariance(), is_at(Regime.HOP), is_elsewhere)
+            values = found.fitness.feasible_value(), state.incumbent.feasible_value()
+            evidence = evidence.after(*values, state.evals, is_at(Regime.MULTISTART), descent.scale)
+        if (last := self._state_of(Regime.FOLLOW, state)) is not None:
+            leads = is_at(Regime.FOLLOW) | (is_at(Regime.LARGE) & has_gained)
+            is_outdone = jnp.where(is_at(Regime.REFINE), state.states[0].is_settled, has_gained)
+            is_paused = jnp.where(leads, ~last.is_over, allocation.is_paused & ~is_outdone)
+            allocation, paused = replace(allocation, is_paused=is_paused), select(leads, last, paused)
+        return replace(
+            state,
+            allocation=allocation,
+            hopping=hopping.moved_if(has_gained, found),
+            large_size=jnp.where(is_at(Regime.LARGE), 2 * state.large_size, state.large_size),
+            evidence=evidence,
+            tried=self.integers and with_tried(state.tried, self.integers, found.points),
+            paused=paused,
+        )
+
+    def _next_regime(self, task: Task, state: PortfolioState, has_gained: Array, is_ending: Array) -> Array:
+        """The first of the choices that applies, or else the regime whose turn it is."""
+        dim, left, allocation = task.box.dim, state.budget - state.evals, state.allocation
+        is_at, model = allocation.is_at, self._state_of(Regime.MODEL, state)
         choices: dict[Regime, Array] = {}
         costs: dict[Regime, ArrayLike] = {}
         if (descent := self._searches.get(Kind.DESCENT)) is not None:
@@ -112,18 +166,26 @@ class Portfolio(Hybrid):
             # A population is slow to close in on active constraints, so its value says little about its basin.
             is_promising = has_gained | (Needs.CONSTRAINTS in descent.traits.needs)
             cannot_descend = left <= descent.traits.gradient_cost
-            is_unfinished = has_gained & has_descended & ~state.states[0].is_settled
-            choices[Regime.FOLLOW], choices[Regime.LARGE] = is_unfinished | cannot_descend, cannot_descend
-            choices[Regime.REFINE] = is_promising & ~has_descended & ~allocation.is_at(Regime.FOLLOW)
+            is_unfinished = has_gained & has_descended & ~state.states[0].is_settled & ~allocation.is_paused
+            choices[Regime.FOLLOW] = (is_unfinished & (self.integers is None)) | cannot_descend
+            choices[Regime.LARGE] = cannot_descend
+            choices[Regime.REFINE] = is_promising & ~has_descended & ~is_at(Regime.FOLLOW, Regime.MODEL)
             costs[Regime.HOP] = self.shares.walk_length * longest_descent(descent, dim)
+        if model is not None:
+            choices[Regime.FIRST] = is_at(Regime.MODEL) & ~model.is_rough
         choices[Regime.AXES] = (allocation.spent[Regime.AXES] == 0) & (left > 10 * dim)
-        choices[Regime.EVOLVE] = (left >= least_to_evolve(dim) // 2) & allocation.is_time_to_evolve(
-            state.budget
-        )
+        if model is not None:
+            choices[Regime.MODEL] = (
+                model.is_rough & ~model.is_over & (allocation.finder == Regime.MODEL.value)
+            )
+        choices[Regime.MULTISTART] = self.leave.to_stop & state.evidence.is_promising
 
-        if Kind.CMA_ES in self._searches:
-            size = jnp.minimum(state.large_size, largest_population(dim, state.budget).astype(task.box.dtype))
-            costs[Regime.LARGE] = _LOOK_AHEAD * generations(dim) * size
+        if (evolution := self._searches.get(Kind.EVOLUTION)) is not None:
+            due = allocation.due(self.shares, left)[Regime.EVOLVE]
+            is_worth_it = (jnp.minimum(due, left) >= _FEWEST_GENERATIONS * evolution.traits.rows) & ~is_ending
+            costs[Regime.EVOLVE] = jnp.where(is_worth_it, self.shares.delay * due, jnp.inf)
+        size = jnp.minimum(state.large_size, largest_population(dim, state.budget).astype(task.box.dtype))
+        costs[Regime.LARGE] = _LOOK_AHEAD * generations(dim) * size
         chosen = allocation.next_in_turn(self.shares, costs)
         for regime, applies in reversed(choices.items()):
             if regime in self.regimes:
