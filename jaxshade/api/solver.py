@@ -305,7 +305,13 @@ def solver(
             raise TypeError(
                 "A solver's constraints must be written in JAX. Pass the violation of any other to tell."
             )
-        options = {"target": target, "history": history, "tol": tol, "atol": atol, "stall_evals": stall_evals}
+        options: dict[str, Any] = {
+            "target": target,
+            "history": history,
+            "tol": tol,
+            "atol": atol,
+            "stall_evals": stall_evals,
+        }
         setup = prepare(
             algorithm, problem, max_evals=max_evals, x0=x0, return_population=return_population, **options
         )

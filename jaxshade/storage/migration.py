@@ -105,8 +105,8 @@ def migrated(
     for name in [name for name in arrays if name.endswith("/allocation/current")]:
         folder = name.removesuffix("/allocation/current")
         # Its evidence, its paused CMA-ES and any search that it did not have begin as in a new run.
-        new = {name: np.asarray(array) for name, array in fresh.items() if name.startswith(f"{folder}/")}
-        arrays = new | _with_one_cma_es(arrays, folder)
+        begun = {name: np.asarray(array) for name, array in fresh.items() if name.startswith(f"{folder}/")}
+        arrays = begun | _with_one_cma_es(arrays, folder)
     return {
         name: _enlarged(array, fresh[name].shape) if name in fresh else array
         for name, array in arrays.items()

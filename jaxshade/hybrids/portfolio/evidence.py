@@ -61,7 +61,7 @@ class Evidence:
         lead = 2 * self.hits - self.misses
         return (lead > -3) & (lead < 2 * _LEAD)
 
-    def verdict(self, is_separable: Array) -> Array:
+    def verdict(self, is_separable: Array | bool) -> Array:
         """The reason to stop, or RUNNING. Searches along all axes have seen every basin of a separable objective."""
         status = jnp.where(is_separable, Status.SEPARABLE.value, Status.RUNNING.value)
         return jnp.where(2 * self.hits - self.misses >= 2 * _LEAD, Status.FOUND_AGAIN.value, status).astype(

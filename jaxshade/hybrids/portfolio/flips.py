@@ -32,7 +32,7 @@ def with_tried(tried: Array, integers: Integrality, x: Array) -> Array:
 
 
 def untried_hop(box: Box, integers: Integrality, x: Array, tried: Array, key: Array) -> Array:
-    """Avoiding what has been tried, as tabu search does (Glover, 1989), it goes further once the near cases are spent."""
+    """It avoids what has been tried, like tabu search (Glover, 1989), and so goes further once near cases are spent."""
 
     def candidate(number: Array) -> tuple[Array, Array]:
         moved = flipped(box, integers, x, Random(derive_key(key, number), 0, 1, box.dtype, Purpose.OTHER))
