@@ -18,7 +18,7 @@ from jaxshade.hybrids.chain import LOCAL_SHARE, Chain
 from jaxshade.hybrids.portfolio import regimes as turns
 from jaxshade.hybrids.portfolio.initialization import first_population, large_capacity
 from jaxshade.hybrids.portfolio.regimes import Kind, Regime
-from jaxshade.hybrids.portfolio.search import Leave, Portfolio, kinds_for
+from jaxshade.hybrids.portfolio.search import Portfolio, kinds_for
 from jaxshade.hybrids.restart import Collapse, Restart
 from jaxshade.methods.algorithm import (
     Descent,
@@ -121,14 +121,7 @@ def portfolio(context: Context, gradient: Gradient, regimes: tuple[Regime, ...])
         shares = turns.WITH_GRADIENTS if Needs.GRADIENT in descent.traits.needs else turns.WITH_DIFFERENCES
     needed = tuple(searches[kind] for kind in kinds_for(regimes))
     large_size = first_population(dim, context.max_evals, context.noisy)
-    return Portfolio(
-        needed,
-        regimes,
-        shares.among(regimes),
-        large_size,
-        context.integers,
-        Leave(np.bool_(context.may_stop)),
-    )
+    return Portfolio(needed, regimes, shares.among(regimes), large_size, context.integers)
 
 
 @shows_settings()

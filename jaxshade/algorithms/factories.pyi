@@ -156,9 +156,10 @@ def auto(
 
     It begins with BFGS, whose curvature a CMA-ES inherits, and searches along the axes if the objective is separable.
     Restarts of those two share the rest, with more for the kind that has found the best point. A large budget gives
-    two fifths to a member of the SHADE family.
+    about two fifths to a member of the SHADE family, and a small one begins with a quadratic model.
 
-    With constraints its descents are SQP, and with noise it makes none. Beyond 200 dimensions it is SHADE-ILS.
+    Without `max_evals` and `target` it stops once more search is unlikely to find a better minimum. With constraints
+    its descents are SQP, and with noise it makes none. Beyond 200 dimensions it is SHADE-ILS.
 
     Args:
         gradient: Where gradients come from: "autodiff", charged as two evaluations, or

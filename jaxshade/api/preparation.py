@@ -66,7 +66,6 @@ def prepare(
         count_constraints=problem.count_constraints,
         noisy=problem.noisy,
         is_unrolled=problem.is_unrolled,
-        may_stop=max_evals is None and target is None and not hasattr(problem.fun, "max_evals"),
         is_sized_as_released=is_sized_as_released,
     )
     search = algorithm.search(context)
@@ -102,6 +101,7 @@ def prepare(
         is_valid &= (
             box.contains(start.x0) & ~arguments.stuck_coordinates(start.x0, problem.space.given_box).any()
         )
+    is_set = max_evals is not None or target is not None or hasattr(problem.fun, "max_evals")
     task = Task(
         box,
         start.budget,
@@ -109,6 +109,7 @@ def prepare(
         tolerances=tolerances,
         milestones=arguments.as_milestones(history, budget),
         stall_evals=None if stall_evals is None else np.int32(arguments.as_count("stall_evals", stall_evals)),
+        may_stop=np.bool_(not (is_set or is_sized_as_released)) if search.traits.gives_verdict else None,
         has_equality=np.False_ if problem.constraints is None else problem.constraints.has_equality,
         is_valid=is_valid,
         # Where the user evaluates, any `tell` may bring violations.

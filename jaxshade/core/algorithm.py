@@ -24,7 +24,6 @@ class Context:
         count_constraints: Tells how many values the constraints have, which takes a trace too.
         noisy: Whether its search will be told means of noisy values.
         is_unrolled: Tells whether the user's code has very many operations in one stretch, as a Python loop leaves.
-        may_stop: Whether the user has set neither a budget nor a target, so that a search may end when it sees fit.
         is_sized_as_released: Whether it must hold the state in a checkpoint of 0.2.0.
     """
 
@@ -39,7 +38,6 @@ class Context:
     count_constraints: Callable[[], int] = lambda: 0
     noisy: bool = False
     is_unrolled: Callable[[], bool] = lambda: False
-    may_stop: bool = False
     is_sized_as_released: bool = False
 
 

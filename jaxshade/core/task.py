@@ -26,6 +26,7 @@ class Task:
         tolerances: The spread of its values at which a population ends.
         milestones: The ascending evaluation counts at which the best value is recorded.
         stall_evals: A run stops once so many evaluations have brought no gain.
+        may_stop: For a search that gives a verdict, whether it may end when it sees fit.
         has_equality: Whether some constraint is known to be an equality.
         is_valid: Whether the input that was traced, and so could not be checked, keeps to the rules.
         constrained: Whether fitness has a violation.
@@ -39,6 +40,7 @@ class Task:
     tolerances: Tolerances | None = None
     milestones: Array | np.ndarray | None = None
     stall_evals: Any = None
+    may_stop: Any = None
     has_equality: ArrayLike = np.False_
     is_valid: ArrayLike = np.True_
     constrained: bool = static(default=False)

@@ -4,6 +4,7 @@ import dataclasses
 from dataclasses import replace
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxshade.core.objective import Evaluation
@@ -26,7 +27,7 @@ class Profiles:
     Attributes:
         places, rises: Of shape (2, D, intervals): the intervals' ends, and the values there less that at `x`.
         best, least: The best place on each axis, and its rise.
-        is_separable: Whether the changes have added up, but for rounding.
+        is_separable: Whether in the end they have added up at a point inside the box too, but for rounding.
     """
 
     attempt: Attempt
@@ -79,7 +80,10 @@ class AxisSearch(Search):
         is_single = is_last | (state.turn == _CORNER)
         is_moved = is_single | (row_numbers(self.dim)[:, None] == row_numbers(self.dim)[None])
         points = jnp.where(is_moved, jnp.where(is_last, state.best, moved)[None], state.x[None])
-        count = state.attempt.allows(jnp.where(is_single, 1, self.dim))
+        points = jnp.where(
+            is_last & (row_numbers(self.dim) == 1)[:, None], self._inside(state.places)[None], points
+        )
+        count = state.attempt.allows(jnp.where(is_single, jnp.where(is_last, min(2, self.dim), 1), self.dim))
         return Proposal(points=points, count=count, notes=(chosen, moved))
 
     def tell(self, task: Task, state: Profiles, proposal: Proposal, evaluation: Evaluation) -> Profiles:
@@ -99,9 +103,11 @@ class AxisSearch(Search):
             )
 
         singly = state.rises[0, :, 0]
-        mismatch, change = jnp.abs(rises[0] - jnp.sum(singly)), jnp.sum(jnp.abs(singly))
-        adds_up = mismatch < _MISMATCH * change
-        is_exact = adds_up & is_rounding(mismatch / self.dim, change + jnp.abs(state.value))
+        adds_up = jnp.abs(rises[0] - jnp.sum(singly)) < _MISMATCH * jnp.sum(jnp.abs(singly))
+        # The corner alone says little where the moves to it change nothing, as behind an amplitude of zero.
+        inside = self._inside(state.rises)
+        mismatch = jnp.abs(rises[min(1, self.dim - 1)] - jnp.sum(inside)) * (self.dim > 1)
+        is_exact = is_rounding(mismatch / self.dim, jnp.sum(jnp.abs(inside)) + jnp.abs(state.value))
         is_better = (rises < state.least) & (turn != _CORNER)
         return replace(
             state,
@@ -111,7 +117,7 @@ class AxisSearch(Search):
             rises=with_new(state.rises, jnp.where(rises < jnp.inf, rises, jnp.max(state.rises, axis=(0, 2)))),
             best=jnp.where(is_better, moved, state.best),
             least=jnp.where(is_better, rises, state.least),
-            is_separable=jnp.where(turn == _CORNER, is_exact, state.is_separable),
+            is_separable=is_exact & (turn > self.intervals),
             is_over=self._is_last(state) | ((turn == _CORNER) & ~adds_up),
         )
 
@@ -121,6 +127,10 @@ class AxisSearch(Search):
     @property
     def traits(self) -> Traits:
         return Traits(self.dim)
+
+    def _inside(self, ends: Array) -> Array:
+        """For each axis, the end of an interval at which it has been split."""
+        return ends[0, np.arange(self.dim), 4 + 5 * np.arange(self.dim) % 7]
 
     def _is_last(self, state: Profiles) -> Array:
         return (state.turn > _UPPER) & ((state.turn > self.intervals) | (state.attempt.left <= self.dim))

@@ -43,7 +43,9 @@ def test_workers_try_all_bounds_at_once():
         return map(function, pieces)
 
     bounds = {"a": (0, 1), "b": (0, 1)}
-    js.minimize(js.host(lambda p: p["a"] + p["b"], workers=pool), bounds, runs=8, target=1e-4, max_evals=2000)
+    js.minimize(
+        js.host(lambda p: p["a"] + p["b"], workers=pool), bounds, "jso", runs=8, target=1e-4, max_evals=2000
+    )
     assert batches[-1] == 16
 
 
@@ -115,7 +117,11 @@ def test_errors_keep_the_users_sign(tmp_path):
     calls = itertools.count(1)
     with pytest.raises(RuntimeError, match=r"objective was \d+ and then \d+"):
         js.maximize(
-            js.host(lambda p: next(calls), workers=map), {"a": (0, 1), "b": (0, 1)}, runs=8, max_evals=2000
+            js.host(lambda p: next(calls), workers=map),
+            {"a": (0, 1), "b": (0, 1)},
+            "jso",
+            runs=8,
+            max_evals=2000,
         )
 
 

@@ -1,5 +1,7 @@
 """When `auto` stops by itself, and when any algorithm has stalled."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -30,7 +32,8 @@ def test_eight_hits_decide_and_two_misses_undo_one():
 def test_a_lower_minimum_turns_hits_into_misses_and_renews_the_wait():
     evidence = after(*[1.0] * 8, 0.5)
     assert (evidence.hits, evidence.misses, evidence.gained_at) == (0, 8, 900)
-    assert [evidence.wait(1000, dim) for dim in (1, 2)] == [800, 1400]
+    assert [evidence.wait(1000, dim) for dim in (1, 2)] == [5700, 6400]
+    assert replace(evidence, gained_at=9000).wait(10_000, 2) == 8000
 
 
 def valley(x):
@@ -62,7 +65,7 @@ def test_by_default_it_stops_only_on_evidence_and_says_which(fun, status, least,
         True,
     ) and words in result.message
     assert result.fun == pytest.approx(least, abs=1e-10)
-    assert result.nfev == 30_000 if status == js.Status.BUDGET_SPENT else result.nfev < 6000
+    assert result.nfev == 30_000 if status == js.Status.BUDGET_SPENT else result.nfev < 10_000
 
 
 @pytest.mark.slow
@@ -70,6 +73,22 @@ def test_by_default_it_stops_only_on_evidence_and_says_which(fun, status, least,
 def test_a_budget_that_is_given_is_spent_and_so_is_one_with_a_target(options):
     result = js.minimize(js.host(valley), BOX, **options)
     assert (result.nfev, result.status) == (30_000, js.Status.BUDGET_SPENT)
+
+
+@pytest.mark.slow
+def test_a_start_from_which_no_axis_shows_a_change_is_no_sign_of_separability():
+    def hidden(x):
+        return -np.prod(x + 5) * np.prod(np.cos(2 * x)) ** 2
+
+    result = js.minimize(js.host(hidden), BOX, x0=[-5, -5, -5])
+    assert result.status != js.Status.SEPARABLE and result.fun < -900
+
+
+@pytest.mark.slow
+def test_a_run_that_may_stop_does_not_pass_for_one_that_has_spent_its_budget(tmp_path):
+    js.minimize(js.host(valley), BOX, checkpoint=tmp_path / "run")
+    with pytest.raises(ValueError, match="as it sees fit"):
+        js.minimize(js.host(valley), BOX, checkpoint=tmp_path / "run", max_evals=30_000)
 
 
 @pytest.mark.parametrize("option", [{"tol": 0.1}, {"atol": 0.1}, {"return_population": True}])

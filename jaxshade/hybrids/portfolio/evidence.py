@@ -8,8 +8,9 @@ from jax import Array
 from jaxshade.core.record import Status
 from jaxshade.pytree import state
 
-#: Whatever the evidence, it makes so many evaluations for each variable, and twice as many as its latest gain took.
-LEAST_EVALS_A_DIM = 1200
+# Whatever the evidence, it makes so many evaluations, so many more for each variable, and twice as many as its latest
+# gain took.
+_LEAST_EVALS, _LEAST_EVALS_A_DIM = 6000, 700
 # By how many the descents that end in the best minimum must outnumber half of the others.
 _LEAD = 8
 
@@ -70,4 +71,6 @@ class Evidence:
 
     def wait(self, evals: Array, dim: int) -> Array:
         """How many more evaluations must pass without a gain, before a verdict holds."""
-        return jnp.maximum(LEAST_EVALS_A_DIM * dim - evals, self.gained_at - (evals - self.gained_at))
+        return jnp.maximum(
+            _LEAST_EVALS + _LEAST_EVALS_A_DIM * dim - evals, self.gained_at - (evals - self.gained_at)
+        )

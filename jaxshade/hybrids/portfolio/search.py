@@ -28,7 +28,7 @@ from jaxshade.hybrids.portfolio.initialization import (
 from jaxshade.hybrids.portfolio.regimes import KIND_OF, Kind, Regime, Shares
 from jaxshade.methods.attempt import is_rounding
 from jaxshade.ops.random import Purpose, Random
-from jaxshade.pytree import module, select
+from jaxshade.pytree import select
 
 # A population waits until its regime is due this share of an attempt.
 _LOOK_AHEAD = 0.2
@@ -40,13 +40,6 @@ def kinds_for(regimes: tuple[Regime, ...]) -> list[Kind]:
     return sorted({KIND_OF[regime] for regime in regimes})
 
 
-@module
-class Leave:
-    """Whether it may stop early. This is data, so that giving a budget compiles nothing."""
-
-    to_stop: Any
-
-
 @dataclasses.dataclass(frozen=True)
 class Portfolio(Hybrid):
     """It begins with the first of its `regimes`, and has a search for each of `kinds_for(regimes)`."""
@@ -56,7 +49,6 @@ class Portfolio(Hybrid):
     shares: Shares
     first_large_size: int
     integers: Integrality | None
-    leave: Leave
 
     @property
     def traits(self) -> Traits:
@@ -92,7 +84,7 @@ class Portfolio(Hybrid):
         state = self._concluded(task, state, best, has_gained)
         axes = self._state_of(Regime.AXES, state)
         verdict = state.evidence.verdict(axes is not None and axes.is_separable)
-        is_ending = self.leave.to_stop & (verdict != Status.RUNNING.value)
+        is_ending = _may_stop(task) & (verdict != Status.RUNNING.value)
         wait = jnp.where(is_ending, state.evidence.wait(state.evals, task.box.dim), state.budget)
         state = replace(
             state,
@@ -178,7 +170,7 @@ class Portfolio(Hybrid):
             choices[Regime.MODEL] = (
                 model.is_rough & ~model.is_over & (allocation.finder == Regime.MODEL.value)
             )
-        choices[Regime.MULTISTART] = self.leave.to_stop & state.evidence.is_promising
+        choices[Regime.MULTISTART] = _may_stop(task) & state.evidence.is_promising
 
         if (evolution := self._searches.get(Kind.EVOLUTION)) is not None:
             due = allocation.due(self.shares, left)[Regime.EVOLVE]
@@ -191,6 +183,10 @@ class Portfolio(Hybrid):
             if regime in self.regimes:
                 chosen = jnp.where(applies, np.int32(regime), chosen)
         return chosen
+
+
+def _may_stop(task: Task) -> Any:
+    return task.may_stop is not None and task.may_stop
 
 
 def _is_clearly_better(new: Fitness, old: Fitness) -> Array:

@@ -82,6 +82,7 @@ class Resumable:
             "sense (maximize)": problem.sign < 0 or None,
             "target": None if task.target is None else problem.sign * float(task.target),
             "tol": task.tolerances and [float(tolerance) for tolerance in jax.tree.leaves(task.tolerances)],
+            "stopping (without max_evals)": "as it sees fit" if task.may_stop else None,
             "stall_evals": None if task.stall_evals is None else int(task.stall_evals),
             "polish": polish,
             "noisy": task.noisy or None,
