@@ -289,10 +289,10 @@ def test_outcomes_of_other_code_are_set_aside(script, tmp_path):
     ],
 )
 def test_a_wrong_answer_is_seen(script, change, fault):
-    call = script("calls").Call(dim=4, runs=1, dtype="float32")
+    call = script("call").Call(dim=4, runs=1, dtype="float32")
     right = {"x": call.data[0][None], "fun": np.zeros(1, "float32"), "nfev": [40_000], "success": [True]}
     assert call.check(SimpleNamespace(**right, message="")) == 0
-    with pytest.raises(script("calls").Wrong, match=fault):
+    with pytest.raises(script("call").Wrong, match=fault):
         call.check(SimpleNamespace(**right | change, message="its message"))
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import plain_de as peer
 import timing
-from calls import Call, digest
+from call import Call, digest
 from right import run_study
 from worker import wait_for_turn
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import objectives
-from calls import Call, digest, require
+from call import Call, digest, require
 
 import jaxshade as js
 from jaxshade import study
