@@ -80,7 +80,7 @@ WITH_DIFFERENCES = Shares(0.35, 0.17, 0.29, 0.54, walk_length=3.6)
 WITH_GRADIENTS = Shares(0.4, 0.25, 0.48, 0.27, favour=8.0)
 WITH_CONSTRAINTS = Shares(0.4, 0.33, 0.33, 0.33)
 WITH_BOTH = Shares(0.3, 0.1, 0.7, 0.2, favour=4.0)
-WITH_INTEGERS = Shares(0.5, 0.1, 0.45, 0.45, delay=0.03)
+WITH_INTEGERS = Shares(0.7, 0.1, 0.55, 0.35, delay=0.03)
 
 
 @state
