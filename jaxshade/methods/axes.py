@@ -106,7 +106,7 @@ class AxisSearch(Search):
         adds_up = jnp.abs(rises[0] - jnp.sum(singly)) < _MISMATCH * jnp.sum(jnp.abs(singly))
         # The corner alone says little where the moves to it change nothing, as behind an amplitude of zero.
         inside = self._inside(state.rises)
-        mismatch = jnp.abs(rises[min(1, self.dim - 1)] - jnp.sum(inside)) * (self.dim > 1)
+        mismatch = jnp.abs(rises[min(1, self.dim - 1)] - jnp.sum(inside)) * float(self.dim > 1)
         is_exact = is_rounding(mismatch / self.dim, jnp.sum(jnp.abs(inside)) + jnp.abs(state.value))
         is_better = (rises < state.least) & (turn != _CORNER)
         return replace(

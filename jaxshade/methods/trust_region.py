@@ -153,7 +153,7 @@ def _length(vectors: Array) -> Array:
 
 
 def _predicted(state: TrustRegionState, steps: Array) -> Array:
-    return jnp.sum(steps * (matmul(steps, state.hessian) / 2 + state.gradient), axis=-1)
+    return jnp.sum(steps * matmul(steps, state.hessian), axis=-1) / 2 + matmul(steps, state.gradient)
 
 
 def _kernel(offsets: Array, steps: Array) -> Array:

@@ -75,3 +75,19 @@ def test_three_assets_are_chosen_out_of_ten():
     assert result.fun.max() == pytest.approx(
         min(1 / own.sum() for own in weights if (own > 0).all()), rel=1e-6
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("space", "max_evals"), [([(0, 1)] * 3, 90), ([js.Choice([1.0, 5, 2]), js.Integer(0, 5), (0, 1)], None)]
+)
+@pytest.mark.parametrize("gradient", ["auto", "finite-differences"])
+def test_it_traces_under_strict_promotion(space, max_evals, gradient, float32_only):
+    def solve():
+        algorithm, options = js.auto(gradient=gradient), {"max_evals": max_evals, "stall_evals": 50}
+        return js.minimize(
+            lambda x: sum(jnp.float32(each) ** 2 for each in x), space, algorithm, **options
+        ).fun
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        assert jax.eval_shape(solve).dtype == np.float32

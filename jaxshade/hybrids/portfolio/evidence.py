@@ -50,8 +50,8 @@ class Evidence:
         is_new, is_hit = (value < incumbent) & ~is_level, has_descended & is_level
         return replace(
             self,
-            hits=jnp.where(is_new, 0, self.hits + is_hit),
-            misses=self.misses + jnp.where(is_new, self.hits, is_random & ~is_hit),
+            hits=jnp.where(is_new, 0, self.hits + is_hit.astype(jnp.int32)),
+            misses=self.misses + jnp.where(is_new, self.hits, (is_random & ~is_hit).astype(jnp.int32)),
             slope=least,
             gained_at=jnp.where(is_new, evals, self.gained_at),
         )

@@ -239,7 +239,7 @@ class Initializer:
         is_wide = is_near | (self._state.allocation.spent[Regime.LARGE] == 0)
         sigma = _SIGMA * 10 ** jnp.where(is_wide, 0, -_LARGE_DECADES * self._depth)
         most = jnp.maximum(jnp.minimum(_OVERDRAFT * self._due, self._wait), size)
-        attempt = replace(self._attempt, left=jnp.minimum(self._before_reserve, most).astype(jnp.int32))
+        attempt = replace(self._attempt, left=jnp.minimum(self._before_reserve, most.astype(jnp.int32)))
         x = jnp.where(is_near, self._incumbent, self._anywhere)
         return attempt, x, sigma, size, jnp.eye(box.dim, dtype=box.dtype)
 

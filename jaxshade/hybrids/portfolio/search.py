@@ -174,7 +174,9 @@ class Portfolio(Hybrid):
 
         if (evolution := self._searches.get(Kind.EVOLUTION)) is not None:
             due = allocation.due(self.shares, left)[Regime.EVOLVE]
-            is_worth_it = (jnp.minimum(due, left) >= _FEWEST_GENERATIONS * evolution.traits.rows) & ~is_ending
+            is_worth_it = (
+                jnp.minimum(due, left.astype(due.dtype)) >= _FEWEST_GENERATIONS * evolution.traits.rows
+            ) & ~is_ending
             costs[Regime.EVOLVE] = jnp.where(is_worth_it, self.shares.delay * due, jnp.inf)
         size = jnp.minimum(state.large_size, largest_population(dim, state.budget).astype(task.box.dtype))
         costs[Regime.LARGE] = _LOOK_AHEAD * generations(dim) * size
