@@ -10,6 +10,8 @@ CORE_TESTS := -m "not slow" tests/parts/test_random.py tests/parts/test_ordering
 	tests/parts/test_settings.py tests/released tests/test_libraries.py tests/scipy_users/test_drop_in.py
 # And there too, with the compiler's optimizations on.
 VALUE_TESTS := tests/suites/test_suite_values.py -k alone
+# Slow tests that are nearly all compilation. The others have the compiler as users do.
+LIGHT_TESTS := tests/api tests/methods tests/parts tests/study tests/test_contract.py
 CORE_TOOLS := pytest pytest-xdist diffrax flax
 
 .PHONY: demo test test-slow lint docs package stub test-oldest test-newest gpu gpu-offline gpu-check benchmark
@@ -23,7 +25,8 @@ test: .venv/test.installed
 	$(BIN)/pytest $(WORKERS) -m "not slow"
 
 test-slow: .venv/test.installed
-	$(BIN)/pytest $(WORKERS) -m "slow or accuracy"
+	$(BIN)/pytest $(WORKERS) -m "slow or accuracy" --light $(LIGHT_TESTS)
+	$(BIN)/pytest $(WORKERS) -m "slow or accuracy" $(LIGHT_TESTS:%=--ignore=%)
 
 lint: .venv/test.installed .venv/lint.installed
 	$(BIN)/ruff check .

@@ -18,20 +18,24 @@ CACHE = {
     "jax_persistent_cache_min_compile_time_secs": 0.1,
 }
 QUICK_FLAGS = [
-    "--xla_backend_optimization_level=0",
     "--xla_llvm_disable_expensive_passes=true",
     "--xla_cpu_parallel_codegen_split_count=1",
     *["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11)),
 ]
 
 
+def pytest_addoption(parser):
+    parser.addoption("--light", action="store_true", help="compile with fewer optimizations, and so sooner")
+
+
 def pytest_configure(config):
-    """Child processes inherit all this. Only the quick run spares LLVM its optimizations."""
+    """Child processes inherit all this. The quick run spares LLVM all optimizations."""
     for name, value in CACHE.items():
         jax.config.update(name, value)
         os.environ[name.upper()] = str(value)
-    if "not slow" in config.option.markexpr:
-        os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_FLAGS))
+    if config.option.light or "not slow" in config.option.markexpr:
+        level = f"--xla_backend_optimization_level={int(config.option.light)}"
+        os.environ.setdefault("XLA_FLAGS", " ".join([level, *QUICK_FLAGS]))
     # Tracing makes many small objects, and collecting them often is slow.
     gc.set_threshold(50_000, 20, 100)
 
