@@ -16,6 +16,8 @@ class Without(Auto):
         kept = [regime for regime in regimes_for(context) if regime != left_out]
         if left_out == Regime.FIRST and Regime.MODEL not in kept:
             kept.sort(key=lambda regime: regime != Regime.LARGE)
+        if left_out == Regime.MODEL:
+            kept.sort(key=lambda regime: regime != Regime.FIRST)
         return portfolio(context, self.gradient, tuple(kept))
 
 
