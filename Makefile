@@ -6,7 +6,7 @@ WORKERS := -n auto --maxprocesses 4 --dist loadfile
 CORE_TESTS := -m "not slow" tests/parts/test_random.py tests/parts/test_ordering.py tests/test_contract.py \
 	tests/api/test_minimize.py tests/api/test_tracing.py tests/api/test_precision.py \
 	tests/api/test_compose.py tests/api/test_aux_and_message.py tests/api/test_solver.py \
-	tests/api/test_drivers.py tests/api/test_cache.py tests/api/test_no_search.py tests/generated \
+	tests/test_drivers.py tests/api/test_cache.py tests/api/test_no_search.py tests/generated \
 	tests/parts/test_settings.py tests/released tests/test_libraries.py tests/scipy_users/test_drop_in.py
 # And there too, with the compiler's optimizations on.
 VALUE_TESTS := tests/suites/test_suite_values.py -k alone

@@ -74,7 +74,7 @@ def test_other_processes_and_several_devices_repeat_the_runs():
         jax.config.update("jax_enable_x64", True)
         plan = js.Plan("cpu", chunk_size=2)
         sphere = lambda x, centre: jnp.sum((x - centre) ** 2)
-        result = js.minimize(sphere, [(-5, 5)] * 3, args=(1.0,), max_evals=3000, runs=7, plan=plan)
+        result = js.minimize(sphere, [(-5, 5)] * 3, "jso", args=(1.0,), max_evals=3000, runs=7, plan=plan)
         print([result.plan.devices, result.x.tolist()])
     """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
