@@ -17,7 +17,7 @@ BUDGET = 6007
 
 each = pytest.mark.parametrize("name", every_algorithm())
 # The others take the longest to compile.
-most = pytest.mark.parametrize("name", every_algorithm(quick=("lshade44-pwi", "lshade-spacma", "lsrtde")))
+most = pytest.mark.parametrize("name", every_algorithm(quick=("lsrtde",)))
 
 
 @pytest.fixture(autouse=True)

@@ -25,7 +25,10 @@ def test_a_public_function_has_an_example(name):
 def marked(name):
     """Nearly all of an example's time is the compilation of a search."""
     source = "".join(example.source for test in examples(name) for example in test.examples)
-    searches = any(f"{call}(" in source for call in ("minimize", "solver", "lbfgsb", "mts_ls1"))
+    searches = any(
+        f"{call}(" in source
+        for call in ("minimize", "maximize", "check_contract", "solver", "lbfgsb", "mts_ls1")
+    )
     return pytest.param(name, marks=[pytest.mark.slow] if searches and name != "jso" else [])
 
 

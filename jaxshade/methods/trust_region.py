@@ -184,7 +184,9 @@ def _with_step(state: TrustRegionState, value: Array) -> tuple[TrustRegionState,
     lagrange = cholesky_solve(state.factor, _kernel(state.offsets, state.step))
     distances = _length(state.offsets - jnp.where(rise < 0, state.step, 0)[None])
     use = jnp.abs(lagrange) * jnp.maximum((distances / radius) ** 2, 1)
-    row = jnp.where(is_step, jnp.argmax(jnp.where(_length(state.offsets) == 0, jnp.inf, use)), state.row)
+    row = jnp.where(
+        is_step, jnp.argmax(jnp.where(_length(state.offsets) == 0, jnp.inf, use)).astype(jnp.int32), state.row
+    )
     is_new = row_numbers(len(use)) == row
     state = replace(
         state,
@@ -198,7 +200,7 @@ def _with_step(state: TrustRegionState, value: Array) -> tuple[TrustRegionState,
 
 def _at_best(box: Box, state: TrustRegionState) -> TrustRegionState:
     """The best point becomes the origin, and the old origin takes its row."""
-    row, rise = jnp.argmin(state.rises), jnp.minimum(jnp.min(state.rises), 0)
+    row, rise = jnp.argmin(state.rises).astype(jnp.int32), jnp.minimum(jnp.min(state.rises), 0)
     move = jnp.where(rise < 0, state.offsets[row], 0)
     is_old, is_used = (row_numbers(len(state.rises)) == row) & (rise < 0), _length(state.offsets) > 0
     offsets = jnp.where(is_old[:, None], 0, state.offsets) - move[None]

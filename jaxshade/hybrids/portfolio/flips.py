@@ -59,7 +59,7 @@ def flipped(box: Box, integers: Integrality, x: Array, random: Random) -> Array:
     length = jnp.floor((span + 1) ** jnp.maximum(1 - lengths / _LEAPS, 0))
     for chance, rise, lots in zip(_CHANCES, rises, random.uniform(4 * box.dim).reshape(4, -1), strict=True):
         has_room = jnp.where(rise, x < integers.highest, x > integers.lowest)
-        chosen = jnp.argmax(jnp.where(may_move, jnp.where(has_room, lots + 1, lots), 0))
+        chosen = jnp.argmax(jnp.where(may_move, jnp.where(has_room, lots + 1, lots), 0)).astype(jnp.int32)
         is_moved = may_move & (row_numbers(box.dim) == chosen) & (luck < chance)
         moves, may_move = (
             jnp.where(is_moved, jnp.where(rise == has_room, length, -length), moves),
