@@ -9,6 +9,7 @@ from jax import Array
 from jaxshade.core.objective import Evaluation
 from jaxshade.core.search import Search, Start
 from jaxshade.core.task import Task
+from jaxshade.methods.mts import FIRST_STEP
 from jaxshade.pytree import state
 
 
@@ -35,7 +36,7 @@ class Attempt:
 class Attempter(Search):
     """A search from one point. On its own it has nothing to beat, and its first step is this share of the width."""
 
-    first_step: float = field(default=0.2, kw_only=True)
+    first_step: float = field(default=FIRST_STEP, kw_only=True)
 
     def begin(self, task: Task, attempt: Attempt, x: Array, step_size: Array) -> Any:
         raise NotImplementedError
@@ -43,8 +44,11 @@ class Attempter(Search):
     def init(self, task: Task, start: Start) -> Any:
         zero = jnp.zeros((), task.box.dtype)
         attempt = Attempt(key=start.key, left=start.budget, incumbent=zero + jnp.inf)
-        x = task.random_point(start.key) if start.x0 is None else start.x0
-        return self.begin(task, attempt, x, zero + self.first_step)
+        return self.begin(task, attempt, first_point(task, start), zero + self.first_step)
+
+
+def first_point(task: Task, start: Start) -> Array:
+    return task.random_point(start.key) if start.x0 is None else start.x0
 
 
 def values_of(evaluation: Evaluation) -> Array:

@@ -15,6 +15,7 @@ from jaxshade.core.fitness import Fitness, Members
 from jaxshade.core.objective import Evaluation, Needs
 from jaxshade.core.search import Proposal, Search, Start, Traits
 from jaxshade.core.task import Task
+from jaxshade.methods.attempt import first_point
 from jaxshade.methods.differences import Differences
 from jaxshade.methods.mts import Mts
 from jaxshade.methods.result import LocalStatus
@@ -66,7 +67,7 @@ class CoordinateSearch(Search):
     patience: int | None = None
 
     def init(self, task: Task, start: Start) -> LocalState:
-        x, key = _first_point(task, start), start.key if self.method.key is None else self.method.key
+        x, key = first_point(task, start), start.key if self.method.key is None else self.method.key
         order = argsort(Random(key, 0, 1, x.dtype).uniform(len(x))[0])
         method = self.method.start(x, None, self.method.first_steps, order)
         return _counting_gains(begin(method, replace(task.unknown(), points=x), start.budget), self.patience)
@@ -124,7 +125,7 @@ class GradientSearch(GradientUser):
     coarsens: bool = True
 
     def init(self, task: Task, start: Start) -> LocalState:
-        member = replace(task.unknown(), points=_first_point(task, start))
+        member = replace(task.unknown(), points=first_point(task, start))
         return _counting_gains(self.begin_at(member, start.budget), self.patience)
 
     def begin_at(self, member: Members, budget: Array, length: Array | None = None) -> LocalState:
@@ -225,10 +226,6 @@ def _has_stalled(state: LocalState, patience: int | None, evals_each: int) -> An
     if patience is None or state.gained_at is None:
         return False
     return (state.evals - state.gained_at) // evals_each >= patience
-
-
-def _first_point(task: Task, start: Start) -> Array:
-    return task.random_point(start.key) if start.x0 is None else start.x0
 
 
 def _first_row(proposal: Proposal, evaluation: Evaluation) -> Members:

@@ -75,9 +75,9 @@ class HostSteps(Stepwise):
         super().__init__(setup, plan, lambda *_: self._told, lambda _: rows)
 
     def advance(self, runs: object, until: int) -> tuple[Held, np.ndarray, np.ndarray]:
-        if not (runs := self.ask(runs)).requests:
-            return runs, runs.progress[1], runs.progress[0] < 0
-        asked, points, live = self._ask(runs)
+        if not (asked := self.ask(runs)).requests:
+            return asked, asked.progress[1], asked.progress[0] < 0
+        points, live = _points_of(asked)
         table, gradients = np.full((*live.shape, self._columns), np.nan), None
         table[live] = self._evaluate(points[live])
         if self._gradient is not None:
@@ -103,9 +103,9 @@ class HostSteps(Stepwise):
     def record(self, runs: object) -> Record:
         """With the evaluations that an unfinished step has had."""
         record = super().record(runs)
-        if not ((tables := self.known()) and (runs := self.ask(runs)).requests):
+        if not ((tables := self.known()) and (asked := self.ask(runs)).requests):
             return record
-        _, points, live = self._ask(runs)
+        points, live = _points_of(asked)
         if (known := tables.get(digest(points[live]))) is None:
             return record
         table = np.full((*live.shape, self._columns), _UNKNOWN)
@@ -123,18 +123,6 @@ class HostSteps(Stepwise):
         if self._under_way is None:
             return self.restored
         return self.restored | {digest(self._under_way[0]): self._under_way[1]}
-
-    def _ask(self, runs: object) -> tuple[Held, np.ndarray, np.ndarray]:
-        """The runs with their next points, those points, and which of them are live."""
-        asked = self.ask(runs)
-        first, *others = asked.wanted
-        points, counts = first.points, first.count
-        for other in others:
-            points, counts = (
-                np.where(other.count[:, None, None] > 0, other.points, points),
-                counts + other.count,
-            )
-        return asked, points, np.arange(points.shape[1]) < counts[:, None]
 
     def _evaluate(self, points: np.ndarray) -> np.ndarray:
         known = np.full((len(points), self._columns), _UNKNOWN)
@@ -155,6 +143,16 @@ class HostSteps(Stepwise):
             self.observe()
         self._under_way = None
         return known
+
+
+def _points_of(asked: Held) -> tuple[np.ndarray, np.ndarray]:
+    """Each run's next points, from whichever search it is in, and which of them are live."""
+    first, *others = asked.wanted
+    points, counts = first.points, first.count
+    for other in others:
+        points = np.where(other.count[:, None, None] > 0, other.points, points)
+        counts = counts + other.count
+    return points, np.arange(points.shape[1]) < counts[:, None]
 
 
 def _narrowed(table: np.ndarray, dtype: np.dtype) -> np.ndarray:

@@ -122,8 +122,9 @@ class Allocation:
 
     def due(self, shares: Shares, left: Array) -> Array:
         """What each regime is still due, if those that take turns get `left` more evaluations."""
-        spent = jnp.where(self._portions(shares) > 0, self.spent, 0).astype(jnp.float32)
-        return self._portions(shares) * (jnp.sum(spent) + left.astype(jnp.float32)) - spent
+        portions = self._portions(shares)
+        spent = jnp.where(portions > 0, self.spent, 0).astype(jnp.float32)
+        return portions * (jnp.sum(spent) + left.astype(jnp.float32)) - spent
 
     def _portions(self, shares: Shares) -> Array:
         weights = jnp.zeros(len(Regime), jnp.float32)

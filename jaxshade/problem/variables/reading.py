@@ -1,12 +1,9 @@
 """From a user's bounds to a `Space`. Whatever is not traced is checked."""
 
-import enum
 import math
-import numbers
 import operator
-from collections.abc import Iterable, Mapping, Set
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,28 +11,17 @@ import numpy as np
 from jaxshade.core.bounds import Box, Layout
 from jaxshade.core.objective import Integrality
 from jaxshade.problem.variables import kinds
-from jaxshade.problem.variables.declarations import Choice, Integer, Real
+from jaxshade.problem.variables.declarations import Choice, Real
+from jaxshade.problem.variables.ranges import Range, column, declares, read_variable, sides
 from jaxshade.problem.variables.space import Space
-from jaxshade.problem.variables.spellings import Limits, Vector, declarations_of
+from jaxshade.problem.variables.spellings import Limits, declarations_of
 from jaxshade.problem.variables.warp import Warp
-from jaxshade.pytree import array_module, is_traced, is_unsortable, promoting_as_numpy
-from jaxshade.tracing.trace import is_data
+from jaxshade.pytree import array_module, is_traced, promoting_as_numpy
 
 _SUGGEST_BOUNDS = (
     " Two pairs are read as (low, high) for each of two coordinates; "
     "for a lower and an upper vector, write jaxshade.Bounds(lower, upper)."
 )
-
-
-class _Range(NamedTuple):
-    """Some coordinates, and what has been declared of them all. The numbers that were left out are NaN or infinite."""
-
-    declared: Real | Integer | Choice
-    shape: tuple[int, ...]
-    low: Any
-    high: Any
-    start: Any = math.nan
-    scale: Any = math.nan
 
 
 @promoting_as_numpy()
@@ -58,11 +44,11 @@ def read_space(
     """
     named, structure, is_plain = declarations_of(bounds, x0)
     names = [f"the variable {jax.tree_util.keystr(path)}".strip() for path, _ in named]
-    variables = [_read(leaf, name, on_host) for (_, leaf), name in zip(named, names, strict=True)]
+    variables = [read_variable(leaf, name, on_host) for (_, leaf), name in zip(named, names, strict=True)]
     ranges = [each for _, _, own in variables for each in own]
     if not sum(math.prod(each.shape) for each in ranges):
         raise ValueError("The bounds have no coordinates; at least one variable must not be fixed.")
-    lower, upper = _sides(ranges)
+    lower, upper = sides(ranges)
     dtype = _search_dtype(ranges, lower, upper, narrow)
     each_kind = tuple(
         kind if on_host else _in_dtype(kind, dtype, name)
@@ -81,111 +67,23 @@ def read_space(
 
     is_open = np.stack(
         [
-            _column(ranges, lambda each: _is(each.low, -np.inf)),
-            _column(ranges, lambda each: _is(each.high, np.inf)),
+            column(ranges, lambda each: _is(each.low, -np.inf)),
+            column(ranges, lambda each: _is(each.high, np.inf)),
         ]
     )
-    is_whole = _column(ranges, lambda each: not isinstance(each.declared, Real)) | _flags(space, integrality)
+    is_whole = column(ranges, lambda each: not isinstance(each.declared, Real)) | _flags(space, integrality)
     # A traced bound must not keep the others from being checked, so a harmless range stands in for it.
     known = [each._replace(low=1, high=2) if is_traced(each.low, each.high) else each for each in ranges]
-    shown = limits if not is_traced(limits) else Box(*_sides(known), limits.layout)
+    shown = limits if not is_traced(limits) else Box(*sides(known), limits.layout)
     _check(
         replace(space, limits=shown), ranges, dtype, is_open, is_whole, not finite or x0 is not None, finite
     )
     limits = _cast(limits, dtype)
     space = _warped(replace(space, limits=limits, given_box=limits, box=limits), ranges, is_open, x0, finite)
-    is_unordered = _column(
+    is_unordered = column(
         ranges, lambda each: isinstance(each.declared, Choice) and not each.declared.ordered
     )
     return _with_integers(space, is_whole, is_unordered) if is_whole.any() else space
-
-
-def _read(leaf: Any, name: str, on_host: bool) -> tuple[kinds.Reals, tuple[int, ...], list[_Range]]:
-    """A variable's kind, the shape of its block, and that block's ranges."""
-    if isinstance(leaf, Vector):
-        ranges = [
-            _range(each, f"entry {i} of {name}")
-            for i, each in enumerate(leaf.entries)
-            if isinstance(each, Real)
-        ]
-        fixed = {i: each for i, each in enumerate(leaf.entries) if not isinstance(each, Real)}
-        held = array_module(fixed).asarray(list(fixed.values()), float)
-        return kinds.PartlyFixed(held, tuple(fixed)) if fixed else kinds.Reals(), (len(ranges),), ranges
-    if isinstance(leaf, Real | Integer):
-        found = _range(leaf, name)
-        return kinds.Reals() if isinstance(leaf, Real) else kinds.Integers(), found.shape, [found]
-    if on_host and isinstance(leaf, enum.Enum):
-        leaf = Choice([leaf])  # an array would keep only its number
-    if not isinstance(leaf, Choice):
-        return kinds.Fixed(None, leaf) if isinstance(leaf, str) else kinds.Fixed(leaf), (0,), []
-    if not isinstance(leaf.options, Iterable) or isinstance(leaf.options, str | Set | Mapping):
-        raise TypeError(f"A Choice takes a list of options, but {name} has {leaf.options!r:.100}.")
-    if not (options := list(leaf.options)):
-        raise ValueError(f"A Choice needs at least one option, but {name} has none.")
-    _check_flag("ordered", leaf.ordered, name)
-    table, shape = _stacked(options, on_host), _shape(leaf.shape, name)
-    kind = kinds.Objects.of(options, name) if table is None else kinds.Table(table)
-    if len(options) == 1 and not shape and (on_host or table is not None):
-        return kinds.Fixed(kind.value(np.zeros(()))), (0,), []
-    return kind, shape, [_Range(leaf, shape, 0, len(options) - 1)]
-
-
-def _range(declared: Real | Integer, name: str) -> _Range:
-    given = [declared.low, declared.high]
-    if isinstance(declared, Real):
-        _check_flag("log", declared.log, name)
-        given += [declared.start, declared.scale]
-    try:
-        pairs = zip(given, (-math.inf, math.inf, math.nan, math.nan), strict=False)
-        arrays = [array_module(each).asarray(default if each is None else each) for each, default in pairs]
-        shapes = [array.shape for array in arrays]
-        shape = np.broadcast_shapes(*shapes) if declared.shape is None else _shape(declared.shape, name)
-        is_sound = np.broadcast_shapes(shape, *shapes) == shape and all(
-            a.dtype.kind in "biufV" for a in arrays
-        )
-    except (TypeError, ValueError):
-        is_sound = False
-    if not is_sound:
-        shown = (declared.low, declared.high) if isinstance(declared, Limits) else declared
-        raise ValueError(f"Bounds must be numbers of matching shapes, but {name} has {shown!r:.300}.")
-    for word, array, each in zip(("start", "scale"), arrays[2:], given[2:], strict=False):
-        if (
-            each is not None
-            and not is_traced(each)
-            and not np.all(np.isfinite(array) & ((array > 0) | (word == "start")))
-        ):
-            raise ValueError(
-                f"A {word} must be finite{' and positive' * (word == 'scale')}, but {name} has {each}."
-            )
-    return _Range(declared, shape, *arrays)
-
-
-def _shape(given: Any, name: str) -> tuple[int, ...]:
-    shape = tuple(given) if isinstance(given, tuple | list) else (given,)
-    if not all(isinstance(length, numbers.Integral) and int(length) >= 0 for length in shape):
-        raise ValueError(f"A shape must be made of whole numbers, but {name} has {given!r}.")
-    return tuple(map(operator.index, shape))
-
-
-def _check_flag(word: str, flag: Any, name: str) -> None:
-    if not isinstance(flag, bool | np.bool_):
-        raise TypeError(f"{word} must be True or False, but {name} has {flag!r}.")
-
-
-def _stacked(options: list[Any], on_host: bool) -> Any:
-    """As a table, or None. A host function is to get each option as it is, which a table does only for like numbers."""
-    if on_host:
-        is_alike = len(set(map(type, options))) == 1 and isinstance(options[0], np.number | float | int)
-        is_alike = is_alike and type(options[0]).__module__ in ("builtins", "numpy")
-        return table if is_alike and (table := np.array(options)).tolist() == options else None
-    leaves = jax.tree.leaves(options, is_unsortable)
-    if not leaves or not all(is_data(leaf) or isinstance(leaf, int) for leaf in leaves):
-        return None
-    xp = array_module(leaves)
-    try:
-        return jax.tree.map(lambda *each: xp.stack([xp.asarray(leaf) for leaf in each]), *options)
-    except (TypeError, ValueError):
-        return None
 
 
 def _in_dtype(kind: kinds.Reals, dtype: np.dtype, name: str) -> kinds.Reals:
@@ -201,31 +99,12 @@ def _in_dtype(kind: kinds.Reals, dtype: np.dtype, name: str) -> kinds.Reals:
     return jax.tree.map(cast, kind)
 
 
-def _column(ranges: list[_Range], read: Any) -> Any:
-    """A vector with what `read` gives for the range of each coordinate."""
-    found = [read(each) for each in ranges]
-    if all(type(own) is bool for own in found):
-        return np.repeat(found, [math.prod(each.shape) for each in ranges])
-    xp = array_module(found)
-    return xp.concatenate(
-        [xp.broadcast_to(own, each.shape).ravel() for own, each in zip(found, ranges, strict=True)]
-    )
-
-
-def _sides(ranges: list[_Range]) -> tuple[Any, Any]:
-    return _column(ranges, lambda each: each.low), _column(ranges, lambda each: each.high)
-
-
-def _has(ranges: list[_Range], word: str) -> Any:
-    return _column(ranges, lambda each: getattr(each.declared, word, None) is not None)
-
-
 def _is(side: Any, infinity: float) -> Any:
     """A traced bound counts as finite."""
     return False if is_traced(side) else side == infinity
 
 
-def _search_dtype(ranges: list[_Range], lower: Any, upper: Any, narrow: bool) -> np.dtype:
+def _search_dtype(ranges: list[Range], lower: Any, upper: Any, narrow: bool) -> np.dtype:
     reals = [each.declared for each in ranges if isinstance(each.declared, Real)]
     # A Python number has no precision of its own, so it must not widen float32 arrays beside it.
     typed = {
@@ -264,7 +143,7 @@ def _refuse(space: Space, bad: Any, rule: str, advice: str = "") -> None:
 @np.errstate(over="ignore", invalid="ignore")
 def _check(
     space: Space,
-    ranges: list[_Range],
+    ranges: list[Range],
     dtype: np.dtype,
     is_open: Any,
     is_whole: Any,
@@ -274,18 +153,20 @@ def _check(
     lower, upper, is_open = space.limits.lower, space.limits.upper, is_open.any(axis=0)
     width, info = upper.astype(dtype) - lower.astype(dtype), np.finfo(dtype)
     spacing = info.eps * np.minimum(np.abs(lower), np.abs(upper))
-    are_two_pairs = _column(
+    are_two_pairs = column(
         ranges, lambda each: getattr(each.declared, "is_from_pairs", False) and each.shape == (2,)
     )
     hint = _SUGGEST_BOUNDS * bool(are_two_pairs.any())
     _refuse(space, np.isnan(lower) | np.isnan(upper), "A bound must not be NaN")
     _refuse(space, lower > upper, "A lower bound must not exceed its upper bound", hint)
     _refuse(space, is_whole & is_open, "The bounds of an integer must be finite")
-    is_log = _column(ranges, lambda each: getattr(each.declared, "log", False))
-    _refuse(space, is_whole & (is_log | _has(ranges, "scale")), "integrality does not go with log or scale")
+    is_log = column(ranges, lambda each: getattr(each.declared, "log", False))
+    _refuse(
+        space, is_whole & (is_log | declares(ranges, "scale")), "integrality does not go with log or scale"
+    )
     _refuse(
         space,
-        is_open & _column(ranges, lambda each: isinstance(each.declared, Limits) and not may_be_open),
+        is_open & column(ranges, lambda each: isinstance(each.declared, Limits) and not may_be_open),
         "Without x0, bounds must be finite",
         " Pass x0, or say where to look, as in jaxshade.Real(low=0, start=2.0).",
     )
@@ -317,15 +198,15 @@ def _check(
     )
 
 
-def _warped(space: Space, ranges: list[_Range], is_open: Any, x0: Any, finite: bool) -> Space:
+def _warped(space: Space, ranges: list[Range], is_open: Any, x0: Any, finite: bool) -> Space:
     """With its log scales, its stretched coordinates, and the start that the variables declare."""
     if not (finite and is_open.any()) and all(isinstance(each.declared, Limits) for each in ranges):
         return space
-    limits, has_start = space.limits, _has(ranges, "start")
-    is_log = _column(ranges, lambda each: getattr(each.declared, "log", False))
-    is_stretched = (_has(ranges, "scale") | is_open.any(axis=0)) & (is_log | finite)
+    limits, has_start = space.limits, declares(ranges, "start")
+    is_log = column(ranges, lambda each: getattr(each.declared, "log", False))
+    is_stretched = (declares(ranges, "scale") | is_open.any(axis=0)) & (is_log | finite)
     start, scale = (
-        _column(ranges, operator.attrgetter(word)).astype(limits.dtype) for word in ("start", "scale")
+        column(ranges, operator.attrgetter(word)).astype(limits.dtype) for word in ("start", "scale")
     )
     declared = start
     if x0 is not None and is_stretched.any():
