@@ -1,12 +1,22 @@
 """Made-up engineering models with kinks, penalties and many minima, on which `auto` is tuned.
 
 Each is a function of a point in the unit cube, of any even dimension, and of some uniform random data.
+
+    python benchmarks/rugged.py auto auto-without-follow arrde --dim 12 --budget 2000
+
+prints each entrant's mean rank over the instances of each model, of which lower is better.
 """
 
+import argparse
+
+import ablations
 import jax.numpy as jnp
 import numpy as np
+import scipy.stats
+import timing
 from jax import lax
 
+import jaxshade as js
 from jaxshade.suites.elementary import cos, exp, sin
 
 
@@ -127,3 +137,37 @@ def model(u, index, data):
 def instance(index, dim, number):
     """The further arguments of `model`."""
     return np.array(index), np.random.default_rng([index, number]).uniform(size=(4, dim))
+
+
+def best_values(entrant, index, dim, budget, instances):
+    """Of one run on each instance, without gradients."""
+    algorithm, plan = ablations.algorithm(entrant), js.Plan(fused=True)
+    if "gradient" in algorithm.settings():
+        algorithm = algorithm.replace(gradient="finite-differences")
+    options = {"max_evals": budget * dim, "plan": plan}
+    return [
+        js.minimize(
+            model, [(0, 1)] * dim, algorithm, args=instance(index, dim, number), seed=number, **options
+        ).fun
+        for number in range(instances)
+    ]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("entrants", nargs="+")
+    parser.add_argument("--dim", type=int, default=12)
+    parser.add_argument("--budget", type=int, default=2000, help="times D")
+    parser.add_argument("--instances", type=int, default=16)
+    parser.add_argument("--gentle", action="store_true", help="take the models for few evaluations too")
+    options = parser.parse_args()
+    rows = []
+    for index, each in enumerate(MODELS + GENTLE_MODELS * options.gentle):
+        sizes = options.dim, options.budget, options.instances
+        values = np.array([best_values(entrant, index, *sizes) for entrant in options.entrants], np.float32)
+        rows.append(
+            [each.__name__, *(f"{rank:.2f}" for rank in scipy.stats.rankdata(values, axis=0).mean(axis=1))]
+        )
+    print(timing.markdown(["", *options.entrants], rows))

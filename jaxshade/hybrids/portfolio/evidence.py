@@ -13,6 +13,8 @@ from jaxshade.pytree import state
 _LEAST_EVALS, _LEAST_EVALS_A_DIM = 6000, 700
 # By how many the descents that end in the best minimum must outnumber half of the others.
 _LEAD = 8
+# So many descents miss a basin of 2% of the box once in twenty times. They get at most so many evaluations a variable.
+_DESCENTS, _DESCENTS_EVALS_A_DIM = 150, 1900
 
 
 @state
@@ -58,9 +60,8 @@ class Evidence:
 
     @property
     def is_promising(self) -> Array:
-        """Whether a few more descents may well settle it."""
-        lead = 2 * self.hits - self.misses
-        return (lead > -3) & (lead < 2 * _LEAD)
+        """Whether more descents may well settle it. Once they have, they go on looking for a small basin."""
+        return 2 * self.hits - self.misses > -3
 
     def verdict(self, is_separable: Array | bool) -> Array:
         """The reason to stop, or RUNNING. Searches along all axes have seen every basin of a separable objective."""
@@ -71,6 +72,7 @@ class Evidence:
 
     def wait(self, evals: Array, dim: int) -> Array:
         """How many more evaluations must pass without a gain, before a verdict holds."""
-        return jnp.maximum(
-            _LEAST_EVALS + _LEAST_EVALS_A_DIM * dim - evals, self.gained_at - (evals - self.gained_at)
-        )
+        wants_descents = self.is_promising & (self.misses > 0) & (self.hits + self.misses < _DESCENTS)
+        least = _LEAST_EVALS + _LEAST_EVALS_A_DIM * dim
+        least = jnp.where(wants_descents, max(least, _DESCENTS_EVALS_A_DIM * dim), least)
+        return jnp.maximum(least - evals, self.gained_at - (evals - self.gained_at))
