@@ -2,7 +2,7 @@
 
 Each is a function of a point in the unit cube, of any even dimension, and of some uniform random data.
 
-    python benchmarks/rugged.py auto auto-without-follow arrde --dim 12 --budget 2000
+    python benchmarks/rugged.py auto auto-without-hop arrde --dim 12 --budget 2000
 
 prints each entrant's mean rank over the instances of each model, of which lower is better.
 """

@@ -128,8 +128,8 @@ def portfolio(context: Context, gradient: Gradient, regimes: tuple[Regime, ...])
 def auto(**settings: Any) -> Auto:
     """One algorithm for any budget: BFGS, basin hopping, CMA-ES and differential evolution take turns.
 
-    It begins with BFGS, whose curvature a CMA-ES inherits, and searches along the axes if the objective is separable.
-    Restarts of those two share the rest, with more for the kind that has found the best point. A large budget gives
+    It begins with BFGS, and searches along the axes if the objective is separable. Restarts of BFGS and of
+    CMA-ES share the rest, with more for the kind that has found the best point. A large budget gives
     about two fifths to a member of the SHADE family, and a small one begins with a quadratic model.
 
     Without `max_evals` and `target` it stops once more search is unlikely to find a better minimum. With constraints

@@ -28,7 +28,7 @@ _MOST_TRIES, _MOST_REFINEMENTS = 10, 6
 # Central differences take over once a move is shorter than so many of their steps.
 _CENTRAL_BELOW = 100.0
 _HOPELESS, _HOPELESS_WITH_GRADIENT = 1e-2, 3e-3
-_FORGETTING, _SETTLED = 0.5, 1e-6
+_FORGETTING = 0.5
 # On a kink BFGS learns a curvature without limit, from which CMA-ES would take long to recover.
 _RIDGE = 1e-5
 
@@ -54,7 +54,6 @@ class BfgsState:
         is_fresh: Whether `inverse` has learnt nothing since it was last reset. It then has a shape, but no scale.
         boldness: By how much it then exceeds the usual estimate of that scale.
         recent_gain: The largest of the latest gains, the older ones discounted.
-        is_settled: Whether it has ended where no other search would gain anything nearby.
     """
 
     attempt: Attempt
@@ -76,7 +75,6 @@ class BfgsState:
     boldness: Array
     gain: Array
     recent_gain: Array
-    is_settled: Array
 
     def covariance(self) -> Array:
         """What a CMA-ES or another descent can inherit."""
@@ -121,7 +119,6 @@ class Bfgs(GradientUser, Attempter):
             boldness=zero + (1 if self.differences is None else _BOLDNESS),
             gain=zero,
             recent_gain=zero,
-            is_settled=no,
         )
 
     def ask(self, task: Task, state: BfgsState) -> Proposal:
@@ -170,10 +167,8 @@ class Bfgs(GradientUser, Attempter):
             lambda: self._turned(task.box, state, gradient, gives_up),
             lambda: state,
         )
-        # A line fails at a smooth minimum too, where the gains have fallen almost to rounding.
-        is_settled |= gives_up & is_rounding(state.gain * _SETTLED, state.value)
         wants = jnp.where(is_over, _Wants.NOTHING.value, state.wants)
-        return replace(state, wants=wants, is_settled=is_settled)
+        return replace(state, wants=wants)
 
     def done(self, task: Task, state: BfgsState) -> Array:
         return (state.wants == _Wants.NOTHING.value) | (state.attempt.left <= self.traits.gradient_cost)

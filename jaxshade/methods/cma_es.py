@@ -108,13 +108,8 @@ class CmaEs(Attempter):
         x: Array,
         step_size: Array,
         size: Array | None = None,
-        shape: Array | None = None,
     ) -> CmaEsState:
-        """`shape` is a covariance of any scale. The widest coordinate gets the deviation `step_size`."""
         identity, zeros = jnp.eye(len(x), dtype=x.dtype), jnp.zeros_like(x)
-        covariance = identity if shape is None else shape / jnp.max(jnp.diag(shape))
-        factor = cholesky(covariance)
-        is_sound = jnp.all(jnp.isfinite(factor))
         size = jnp.minimum(self.capacity if size is None else size, self.capacity).astype(jnp.int32)
         return CmaEsState(
             attempt=attempt,
@@ -122,8 +117,8 @@ class CmaEs(Attempter):
             rates=Rates.of(size.astype(x.dtype), self.capacity, len(x)),
             mean=unfolded(task.box, x),
             sigma=step_size,
-            covariance=jnp.where(is_sound, covariance, identity),
-            factor=jnp.where(is_sound, factor, identity),
+            covariance=identity,
+            factor=identity,
             sigma_path=zeros,
             path=zeros,
             generation=jnp.int32(0),

@@ -69,7 +69,6 @@ class SqpState:
     corrections: Array
     repairs: Array
     recent_gain: Array
-    is_settled: Array
 
     def covariance(self) -> Array:
         """The Lagrangian's curvature says little about the shape of the feasible region."""
@@ -118,7 +117,6 @@ class Sqp(GradientUser, Attempter):
             corrections=jnp.int32(0),
             repairs=jnp.int32(0),
             recent_gain=zero,
-            is_settled=jnp.bool_(False),
         )
 
     def ask(self, task: Task, state: SqpState) -> Proposal:
@@ -208,7 +206,6 @@ class Sqp(GradientUser, Attempter):
             corrections=jnp.where(corrects & ~closes, state.corrections + 1, 0),
             repairs=state.repairs + closes.astype(jnp.int32),
             recent_gain=recent_gain,
-            is_settled=jnp.where(is_closing, state.is_settled, is_settled & ~is_start),
         )
         moved = replace(state, x=state.trial, value=value, constraint_values=constraint_values, step=step)
         return select(has_moved, moved, state), has_moved

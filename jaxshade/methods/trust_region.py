@@ -27,7 +27,7 @@ _HOPELESS, _FORGETTING = 0.03, 0.9
 # By how much the resolution shrinks, and beyond how many resolutions a point is far.
 _CLOSER, _FAR = 0.1, 10.0
 # A fourth difference at this spacing is rounding for a smooth function, and for a rough one over this share of `scale`.
-_SPACING, _ROUGH = 1e-4, 1e-10
+_SPACING, _ROUGH = 3e-5, 1e-13
 # Uneven places on a line, since rounded values at even ones often rise evenly, and that difference's weights there.
 _PLACES = np.sqrt([0, 1, 5, 13, 29])
 _FOURTH_DIFFERENCE = 24 / np.prod(np.subtract.outer(_PLACES, _PLACES) + np.eye(5), axis=1)

@@ -14,6 +14,7 @@ from jaxshade.core.search import Search
 from jaxshade.evolution.search import Evolution
 from jaxshade.hybrids.chain import ChainSearch
 from jaxshade.hybrids.ils.search import EVOLUTION, POINT, POPULATION
+from jaxshade.hybrids.portfolio.regimes import Regime
 from jaxshade.problem.variables.reading import read_space
 from jaxshade.pytree import float64_on, is_traced
 from jaxshade.storage.identity.call import Resumable
@@ -104,7 +105,7 @@ def migrated(
         arrays = {re.sub(old, new, name): array for name, array in arrays.items()}
     for name in [name for name in arrays if name.endswith("/allocation/current")]:
         folder = name.removesuffix("/allocation/current")
-        # Its evidence, its paused CMA-ES and any search that it did not have begin as in a new run.
+        # Its evidence and any search that it did not have begin as in a new run.
         begun = {name: np.asarray(array) for name, array in fresh.items() if name.startswith(f"{folder}/")}
         arrays = begun | _with_one_cma_es(arrays, folder)
     return {
@@ -156,6 +157,10 @@ def _with_one_cma_es(arrays: Arrays, folder: str) -> Arrays:
     for name, array in _renamed(arrays, [(large, small)]).items():
         is_small = (phase == places[0]).reshape(-1, *[1] * (array.ndim - 1))
         new[name] = np.where(is_small, _enlarged(arrays[name], array.shape), array)
+    # The small one's regime had the number that the model has now.
+    current, spent = (arrays[f"{folder}/allocation/{name}"] for name in ("current", "spent"))
+    new[f"{folder}/allocation/current"] = np.where(current == Regime.MODEL, np.int32(Regime.LARGE), current)
+    new[f"{folder}/allocation/spent"] = spent * (np.arange(len(Regime)) != Regime.MODEL)
     return new | _renamed(arrays, [(last, large)]) | {f"{folder}/phase": phase - (phase > places[0])}
 
 

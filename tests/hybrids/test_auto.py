@@ -114,13 +114,6 @@ def test_the_regime_that_found_the_best_point_gets_more_turns():
     assert favoured[Regime.HOP] > 1.4 * usual[Regime.HOP]
 
 
-def test_a_paused_search_in_the_lead_gets_half_of_what_evolution_leaves():
-    due = replace(Allocation.start(Regime.FIRST), is_paused=jnp.bool_(True)).due(
-        WITH_DIFFERENCES, jnp.int32(1000)
-    )
-    assert (due[Regime.EVOLVE], due[Regime.FOLLOW]) == pytest.approx((350, 325))
-
-
 def test_a_walker_goes_down_always_and_up_by_luck_and_hops_further_after_falling_back():
     hopping = replace(BasinHopping.at(jnp.zeros(1)), value=jnp.array(10.0), rise=jnp.array(1.0))
 

@@ -21,14 +21,12 @@ from jaxshade.hybrids.portfolio.regimes import Allocation, Kind, Regime, Shares
 from jaxshade.methods.attempt import Attempt
 from jaxshade.methods.cma_es import usual_size
 from jaxshade.ops.random import Purpose, Random
-from jaxshade.pytree import array_module, select, state
+from jaxshade.pytree import array_module, state
 
 # What populations leave of the budget for a last refinement, and what the axes may take of what is left.
 _RESERVE, _AXES_SHARE = 0.03, 0.6
 # A large CMA-ES may overspend what its regime is due by this factor.
 _OVERDRAFT = 2.5
-# A turn of the CMA-ES in the lead: this share of the budget, but at least so many evaluations for each variable.
-_TURN, _LEAST_TURN_A_DIM = 0.15, 500
 # The steps of the trust region's first turn, for each variable.
 _MODEL_STEPS_A_DIM = 7
 # How often a hop among whole numbers also moves the other variables.
@@ -41,7 +39,7 @@ _FIRST_STEP, _REFINING_STEP, _STEP_A_HOP = 0.3, 1e-4, 0.4
 # A descent's most iterations. With autodiff they cost so little that it may take this many evaluations for each.
 _ITERATIONS, _ITERATIONS_A_DIM, _EVALS_WITH_GRADIENT = 30, 8, 30
 
-_SIGMA, _LEAST_INHERITED_SIGMA = 0.12, 1e-3
+_SIGMA = 0.12
 # By how many decades a step may fall short of that, and the share of attempts that start at the best point.
 _LARGE_DECADES, _LARGE_NEAR = 1.7, 0.35
 # In usual populations.
@@ -93,7 +91,6 @@ class PortfolioState(HybridState):
     Attributes:
         began_at, incumbent: The count of evaluations and the best fitness when that attempt began.
         large_size: The population of the next large CMA-ES.
-        paused: The state of the latest CMA-ES that was in the lead.
         tried: If there are whole numbers, the cases of them at which attempts have ended.
         verdict: The status with which it has ended early, or else RUNNING.
     """
@@ -103,7 +100,6 @@ class PortfolioState(HybridState):
     began_at: Array
     incumbent: Fitness
     large_size: Array
-    paused: Any
     tried: Any
     evidence: Evidence
     verdict: Array
@@ -125,7 +121,6 @@ def first_state(task: Task, start: Start, regime: Regime, large_size: int) -> Po
         began_at=zero,
         incumbent=task.unknown().fitness,
         large_size=jnp.asarray(large_size, box.dtype),
-        paused=None,
         tried=None,
         evidence=Evidence.none(draw[0]),
         verdict=jnp.int32(Status.RUNNING),
@@ -208,29 +203,6 @@ class Initializer:
         return search.begin(self._task, attempt, self._incumbent, attempt.incumbent)
 
     def _cma_es(self, search: Any) -> Any:
-        if self._state.paused is None:
-            return search.begin(self._task, *self._large())
-        follows = self._is_at(Regime.FOLLOW)
-        new = search.begin(self._task, *select(follows, self._following(), self._large()))
-        return select(
-            follows & self._state.allocation.is_paused, _resumed(self._state.paused, new.attempt.left), new
-        )
-
-    def _following(self) -> tuple[Any, ...]:
-        """A small population goes on from a descent."""
-        last = self._state.states[0]
-        sigma = jnp.clip(last.step_size, _LEAST_INHERITED_SIGMA, _SIGMA)
-        size = usual_size(self._task.box.dim)
-        turn = jnp.maximum(self._share(_TURN, self._state.budget), _LEAST_TURN_A_DIM * self._task.box.dim)
-        return (
-            replace(self._attempt, left=jnp.minimum(self._attempt.left, turn)),
-            self._incumbent,
-            sigma,
-            size,
-            last.covariance(),
-        )
-
-    def _large(self) -> tuple[Any, ...]:
         """A wide start at the best point suits a funnel, and a narrow one elsewhere a landscape without any."""
         box, is_near = self._task.box, self._coin < _LARGE_NEAR
         affordable = self._before_reserve.astype(box.dtype) / (_DECISIVE * generations(box.dim))
@@ -241,7 +213,7 @@ class Initializer:
         most = jnp.maximum(jnp.minimum(_OVERDRAFT * self._due, self._wait), size)
         attempt = replace(self._attempt, left=jnp.minimum(self._before_reserve, most.astype(jnp.int32)))
         x = jnp.where(is_near, self._incumbent, self._anywhere)
-        return attempt, x, sigma, size, jnp.eye(box.dim, dtype=box.dtype)
+        return search.begin(self._task, attempt, x, sigma, size)
 
     def _evolution(self, search: Any) -> Any:
         budget = jnp.minimum(self._due.astype(jnp.int32), self._before_reserve)
@@ -251,7 +223,8 @@ class Initializer:
         """Its first turn is short. Later ones go on from there."""
         box, left = self._task.box, self._attempt.left
         if self._state.states:
-            return _resumed(self._state.states[-1], left)
+            last = self._state.states[-1]
+            return replace(last, attempt=replace(last.attempt, left=left))
         left = jnp.minimum(left, search.traits.rows + _MODEL_STEPS_A_DIM * box.dim)
         return search.begin(
             self._task,
@@ -262,7 +235,3 @@ class Initializer:
 
     def _share(self, share: float, evals: Array) -> Array:
         return (share * evals.astype(self._task.box.dtype)).astype(jnp.int32)
-
-
-def _resumed(state: Any, left: Array) -> Any:
-    return replace(state, attempt=replace(state.attempt, left=left))

@@ -23,8 +23,7 @@ class Regime(enum.IntEnum):
     AXES = 4
     EVOLVE = 5
     REFINE = 6
-    FOLLOW = 7
-    MODEL = 8
+    MODEL = 7
 
 
 class Kind(enum.IntEnum):
@@ -45,7 +44,6 @@ KIND_OF = {
     Regime.AXES: Kind.AXES,
     Regime.EVOLVE: Kind.EVOLUTION,
     Regime.REFINE: Kind.DESCENT,
-    Regime.FOLLOW: Kind.CMA_ES,
     Regime.MODEL: Kind.TRUST_REGION,
 }
 
@@ -56,8 +54,7 @@ class Shares:
 
     Attributes:
         evolve: The share of differential evolution, which no other can take from it.
-        multistart, hop, large: Weights for the rest. A CMA-ES that was paused in the lead counts as much as these
-            together, and the weight of the finder is multiplied by the favour.
+        multistart, hop, large: Weights for the rest. That of the finder is multiplied by the favour.
         delay: Evolution waits until the others have spent about so much, so that an easy problem is solved early.
         walk_length: A hop waits until its regime is due this many of the longest descents. Where they are costly, a
             walk that must end after a few gains less than a population does.
@@ -85,28 +82,22 @@ WITH_INTEGERS = Shares(0.7, 0.1, 0.55, 0.35, delay=0.03)
 
 @state
 class Allocation:
-    """What each regime has spent, which one is at work, and which one found the best point's basin.
-
-    It `is_paused` while the CMA-ES that found that has yet to converge.
-    """
+    """What each regime has spent, which one is at work, and which one found the best point's basin."""
 
     spent: Array
     current: Array
     finder: Array
-    is_paused: Array
 
     @staticmethod
     def start(regime: Regime) -> "Allocation":
         first = jnp.int32(regime)
-        return Allocation(
-            spent=jnp.zeros(len(Regime), jnp.int32), current=first, finder=first, is_paused=jnp.bool_(False)
-        )
+        return Allocation(spent=jnp.zeros(len(Regime), jnp.int32), current=first, finder=first)
 
     def is_at(self, *regimes: Regime) -> Array:
         return jnp.isin(self.current, jnp.array(regimes, jnp.int32))
 
     def after(self, evals: Array, has_gained: Array) -> "Allocation":
-        has_found = has_gained & ~self.is_at(Regime.REFINE, Regime.FOLLOW)
+        has_found = has_gained & ~self.is_at(Regime.REFINE)
         return replace(
             self,
             spent=self.spent.at[self.current].add(evals),
@@ -131,7 +122,6 @@ class Allocation:
         for regime in (Regime.MULTISTART, Regime.HOP, Regime.LARGE):
             weights += getattr(shares, regime.name.lower()) * _only(regime)
         weights *= jnp.where(row_numbers(len(Regime)) == self.finder, jnp.float32(shares.favour), 1)
-        weights += jnp.where(self.is_paused, jnp.sum(weights) * _only(Regime.FOLLOW), 0)
         return (1 - shares.evolve) * weights / jnp.sum(weights) + shares.evolve * _only(Regime.EVOLVE)
 
 

@@ -70,8 +70,7 @@ class Portfolio(Hybrid):
             )
 
         state = replace(state, states=tuple(map(first_of, self._searches)))
-        paused = self._state_of(Regime.FOLLOW, state)
-        return replace(state, phase=jnp.int32(self._phase_of(self.regimes[0])), paused=paused)
+        return replace(state, phase=jnp.int32(self._phase_of(self.regimes[0])))
 
     def done(self, task: Task, state: PortfolioState) -> Array:
         return super().done(task, state) | (state.verdict != Status.RUNNING.value)
@@ -123,7 +122,7 @@ class Portfolio(Hybrid):
         """With what the attempt that has ended has shown."""
         assert state.best is not None
         found, allocation = state.best, state.allocation.after(state.evals - state.began_at, has_gained)
-        is_at, evidence, paused = allocation.is_at, state.evidence, state.paused
+        is_at, evidence = allocation.is_at, state.evidence
         luck = Random(state.key, state.evals, 1, task.box.dtype, Purpose.SELECT).uniform()[0]
         hopped = state.hopping.after_hop(found, best.fitness.feasible_value(), luck)
         hopping = select(is_at(Regime.HOP), hopped, state.hopping)
@@ -132,11 +131,6 @@ class Portfolio(Hybrid):
             hopping = hopping.taught(descent.covariance(), is_at(Regime.HOP), is_elsewhere)
             values = found.fitness.feasible_value(), state.incumbent.feasible_value()
             evidence = evidence.after(*values, state.evals, is_at(Regime.MULTISTART), descent.scale)
-        if (last := self._state_of(Regime.FOLLOW, state)) is not None:
-            leads = is_at(Regime.FOLLOW) | (is_at(Regime.LARGE) & has_gained)
-            is_outdone = jnp.where(is_at(Regime.REFINE), state.states[0].is_settled, has_gained)
-            is_paused = jnp.where(leads, ~last.is_over, allocation.is_paused & ~is_outdone)
-            allocation, paused = replace(allocation, is_paused=is_paused), select(leads, last, paused)
         return replace(
             state,
             allocation=allocation,
@@ -144,7 +138,6 @@ class Portfolio(Hybrid):
             large_size=jnp.where(is_at(Regime.LARGE), 2 * state.large_size, state.large_size),
             evidence=evidence,
             tried=self.integers and with_tried(state.tried, self.integers, found.points),
-            paused=paused,
         )
 
     def _next_regime(self, task: Task, state: PortfolioState, has_gained: Array, is_ending: Array) -> Array:
@@ -157,11 +150,8 @@ class Portfolio(Hybrid):
             has_descended = state.phase == 0
             # A population is slow to close in on active constraints, so its value says little about its basin.
             is_promising = has_gained | (Needs.CONSTRAINTS in descent.traits.needs)
-            cannot_descend = left <= descent.traits.gradient_cost
-            is_unfinished = has_gained & has_descended & ~state.states[0].is_settled & ~allocation.is_paused
-            choices[Regime.FOLLOW] = (is_unfinished & (self.integers is None)) | cannot_descend
-            choices[Regime.LARGE] = cannot_descend
-            choices[Regime.REFINE] = is_promising & ~has_descended & ~is_at(Regime.FOLLOW, Regime.MODEL)
+            choices[Regime.LARGE] = left <= descent.traits.gradient_cost
+            choices[Regime.REFINE] = is_promising & ~has_descended & ~is_at(Regime.MODEL)
             costs[Regime.HOP] = self.shares.walk_length * longest_descent(descent, dim)
         if model is not None:
             choices[Regime.FIRST] = is_at(Regime.MODEL) & ~model.is_rough

@@ -76,6 +76,11 @@ class Warp:
         warp = Warp(limits, limits, is_open & is_stretched, anchor, sign if is_log.any() else None, scale)
         return replace(warp, ends=replace(limits, lower=warp.inverse(lower), upper=warp.inverse(upper)))
 
+    @property
+    def is_linear(self) -> Any:
+        """Which coordinates it leaves as they are."""
+        return (self.sign is None or self.sign == 0) & (self.scale is None or self.scale == 0)
+
     @promoting_as_numpy()
     @np.errstate(all="ignore")
     def __call__(self, u: Any) -> Any:
