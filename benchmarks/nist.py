@@ -67,6 +67,7 @@ class Regression(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     certified: float
+    stderr: np.ndarray
 
     @property
     def target(self):
@@ -94,7 +95,7 @@ def load(folder, name):
     assert np.all((lower < answer) & (answer < upper)), f"The box of {name} lacks the certified answer."
     columns = np.loadtxt(text.rpartition("Data:")[2].splitlines()[1:]).T
     certified = float(re.search(r"Residual Sum of Squares: *(\S+)", text)[1])
-    return Regression(name, columns, lower, upper, certified)
+    return Regression(name, columns, lower, upper, certified, table[:, 3])
 
 
 def is_solved_by_least_squares(fit, budget, seed):

@@ -24,6 +24,9 @@ from jaxshade.api.solver import solver
 from jaxshade.core.bounds import Bounds
 from jaxshade.core.record import Status
 from jaxshade.evolution.recipe import Recipe
+from jaxshade.fitting.calls import fit, fit_many, least_squares
+from jaxshade.fitting.data import FitStatus
+from jaxshade.fitting.result import Fit
 from jaxshade.methods.algorithm import local_search
 from jaxshade.methods.result import LocalResult, LocalStatus
 from jaxshade.problem.constraints import Constraint
@@ -37,6 +40,8 @@ __all__ = [
     "Bounds",
     "Choice",
     "Constraint",
+    "Fit",
+    "FitStatus",
     "Integer",
     "LocalResult",
     "LocalStatus",
@@ -50,11 +55,14 @@ __all__ = [
     "chain",
     "check_contract",
     "de",
+    "fit",
+    "fit_many",
     "host",
     "ilshade",
     "jade",
     "jso",
     "lbfgsb",
+    "least_squares",
     "local_search",
     "lshade",
     "lshade44",

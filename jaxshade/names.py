@@ -39,7 +39,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def in_words(status: Any, messages: Mapping[Any, str]) -> str:
+def in_words(status: Any, messages: Mapping[Any, str], noun: str = "run") -> str:
     """The message for one status, or a line for each of those in an array, the most frequent first."""
     if is_traced(status):
         return "The status is traced, so it is not known yet. Read this outside jit, vmap and grad."
@@ -47,7 +47,7 @@ def in_words(status: Any, messages: Mapping[Any, str]) -> str:
         return messages[int(status)]
     counts = collections.Counter(np.ravel(status).tolist())
     return "\n".join(
-        f"{n:,} of {counted(counts.total(), 'run')}: {messages[code]}" for code, n in counts.most_common()
+        f"{n:,} of {counted(counts.total(), noun)}: {messages[code]}" for code, n in counts.most_common()
     )
 
 

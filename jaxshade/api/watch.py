@@ -35,7 +35,7 @@ def run_watched(
         checkpoint.restore(runner)
     every = every if should_stop else runner.budget
 
-    with _progress_display(progress, label) as show:
+    with progress_display(progress, label) as show:
         on_host = isinstance(runner.driver, HostSteps)
 
         def report() -> None:
@@ -85,13 +85,13 @@ def keeping_the_best(so_far: Callable[[], Any]) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _progress_display(
-    progress: bool | Callable[[float], object], label: str
+def progress_display(
+    progress: bool | Callable[[float], object], label: str, *, delay: float = 0
 ) -> Iterator[Callable[[float], object]]:
     if callable(progress) or not progress:
         yield progress if callable(progress) else lambda fraction: None
         return
     from tqdm.auto import tqdm
 
-    with tqdm(total=1.0, desc=label, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar:
+    with tqdm(total=1.0, desc=label, delay=delay, bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar:
         yield lambda fraction: bar.update(max(fraction - bar.n, 0))

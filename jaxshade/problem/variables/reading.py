@@ -33,6 +33,7 @@ def read_space(
     on_host: bool = False,
     finite: bool = True,
     narrow: bool = False,
+    wide: bool = False,
 ) -> Space:
     """Any spelling of the bounds.
 
@@ -41,6 +42,7 @@ def read_space(
         on_host: Whether the user's functions are called from Python, and so get the chosen objects themselves.
         finite: A local search passes False, since it can do without a bound.
         narrow: Whether the box is to be float32, whatever the bounds are. They are then rounded inwards.
+        wide: Whether it is to be float64, whatever they are.
     """
     named, structure, is_plain = declarations_of(bounds, x0)
     names = [f"the variable {jax.tree_util.keystr(path)}".strip() for path, _ in named]
@@ -49,7 +51,7 @@ def read_space(
     if not sum(math.prod(each.shape) for each in ranges):
         raise ValueError("The bounds have no coordinates; at least one variable must not be fixed.")
     lower, upper = sides(ranges)
-    dtype = _search_dtype(ranges, lower, upper, narrow)
+    dtype = np.dtype(np.float64) if wide else _search_dtype(ranges, lower, upper, narrow)
     each_kind = tuple(
         kind if on_host else _in_dtype(kind, dtype, name)
         for (kind, _, _), name in zip(variables, names, strict=True)

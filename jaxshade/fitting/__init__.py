@@ -1,0 +1,1 @@
+"""Global fits of models to data, with their uncertainties."""

@@ -1,0 +1,201 @@
+"""From data sets to their best minima and errors, in blocks, with the effort that a sample of them needs."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxshade.fitting.data import Data, FitStatus
+from jaxshade.fitting.descents import Ends
+from jaxshade.fitting.errors import Errors, errors_at
+from jaxshade.fitting.losses import BENDS, robust_deviation
+from jaxshade.fitting.model import Model
+from jaxshade.fitting.search import POLISHING, Effort, Search, Tally
+from jaxshade.machine import cores
+from jaxshade.pytree import float64_on
+
+SINGLE = Effort(unanimous=24, patience=96, most=512, agreement=0.25, batch=12)
+_SAMPLED = Effort(unanimous=12, patience=64, most=256, agreement=0, batch=6)
+# The data sets of the sample, and how many of them SHADE is tried on.
+_SAMPLE, _EVOLVED = 256, 4
+# The least effort, however easy the sample was.
+_LEAST_UNANIMOUS, _LEAST_PATIENCE = 2, 12
+# A robust scale is estimated anew until it changes by less than this fraction, but at most so often.
+_SCALE_TOL, _SCALE_ROUNDS = 1e-3, 30
+
+
+class Solution(NamedTuple):
+    """A row for each data set.
+
+    Attributes:
+        x, cost: The best point in the search's box, and its cost for weights that are divided by `scale`.
+        scale: The estimate of σ on which a robust loss rests, or else 1.
+    """
+
+    x: np.ndarray
+    cost: np.ndarray
+    scale: np.ndarray
+    status: np.ndarray
+    descents: np.ndarray
+    independent: np.ndarray
+    hits: np.ndarray
+    errors: Errors
+
+    @staticmethod
+    def empty(sets: int, dim: int) -> "Solution":
+        def nan(*shape: int) -> np.ndarray:
+            return np.full((sets, *shape), np.nan)
+
+        status, descents, independent, hits, points, dof = np.zeros((6, sets), np.int32)
+        errors = Errors(nan(dim, dim), nan(), points, dof, *np.zeros((2, sets, dim), bool))
+        return Solution(nan(dim), nan(), nan(), status, descents, independent, hits, errors)
+
+    def at(self, sets: Any) -> "Solution":
+        return jax.tree.map(lambda array: array[sets], self)
+
+
+@dataclasses.dataclass(frozen=True)
+class Fitter:
+    """`most` is the user's limit on the descents of a data set."""
+
+    search: Search
+    data: Data
+    is_absolute: bool
+    most: int | None
+
+    @property
+    def model(self) -> Model:
+        return self.search.model
+
+    @property
+    def dim(self) -> int:
+        """How many parameters are not pinned."""
+        return int(np.count_nonzero(self.model.space.given_box.width))
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[None]:
+        with float64_on(), np.errstate(all="ignore"), self.model.opened():
+            yield
+
+    def weighted(self, sets: np.ndarray, solved: Solution) -> tuple[np.ndarray, np.ndarray]:
+        """The observations of these data sets, and the weights that their costs refer to."""
+        y, weights, _ = self.data.rows(sets, self.dim)
+        return y, weights / solved.scale[:, None]
+
+    def errors(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Errors:
+        return errors_at(self.model, self.search.loss, self.is_absolute, x, y, weights)
+
+    def solve(self, sets: np.ndarray, effort: Effort, into: Solution, places: np.ndarray) -> Tally:
+        """Fit these data sets, and write the answers to those places."""
+        if self.most is not None:
+            effort = effort._replace(most=self.most, agreement=0)
+        y, weights, status = self.data.rows(sets, self.dim)
+        into.status[places], is_valid = status, status == FitStatus.CONVERGED
+        y, weights, places = y[is_valid], weights[is_valid], places[is_valid]
+        estimates_scale = self.search.loss in BENDS and not self.is_absolute and len(y) > 0
+        scale = self._deviations(self.search.starts.group(1)[1], y, weights) if estimates_scale else np.ones(len(y))
+        # A robust fit is searched for again once its scale is known.
+        earlier = None
+        for _ in range(1 + estimates_scale):
+            tally = self.search.explore(y, weights / scale[:, None], effort)
+            found = np.flatnonzero(tally.best.cost < np.inf)
+            best = tally.best
+            if earlier is not None:
+                is_kept = np.flatnonzero(earlier.cost < best.cost)
+                tally.move(is_kept, earlier.at(is_kept))
+            tally.move(found, self.search.descend(best.x[found], y, weights / scale[:, None], found, POLISHING))
+            if estimates_scale:
+                self._rescale(tally, found, y, weights, scale)
+            earlier = best
+        status = np.where(best.is_converged, FitStatus.CONVERGED, FitStatus.NOT_CONVERGED)
+        into.status[places] = np.where(best.cost < np.inf, status, FitStatus.NO_FINITE_VALUE)
+        if len(found):
+            errors = self.errors(best.x[found], y[found], (weights / scale[:, None])[found])
+            numbers = best.x, best.cost, scale, status, tally.descents, tally.independent, tally.hits
+            solved = Solution(*(each[found] for each in numbers), errors)  # type: ignore[call-arg]
+            for whole, part in zip(jax.tree.leaves(into), jax.tree.leaves(solved), strict=True):
+                whole[places[found]] = part
+        return tally
+
+    def _deviations(self, candidates: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """A first, generous scale: the least that the residuals have at some random points."""
+        each = (robust_deviation(weights * (values - y), weights > 0, self.dim) for values in candidates[:8])
+        scale = np.fmin.reduce([*each])
+        return np.where((scale > 0) & (scale < np.inf), scale, 1)
+
+    def _rescale(self, tally: Tally, rows: np.ndarray, y: np.ndarray, weights: np.ndarray, scale: np.ndarray) -> None:
+        """Alternate between the scale of the residuals and the minimum for that scale."""
+        for _ in range(_SCALE_ROUNDS):
+            if not len(rows):
+                return
+            residuals = weights[rows] * (self.model.values(tally.best.x[rows]) - y[rows])
+            new = robust_deviation(residuals, weights[rows] > 0, self.dim)
+            # Data without noise have none.
+            new = np.maximum(new, 1e-10 * robust_deviation(weights[rows] * y[rows], weights[rows] > 0, 0))
+            has_changed = (np.abs(new / scale[rows] - 1) > _SCALE_TOL) & (new > 0)
+            rows = rows[has_changed]
+            scale[rows] = new[has_changed]
+            tally.move(rows, self.search.descend(tally.best.x[rows], y, weights / scale[:, None], rows, POLISHING))
+
+    def solve_one(self, index: int) -> tuple[Solution, Ends]:
+        """With the ends of all its descents."""
+        solution = Solution.empty(1, self.model.space.box.dim)
+        tally = self.solve(np.array([index]), SINGLE, solution, np.zeros(1, int))
+        return solution, Ends.joined([tally.best, *tally.ends])
+
+    def solve_all(self, show: Callable[[float], object]) -> Solution:
+        """A random sample is searched thoroughly. The others get a little more effort than any of those has needed."""
+        solution, is_left = Solution.empty(self.data.count, self.model.space.box.dim), np.ones(self.data.count, bool)
+
+        def solve(sets: np.ndarray, effort: Effort, size: int) -> Iterator[Tally]:
+            for block, tally in self.in_blocks(lambda block: self.solve(block, effort, solution, block), sets, size):
+                is_left[block] = False
+                show(1 - np.count_nonzero(is_left) / len(is_left))
+                yield tally
+
+        sample, effort = self._sample(), _SAMPLED
+        if tallies := list(solve(sample, effort, min(_SAMPLE // 4, self.model.block))):
+            unanimous = max(tally.false_unanimous.max() for tally in tallies) + _LEAST_UNANIMOUS
+            patience = max(tally.false_idle.max() for tally in tallies) + _LEAST_PATIENCE
+            effort = effort._replace(unanimous=int(unanimous), patience=int(patience))
+            agreement = solution.hits[sample] / solution.independent[sample]
+            doubtful = sample[np.argsort(agreement)][: np.count_nonzero(agreement < SINGLE.agreement)]
+            with_shade = _SAMPLED._replace(agreement=SINGLE.agreement)
+            if any([tally.is_evolved.any() for tally in solve(doubtful[:_EVOLVED], with_shade, 1)]):  # noqa: C419
+                list(solve(doubtful[_EVOLVED:], with_shade, 1))
+                effort = effort._replace(agreement=SINGLE.agreement)
+        rest = np.flatnonzero(is_left)
+        # Blocks are small enough for the threads to share the work evenly, and for the progress to be seen.
+        for _ in solve(rest, effort, min(self.model.block, max(_SAMPLE, len(rest) // 16))):
+            pass
+        return solution
+
+    def _sample(self) -> np.ndarray:
+        order, found = np.random.default_rng(self.search.seed).permutation(self.data.count), np.zeros(0, int)
+        for first in range(0, len(order), self.model.block):
+            sets = order[first : first + self.model.block]
+            found = np.append(found, sets[self.data.rows(sets, self.dim)[2] == FitStatus.CONVERGED])
+            if len(found) >= _SAMPLE:
+                break
+        return found[:_SAMPLE]
+
+    def in_blocks(self, work: Callable[[np.ndarray], Any], sets: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, Any]]:
+        """Each block of these data sets with what `work` makes of it, on all cores if the model is JAX's."""
+        blocks = [sets[first : first + size] for first in range(0, len(sets), size)]
+        if len(blocks) < 2 or not self.model.is_thread_safe:
+            yield from zip(blocks, map(work, blocks), strict=True)
+            return
+
+        def in_thread(block: np.ndarray) -> Any:
+            with self.opened():
+                return work(block)
+
+        pool = ThreadPoolExecutor(cores(), "jaxshade-fit")
+        try:
+            yield from zip(blocks, pool.map(in_thread, blocks), strict=True)
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
