@@ -38,7 +38,9 @@ def _counts(random, values):
 
 
 def _peaks(xp):
-    return lambda t, *p: sum(p[i] * xp.exp(-0.5 * ((t - p[i + 1]) / p[i + 2]) ** 2) for i in range(0, len(p), 3))
+    return lambda t, *p: sum(
+        p[i] * xp.exp(-0.5 * ((t - p[i + 1]) / p[i + 2]) ** 2) for i in range(0, len(p), 3)
+    )
 
 
 def _ivim(xp):
@@ -61,7 +63,11 @@ def _waves(xp):
 
 
 PEAKS = Simulated(
-    _peaks, np.linspace(0, 10, 100), [(0, 5), (0, 10), (0.05, 3)] * 3, [(0.5, 3), (2, 8), (0.15, 0.8)] * 3, _normal(0.05)
+    _peaks,
+    np.linspace(0, 10, 100),
+    [(0, 5), (0, 10), (0.05, 3)] * 3,
+    [(0.5, 3), (2, 8), (0.15, 0.8)] * 3,
+    _normal(0.05),
 )
 IVIM = Simulated(
     _ivim,
@@ -78,7 +84,11 @@ SPOTS = Simulated(
     _counts,
 )
 DECAY = Simulated(
-    _decay, np.linspace(0, 5, 15), [(0, 1000), (0.01, 50), (0, 100)], [(50, 150), (0.7, 2), (10, 30)], _normal(3)
+    _decay,
+    np.linspace(0, 5, 15),
+    [(0, 1000), (0.01, 50), (0, 100)],
+    [(50, 150), (0.7, 2), (10, 30)],
+    _normal(3),
 )
 WAVES = Simulated(
     _waves,
@@ -89,5 +99,7 @@ WAVES = Simulated(
 )
 COUNTS = DECAY._replace(noisy=_counts, loss="poisson")
 OUTLIERS = DECAY._replace(
-    x=np.linspace(0, 5, 60), noisy=lambda random, values: values + 3 * random.standard_t(2, values.shape), loss="huber"
+    x=np.linspace(0, 5, 60),
+    noisy=lambda random, values: values + 3 * random.standard_t(2, values.shape),
+    loss="huber",
 )

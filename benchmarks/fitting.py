@@ -41,15 +41,25 @@ def timed(name, count):
     before, started = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
     fits = js.fit_many(problem.model(jnp), problem.x, ys, problem.space, progress=False)
     _ = fits.params, fits.stderr
-    seconds, memory = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-    return {"seconds": seconds, "memory": memory / 2**20, "descents": fits.descents.mean(), "chi2": fits.chi2[:10_000].tolist()}
+    seconds, memory = (
+        time.perf_counter() - started,
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before,
+    )
+    return {
+        "seconds": seconds,
+        "memory": memory / 2**20,
+        "descents": fits.descents.mean(),
+        "chi2": fits.chi2[:10_000].tolist(),
+    }
 
 
 def with_scipy(problem, y, start):
     from scipy.optimize import least_squares
 
     model = problem.model(np)
-    return 2 * least_squares(lambda p: model(problem.x, *p) - y, start, bounds=np.transpose(problem.space)).cost
+    return (
+        2 * least_squares(lambda p: model(problem.x, *p) - y, start, bounds=np.transpose(problem.space)).cost
+    )
 
 
 def least_known(problem, count, checked):
@@ -73,10 +83,18 @@ def many(name, count, checked, starts, sets_for_scipy):
     least[:sets_for_scipy] = np.minimum(least[:sets_for_scipy], costs.min(axis=1))
     limit = np.minimum(least, chi2) * (1 + CLOSE)
     theirs = {
-        n: {"right": np.mean(costs[:, :n].min(axis=1) <= limit[:sets_for_scipy]), "rate": 1 / seconds[:, :n].sum(axis=1).mean()}
+        n: {
+            "right": np.mean(costs[:, :n].min(axis=1) <= limit[:sets_for_scipy]),
+            "rate": 1 / seconds[:, :n].sum(axis=1).mean(),
+        }
         for n in starts
     }
-    return own | {"count": count, "right": np.mean(chi2 <= limit), "checked": [checked, sets_for_scipy], "scipy": theirs}
+    return own | {
+        "count": count,
+        "right": np.mean(chi2 <= limit),
+        "checked": [checked, sets_for_scipy],
+        "scipy": theirs,
+    }
 
 
 def small():
@@ -86,11 +104,18 @@ def small():
 def coverage(count=2000):
     """The least and the greatest fraction, over the parameters, of intervals that hold the truth."""
     found = {}
-    cases = {"no sigma": ("DECAY", None), "sigma": ("DECAY", 3), "counts": ("COUNTS", None), "outliers": ("OUTLIERS", None)}
+    cases = {
+        "no sigma": ("DECAY", None),
+        "sigma": ("DECAY", 3),
+        "counts": ("COUNTS", None),
+        "outliers": ("OUTLIERS", None),
+    }
     for case, (name, sigma) in cases.items():
         problem = getattr(fit_problems, name)
         truths, ys = problem.data(count)
-        fits = js.fit_many(problem.model(jnp), problem.x, ys, problem.space, sigma, problem.loss, progress=False)
+        fits = js.fit_many(
+            problem.model(jnp), problem.x, ys, problem.space, sigma, problem.loss, progress=False
+        )
         for method in ("profile", "bootstrap"):
             limits = fits.interval(0.95, method)
             holds = np.mean((limits[..., 0] <= truths) & (truths <= limits[..., 1]), axis=0)
@@ -115,10 +140,22 @@ def on_nist(folder, seeds=5):
 
 def tables():
     found, rows, other = timing.load("fitting"), [], []
-    titles = {"peaks": "three overlapping peaks", "waves": "two sine waves", "ivim": "IVIM voxels", "spots": "Gaussian spots"}
+    titles = {
+        "peaks": "three overlapping peaks",
+        "waves": "two sine waves",
+        "ivim": "IVIM voxels",
+        "spots": "Gaussian spots",
+    }
     for own, title in ((found[key], title) for key, title in titles.items() if key in found):
         rate, (checked, for_scipy) = own["count"] / own["seconds"], own["checked"]
-        rows.append([f"{own['count']:,} × {title}", f"`fit_many`, {own['seconds']:.1f} s", f"{rate:,.0f}", f"{own['right']:.1%} of {checked:,}"])
+        rows.append(
+            [
+                f"{own['count']:,} × {title}",
+                f"`fit_many`, {own['seconds']:.1f} s",
+                f"{rate:,.0f}",
+                f"{own['right']:.1%} of {checked:,}",
+            ]
+        )
         for starts, theirs in own["scipy"].items():
             name = "SciPy, one start" if starts == "1" else f"SciPy, {starts} starts"
             rows.append(["", name, f"{theirs['rate']:,.1f}", f"{theirs['right']:.1%} of {for_scipy:,}"])
@@ -126,17 +163,31 @@ def tables():
         other.append(["memory for the million spots, beyond the data", f"{found['spots']['memory']:.2f} GB"])
     if "small" in found:
         imports, first, later = found["small"]["seconds"]
-        other.append(["a fit of three parameters in a new process", f"{first:.1f} s, of which imports take {imports:.1f} s"])
+        other.append(
+            [
+                "a fit of three parameters in a new process",
+                f"{first:.1f} s, of which imports take {imports:.1f} s",
+            ]
+        )
         other.append(["the same model on the next data set", f"{later:.3f} s"])
     if own := found.get("nist"):
         worst = sorted(own["digits"], key=own["digits"].get)[:2]
         solved = sum(count == own["seeds"] for count in own["solved"].values())
         other.append([f"NIST's 27 regressions that each of {own['seeds']} seeds solves", solved])
-        other.append(["fewest digits of their certified errors", ", ".join(f"{own['digits'][n]:.1f} ({n})" for n in worst)])
+        other.append(
+            [
+                "fewest digits of their certified errors",
+                ", ".join(f"{own['digits'][n]:.1f} ({n})" for n in worst),
+            ]
+        )
     for case, methods in found.get("coverage", {}).get("cases", {}).items():
         held = "; ".join(f"{method} {low:.1%} to {high:.1%}" for method, (low, high) in methods.items())
         other.append([f"95% intervals that hold the truth: {case}", held])
-    return timing.markdown(["data", "fitted by", "fits a second", "in the best minimum"], rows) + "\n\n" + timing.markdown(["", ""], other)
+    return (
+        timing.markdown(["data", "fitted by", "fits a second", "in the best minimum"], rows)
+        + "\n\n"
+        + timing.markdown(["", ""], other)
+    )
 
 
 if __name__ == "__main__":
@@ -149,7 +200,9 @@ if __name__ == "__main__":
         "coverage": coverage,
         "nist": lambda: on_nist(options.nist),
     }
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("sections", nargs="*", help=", ".join(sections))
     parser.add_argument("--nist", help="the folder of NIST's files Bennett5.dat to Thurber.dat")
     options = parser.parse_args()

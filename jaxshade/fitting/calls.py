@@ -42,7 +42,7 @@ def fit(
 ) -> Fit:
     """Fit a model to data by global least squares, without a starting guess, and give the parameters' errors.
 
-    Bounded Levenberg-Marquardt descents run from many starts until they find nothing better, and jSO takes over if they
+    Bounded Levenberg-Marquardt descents run from many starts until they find nothing better, and SHADE takes over if they
     disagree. It computes in float64, whatever JAX's setting is.
 
     Args:
@@ -57,7 +57,7 @@ def fit(
             those three estimate it from the median residual.
         seed: Of the random starts, and of the bootstrap.
         absolute_sigma: False if `sigma` gives only relative weights. The errors are then scaled by the residuals.
-        max_descents: A limit for a costly model, which also leaves jSO out. The first descent begins at any `start`
+        max_descents: A limit for a costly model, which also leaves SHADE out. The first descent begins at any `start`
             that the parameters declare.
 
     Example:
@@ -70,7 +70,9 @@ def fit(
         0.512 +- 0.023
     """
     shape = np.shape(y) if hasattr(y, "shape") or (isinstance(y, list) and all(map(np.isscalar, y))) else ()
-    return _single(*_prepare(model, x, _given(y), space, sigma, loss, seed, absolute_sigma, max_descents, shape=shape))
+    return _single(
+        *_prepare(model, x, _given(y), space, sigma, loss, seed, absolute_sigma, max_descents, shape=shape)
+    )
 
 
 def least_squares(
@@ -140,7 +142,9 @@ def fit_many(
         >>> fits.params["frequency"].round(6).tolist()
         [[2.0, 7.0], [11.0, 19.0]]
     """
-    fitter, parameters = _prepare(model, x, _given(ys), space, sigma, loss, seed, absolute_sigma, max_descents, is_many=True)
+    fitter, parameters = _prepare(
+        model, x, _given(ys), space, sigma, loss, seed, absolute_sigma, max_descents, is_many=True
+    )
     display = progress_display(progress is None or progress, "fits", delay=2 * (progress is None))
     with fitter.opened(), display as show:
         solved = fitter.solve_all(show)
@@ -193,15 +197,23 @@ def _prepare(
     with float64_on(), np.errstate(all="ignore"):
         space = read_space(declared, on_host=on_host, wide=True)
         parameters = Parameters.of(space, declared, None if y is None else plain)
-        fun, args = (plain, tuple(map(_as_argument, x))) if y is None else (Bound(plain, as_input(x), shape), ())
+        fun, args = (
+            (plain, tuple(map(_as_argument, x))) if y is None else (Bound(plain, as_input(x), shape), ())
+        )
         model: Model = (
-            HostModel(replace(function, fn=fun), args, space, caller) if on_host else JaxModel(fun, args, space)
+            HostModel(replace(function, fn=fun), args, space, caller)
+            if on_host
+            else JaxModel(fun, args, space)
         )
         if loss == "poisson" and any(model.outputs.is_complex):
-            raise TypeError("With loss='poisson', the model must return real means, but returns complex numbers.")
+            raise TypeError(
+                "With loss='poisson', the model must return real means, but returns complex numbers."
+            )
         data = Data(model.outputs, y, sigma, is_many=is_many, are_counts=loss == "poisson")
         if isinstance(fun, Bound) and (filled := without_gaps(fun.x)) is not None:
-            data.is_hidden = model.is_never_finite() & ~model.with_function(replace(fun, x=filled)).is_never_finite()
+            data.is_hidden = (
+                model.is_never_finite() & ~model.with_function(replace(fun, x=filled)).is_never_finite()
+            )
         model.prepare(loss, data.count)
     is_absolute = loss == "poisson" or (sigma is not None and absolute_sigma)
     order = np.array([at for _, at, _ in parameters.entries() if at >= 0])

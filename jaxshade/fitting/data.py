@@ -78,7 +78,9 @@ class Data:
                     raise ValueError(f"{MESSAGES[fault]} The first such place is {place}.")
         if (count := np.count_nonzero(weights)) < dim:
             gaps = " that are not NaN" * (count < weights.size)
-            raise ValueError(f"A fit needs at least as many points as parameters, but has {count} points{gaps} for {dim}.")
+            raise ValueError(
+                f"A fit needs at least as many points as parameters, but has {count} points{gaps} for {dim}."
+            )
 
     def _read(self, sets: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[FitStatus, np.ndarray]]:
         index = np.unravel_index(sets, self.shape) if self.shape else ()
@@ -105,7 +107,9 @@ def _broadcast(sigma: np.ndarray, y: np.ndarray, own_shape: tuple[int, ...]) -> 
         return np.broadcast_to(sigma, y.shape)
     except ValueError:
         hint = " For one number for each data set, add axes of length 1." * (y.ndim > len(own_shape))
-        raise ValueError(f"sigma must broadcast to the data's shape, {y.shape}, but has {sigma.shape}.{hint}") from None
+        raise ValueError(
+            f"sigma must broadcast to the data's shape, {y.shape}, but has {sigma.shape}.{hint}"
+        ) from None
 
 
 def as_input(x: Any) -> Any:
@@ -132,7 +136,11 @@ def without_gaps(x: Any) -> Any:
     """x with other entries in place of its NaN, or None if it has none."""
 
     def has_gaps(leaf: Any) -> bool:
-        return isinstance(leaf, np.ndarray | jax.Array) and leaf.dtype.kind in "fc" and bool(np.isnan(leaf).any())
+        return (
+            isinstance(leaf, np.ndarray | jax.Array)
+            and leaf.dtype.kind in "fc"
+            and bool(np.isnan(leaf).any())
+        )
 
     def filled(leaf: Any) -> Any:
         return np.where(np.isnan(leaf), np.nanmedian(leaf), leaf) if has_gaps(leaf) else leaf

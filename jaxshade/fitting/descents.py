@@ -36,6 +36,7 @@ class Queue(NamedTuple):
 
     start: Any
     held: Any
+    incumbent: Any
     y: Any
     weights: Any
     count: Any
@@ -93,12 +94,14 @@ def turn(limits: Any, queue: Queue, lanes: Lanes, values: Array, jacobian: Array
         return jnp.take(rows, task, axis=0, mode="clip")
 
     cost, residual, slope = misfit(loss, jnp, values, own(queue.y), own(queue.weights))
-    columns = jnp.concatenate([jnp.where(slope[:, None] > 0, slope[:, None] * jacobian, 0), residual[:, None]], axis=1)
+    columns = jnp.concatenate(
+        [jnp.where(slope[:, None] > 0, slope[:, None] * jacobian, 0), residual[:, None]], axis=1
+    )
     products = matmul(columns, columns.transpose(0, 2, 1)).transpose(1, 2, 0)
     cost = products[-1, -1] if loss == "squares" else jnp.sum(cost, axis=1)
     is_held, last, (tol, most_steps, damping) = own(queue.held).T, lanes.descents, queue.precision
     lower, upper = (jnp.where(is_held, last.x, side[:, None]) for side in limits)
-    now = levenberg_marquardt.tell(last, cost, products[:-1], lower, upper, tol)
+    now = levenberg_marquardt.tell(last, cost, products[:-1], lower, upper, tol, own(queue.incumbent))
 
     has_ended = (now.is_converged | (now.steps >= most_steps.astype(jnp.int32))) & lanes.is_busy(queue)
     numbers = [each.astype(cost.dtype)[None] for each in (now.cost, now.slack, now.is_converged)]
@@ -109,7 +112,9 @@ def turn(limits: Any, queue: Queue, lanes: Lanes, values: Array, jacobian: Array
     # The first evaluation replaces the old quadratic, so only the small arrays are reset.
     fresh = replace(levenberg_marquardt.init(own(queue.start, task).T, damping), quadratic=now.quadratic)
     descents = jax.tree.map(
-        lambda new, old: old if new is old else jnp.where(jnp.broadcast_to(has_ended, new.shape), new, old), fresh, now
+        lambda new, old: old if new is old else jnp.where(jnp.broadcast_to(has_ended, new.shape), new, old),
+        fresh,
+        now,
     )
     return Lanes(descents=descents, task=task, taken=places[-1], table=table)
 

@@ -30,7 +30,9 @@ class Errors(NamedTuple):
     identifiable: np.ndarray
 
 
-def errors_at(model: Model, loss: str, is_absolute: bool, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Errors:
+def errors_at(
+    model: Model, loss: str, is_absolute: bool, x: np.ndarray, y: np.ndarray, weights: np.ndarray
+) -> Errors:
     """The covariance is (JᵀJ)⁻¹, with the parameters on a bound held there.
 
     Unless σ `is_absolute`, it is scaled by χ² / dof. For a robust loss the scale is that of Huber's (1981, section 7.6)
@@ -49,7 +51,9 @@ def errors_at(model: Model, loss: str, is_absolute: bool, x: np.ndarray, y: np.n
     points = is_seen.sum(axis=1)
     unseen = np.round(np.nansum(inflation * is_free, axis=1))
     dof = points - np.count_nonzero(space.given_box.width) + unseen.astype(int)
-    variance = unit = np.ones(len(x)) if is_absolute else found.cost.sum(axis=1) / np.where(dof > 0, dof, np.nan)
+    variance = unit = (
+        np.ones(len(x)) if is_absolute else found.cost.sum(axis=1) / np.where(dof > 0, dof, np.nan)
+    )
     if loss in BENDS:
         psi, slopes = (each * is_seen for each in influence(loss, found.residual))
         mean = slopes.sum(axis=1) / points
@@ -58,7 +62,9 @@ def errors_at(model: Model, loss: str, is_absolute: bool, x: np.ndarray, y: np.n
         unit = variance * mean
     factor *= np.sqrt(variance)[:, None, None]
 
-    stderr = np.sqrt(np.einsum("rij,rij->ri", factor, factor)) * (1 if space.warp is None else space.warp.slope(x))
+    stderr = np.sqrt(np.einsum("rij,rij->ri", factor, factor)) * (
+        1 if space.warp is None else space.warp.slope(x)
+    )
     is_weak = stderr > np.maximum(space.limits.width, _MAGNITUDES * np.abs(space.numbers(x)))
     return Errors(factor, unit, points, dof, on_bound, ~is_free | ((inflation < _COLLINEAR) & ~is_weak))
 

@@ -14,14 +14,18 @@ from jaxshade.fitting.descents import Ends
 from jaxshade.fitting.errors import Errors, errors_at
 from jaxshade.fitting.losses import BENDS, robust_deviation
 from jaxshade.fitting.model import Model
-from jaxshade.fitting.search import POLISHING, Effort, Search, Tally
+from jaxshade.fitting.search import Effort, Search, Tally
 from jaxshade.machine import cores
 from jaxshade.pytree import float64_on
 
-SINGLE = Effort(unanimous=24, patience=96, most=512, agreement=0.25, batch=12)
-_SAMPLED = Effort(unanimous=12, patience=64, most=256, agreement=0, batch=6)
-# The data sets of the sample, and how many of them SHADE is tried on.
-_SAMPLE, _EVOLVED = 256, 4
+SINGLE = Effort(
+    unanimous=24, patience=96, doubtful_patience=300, most=1200, evolves=True, batch=12, steps=400
+)
+_SAMPLED = Effort(
+    unanimous=12, patience=64, doubtful_patience=64, most=256, evolves=False, batch=6, steps=150
+)
+# The data sets of the sample, how many of them get a single fit's search, and by what factor that must lower a cost.
+_SAMPLE, _TRIED, _FAR_BETTER = 256, 4, 0.9
 # The least effort, however easy the sample was.
 _LEAST_UNANIMOUS, _LEAST_PATIENCE = 2, 12
 # A robust scale is estimated anew until it changes by less than this fraction, but at most so often.
@@ -92,12 +96,16 @@ class Fitter:
     def solve(self, sets: np.ndarray, effort: Effort, into: Solution, places: np.ndarray) -> Tally:
         """Fit these data sets, and write the answers to those places."""
         if self.most is not None:
-            effort = effort._replace(most=self.most, agreement=0)
+            effort = effort._replace(most=self.most, evolves=False)
         y, weights, status = self.data.rows(sets, self.dim)
         into.status[places], is_valid = status, status == FitStatus.CONVERGED
         y, weights, places = y[is_valid], weights[is_valid], places[is_valid]
         estimates_scale = self.search.loss in BENDS and not self.is_absolute and len(y) > 0
-        scale = self._deviations(self.search.starts.group(1)[1], y, weights) if estimates_scale else np.ones(len(y))
+        scale = (
+            self._deviations(self.search.starts.group(1).values, y, weights)
+            if estimates_scale
+            else np.ones(len(y))
+        )
         # A robust fit is searched for again once its scale is known.
         earlier = None
         for _ in range(1 + estimates_scale):
@@ -107,7 +115,7 @@ class Fitter:
             if earlier is not None:
                 is_kept = np.flatnonzero(earlier.cost < best.cost)
                 tally.move(is_kept, earlier.at(is_kept))
-            tally.move(found, self.search.descend(best.x[found], y, weights / scale[:, None], found, POLISHING))
+            self.search.polish(tally, found, y, weights / scale[:, None])
             if estimates_scale:
                 self._rescale(tally, found, y, weights, scale)
             earlier = best
@@ -127,7 +135,9 @@ class Fitter:
         scale = np.fmin.reduce([*each])
         return np.where((scale > 0) & (scale < np.inf), scale, 1)
 
-    def _rescale(self, tally: Tally, rows: np.ndarray, y: np.ndarray, weights: np.ndarray, scale: np.ndarray) -> None:
+    def _rescale(
+        self, tally: Tally, rows: np.ndarray, y: np.ndarray, weights: np.ndarray, scale: np.ndarray
+    ) -> None:
         """Alternate between the scale of the residuals and the minimum for that scale."""
         for _ in range(_SCALE_ROUNDS):
             if not len(rows):
@@ -139,7 +149,7 @@ class Fitter:
             has_changed = (np.abs(new / scale[rows] - 1) > _SCALE_TOL) & (new > 0)
             rows = rows[has_changed]
             scale[rows] = new[has_changed]
-            tally.move(rows, self.search.descend(tally.best.x[rows], y, weights / scale[:, None], rows, POLISHING))
+            self.search.polish(tally, rows, y, weights / scale[:, None])
 
     def solve_one(self, index: int) -> tuple[Solution, Ends]:
         """With the ends of all its descents."""
@@ -149,25 +159,33 @@ class Fitter:
 
     def solve_all(self, show: Callable[[float], object]) -> Solution:
         """A random sample is searched thoroughly. The others get a little more effort than any of those has needed."""
-        solution, is_left = Solution.empty(self.data.count, self.model.space.box.dim), np.ones(self.data.count, bool)
+        solution, is_left = (
+            Solution.empty(self.data.count, self.model.space.box.dim),
+            np.ones(self.data.count, bool),
+        )
 
         def solve(sets: np.ndarray, effort: Effort, size: int) -> Iterator[Tally]:
-            for block, tally in self.in_blocks(lambda block: self.solve(block, effort, solution, block), sets, size):
+            for block, tally in self.in_blocks(
+                lambda block: self.solve(block, effort, solution, block), sets, size
+            ):
                 is_left[block] = False
                 show(1 - np.count_nonzero(is_left) / len(is_left))
                 yield tally
 
-        sample, effort = self._sample(), _SAMPLED
-        if tallies := list(solve(sample, effort, min(_SAMPLE // 4, self.model.block))):
-            unanimous = max(tally.false_unanimous.max() for tally in tallies) + _LEAST_UNANIMOUS
-            patience = max(tally.false_idle.max() for tally in tallies) + _LEAST_PATIENCE
-            effort = effort._replace(unanimous=int(unanimous), patience=int(patience))
-            agreement = solution.hits[sample] / solution.independent[sample]
-            doubtful = sample[np.argsort(agreement)][: np.count_nonzero(agreement < SINGLE.agreement)]
-            with_shade = _SAMPLED._replace(agreement=SINGLE.agreement)
-            if any([tally.is_evolved.any() for tally in solve(doubtful[:_EVOLVED], with_shade, 1)]):  # noqa: C419
-                list(solve(doubtful[_EVOLVED:], with_shade, 1))
-                effort = effort._replace(agreement=SINGLE.agreement)
+        sample, effort, size = self._sample(), _SAMPLED, min(_SAMPLE // 2, self.model.block)
+        if tallies := list(solve(sample, effort, size)):
+            agreement = solution.hits[sample] / np.maximum(solution.independent[sample], 1)
+            doubtful = sample[np.argsort(agreement)][: np.count_nonzero(agreement < 0.5)]
+            # Where the doubt is widespread, a few get the search of a single fit. If that finds more, all of them do.
+            if 4 * len(doubtful) > len(sample):
+                tried = doubtful[np.linspace(0, len(doubtful) - 1, min(_TRIED, len(doubtful))).astype(int)]
+                before, _ = (solution.cost * solution.scale**2)[tried], list(solve(tried, SINGLE, 1))
+                if np.any((solution.cost * solution.scale**2)[tried] < _FAR_BETTER * before):
+                    is_left[np.setdiff1d(doubtful, tried)], effort = True, SINGLE
+            if effort is _SAMPLED:
+                unanimous = int(max(tally.false_unanimous.max() for tally in tallies)) + _LEAST_UNANIMOUS
+                patience = int(max(tally.false_idle.max() for tally in tallies)) + _LEAST_PATIENCE
+                effort = effort._replace(unanimous=unanimous, patience=patience, doubtful_patience=patience)
         rest = np.flatnonzero(is_left)
         # Blocks are small enough for the threads to share the work evenly, and for the progress to be seen.
         for _ in solve(rest, effort, min(self.model.block, max(_SAMPLE, len(rest) // 16))):
@@ -183,7 +201,9 @@ class Fitter:
                 break
         return found[:_SAMPLE]
 
-    def in_blocks(self, work: Callable[[np.ndarray], Any], sets: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, Any]]:
+    def in_blocks(
+        self, work: Callable[[np.ndarray], Any], sets: np.ndarray, size: int
+    ) -> Iterator[tuple[np.ndarray, Any]]:
         """Each block of these data sets with what `work` makes of it, on all cores if the model is JAX's."""
         blocks = [sets[first : first + size] for first in range(0, len(sets), size)]
         if len(blocks) < 2 or not self.model.is_thread_safe:

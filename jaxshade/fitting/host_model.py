@@ -35,7 +35,9 @@ class _AsObjective:
 class HostModel(Model):
     def __init__(self, host: Host, args: tuple[Any, ...], space: Space, caller: Caller) -> None:
         if host.vectorized:
-            raise ValueError("A model is called for one set of parameters at a time, so it cannot be vectorized=True.")
+            raise ValueError(
+                "A model is called for one set of parameters at a time, so it cannot be vectorized=True."
+            )
         super().__init__(host.fn, args, space)
         self._host, self._caller = host, caller
         self._evaluator: Evaluator | None = None
@@ -56,7 +58,9 @@ class HostModel(Model):
             yield
             return
         host = dataclasses.replace(self._host, fn=_AsObjective(self.fun))
-        with Evaluator(host, self.args, self.space, has_aux=True, within=self._caller.entered) as self._evaluator:
+        with Evaluator(
+            host, self.args, self.space, has_aux=True, within=self._caller.entered
+        ) as self._evaluator:
             try:
                 yield
                 self._evaluator.confirm()
@@ -68,7 +72,9 @@ class HostModel(Model):
         for row, found in enumerate(self._returns(points)):
             if found is not None:
                 vector, outputs = found
-                values[row] = vector if outputs == self.outputs else self.outputs.vector(outputs.tree(vector), np)
+                values[row] = (
+                    vector if outputs == self.outputs else self.outputs.vector(outputs.tree(vector), np)
+                )
         return values
 
     def _returns(self, points: np.ndarray) -> list[Any]:
@@ -81,9 +87,16 @@ class HostModel(Model):
 
     def _run(self, queue: Queue) -> np.ndarray:
         shape, compiler = (self.lanes, self.space.box.dim, self.outputs.size), self._compiler
-        count, queue, values, jacobian = int(queue.count), compiler.placed(queue), np.zeros(shape[::2]), np.zeros(shape)
+        count, queue, values, jacobian = (
+            int(queue.count),
+            compiler.placed(queue),
+            np.zeros(shape[::2]),
+            np.zeros(shape),
+        )
         lanes = compiler.compile(descents.begin, (), queue, lanes=self.lanes)(queue)
-        turn = compiler.compile(descents.turn, (self._limits, queue), lanes, values, jacobian, loss=self._loss)
+        turn = compiler.compile(
+            descents.turn, (self._limits, queue), lanes, values, jacobian, loss=self._loss
+        )
         while (is_busy := fetch(lanes.task) < count).any():
             points = fetch(lanes.descents.trial).T[is_busy]
             values[is_busy], jacobian[is_busy] = self.stencil.linearize(np, self.values, points)

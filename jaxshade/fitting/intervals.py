@@ -43,13 +43,19 @@ def profile(fitter: Fitter, sets: np.ndarray, solved: Solution, level: float) ->
     way = np.where(is_regular[:, None] & errors.identifiable[row], covariance / variance[:, None], 0)
     way = np.nan_to_num(way) * sign[:, None]
     distance = np.minimum(np.where(is_regular, goal * np.sqrt(variance) / 2, 1e-4 * box.width[held]), room)
-    x, (inner, inner_root), (outer, outer_root) = solved.x[row], np.zeros((2, len(row))), np.full((2, len(row)), np.inf)
+    x, (inner, inner_root), (outer, outer_root) = (
+        solved.x[row],
+        np.zeros((2, len(row))),
+        np.full((2, len(row)), np.inf),
+    )
     is_open = distance > 0
     for _ in range(_MOST_ROUNDS):
         if not len(at := np.flatnonzero(is_open)):
             break
         is_held = np.arange(box.dim) == held[at, None]
-        starts = np.where(is_held, (best + sign * distance)[at, None], x[at] + way[at] * (distance - inner)[at, None])
+        starts = np.where(
+            is_held, (best + sign * distance)[at, None], x[at] + way[at] * (distance - inner)[at, None]
+        )
         starts = np.clip(starts, box.lower, box.upper)
         ends = fitter.search.descend(starts, y, weights, row[at], _REFITTING, is_held)
         rise = ends.cost - solved.cost[row[at]]
@@ -59,10 +65,18 @@ def profile(fitter: Fitter, sets: np.ndarray, solved: Solution, level: float) ->
         way[inside] = np.nan_to_num((ends.x[is_inside] - x[inside]) / (distance - inner)[inside, None])
         x[inside], inner[inside], inner_root[inside] = ends.x[is_inside], distance[inside], root[is_inside]
         outer[outside], outer_root[outside] = distance[outside], root[~is_inside]
-        is_open[at] = (np.abs(root / goal[at] - 1) > _TOL) & (inner < np.minimum(room, (1 - _TOL / 10) * outer))[at]
-        share = np.where(outer_root < np.inf, np.clip((goal - inner_root) / (outer_root - inner_root), 0.02, 0.98), 0.5)
-        further = np.minimum(inner * np.minimum(2, (1 + _TOL / 2) * goal / inner_root + 0.1 * (1 - inner_root / goal)), room)
-        distance = np.where(is_open, np.where(outer < np.inf, inner + share * (outer - inner), further), distance)
+        is_open[at] = (np.abs(root / goal[at] - 1) > _TOL) & (
+            inner < np.minimum(room, (1 - _TOL / 10) * outer)
+        )[at]
+        share = np.where(
+            outer_root < np.inf, np.clip((goal - inner_root) / (outer_root - inner_root), 0.02, 0.98), 0.5
+        )
+        further = np.minimum(
+            inner * np.minimum(2, (1 + _TOL / 2) * goal / inner_root + 0.1 * (1 - inner_root / goal)), room
+        )
+        distance = np.where(
+            is_open, np.where(outer < np.inf, inner + share * (outer - inner), further), distance
+        )
     ends_of_box = np.where(side, box.upper[held], box.lower[held])
     limits[row, side, held] = np.where(distance >= room, ends_of_box, best + sign * distance)
     return limits

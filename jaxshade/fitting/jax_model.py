@@ -67,7 +67,9 @@ class JaxModel(Model):
         """The programs compile side by side."""
         super().prepare(loss, sets)
         _ = self._values
-        function = _OverRows(self._derivative) if self.is_exact else _OverRows(self._trace.traced, self.stencil)
+        function = (
+            _OverRows(self._derivative) if self.is_exact else _OverRows(self._trace.traced, self.stencil)
+        )
         bound = self._compiler.placed((function, self._limits), least_bytes=4096)
         example = self._empty_queue(0, Precision(0, 0, 0))
         self._loop = self._compiler.compile(descents.run, bound, example, loss=loss, lanes=self.lanes)
@@ -108,7 +110,9 @@ class JaxModel(Model):
 
     def _compiled(self, function: Traced, rows: int) -> Executable:
         bound = self._compiler.placed((_OverRows(function),), least_bytes=4096)
-        return self._compiler.compile(_OverRows.__call__, bound, jax.ShapeDtypeStruct((rows, self.space.box.dim), float))
+        return self._compiler.compile(
+            _OverRows.__call__, bound, jax.ShapeDtypeStruct((rows, self.space.box.dim), float)
+        )
 
     @functools.cached_property
     def _working_size(self) -> int:  # type: ignore[override]
@@ -120,4 +124,6 @@ def _in_blocks(program: Executable, points: np.ndarray) -> Any:
     rows = len(jax.tree.leaves(program.returns)[0])
     filled = points.take(np.arange(len(points) + -len(points) % rows), axis=0, mode="clip")
     pieces = [list(map(fetch, program.flat(block))) for block in filled.reshape(-1, rows, points.shape[1])]
-    return program.structure.unflatten(np.concatenate(each)[: len(points)] for each in zip(*pieces, strict=True))
+    return program.structure.unflatten(
+        np.concatenate(each)[: len(points)] for each in zip(*pieces, strict=True)
+    )

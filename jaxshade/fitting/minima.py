@@ -30,14 +30,19 @@ def distinct(
     space, firsts, totals, left = fitter.model.space, [], [], np.arange(len(counts))
     while len(left):
         first = left[0]
-        is_member = np.abs(ends.cost[left] - ends.cost[first]) <= 10 * np.maximum(ends.slack[left], ends.slack[first])
+        is_member = np.abs(ends.cost[left] - ends.cost[first]) <= 10 * np.maximum(
+            ends.slack[left], ends.slack[first]
+        )
         if is_member.sum() > 1:
             errors = fitter.errors(ends.x[[first]], y, weights)
             stderr = np.nan_to_num(np.linalg.norm(errors.factor[0], axis=1))
             near = stderr / 2 + 1e-4 * sizes_at(space.box, space.warp, ends.x[first]) + 1e-8 * space.box.width
             # Where one parameter is undetermined, another can leave its bound in exchange.
             is_loose = ~errors.identifiable[0] | (errors.on_bound[0] & space.is_real)
-            is_loose |= errors.on_bound.any() & ~fitter.errors(ends.x[left[is_member]][-1:], y, weights).identifiable[0]
+            is_loose |= (
+                errors.on_bound.any()
+                & ~fitter.errors(ends.x[left[is_member]][-1:], y, weights).identifiable[0]
+            )
             is_member &= ((np.abs(ends.x[left] - ends.x[first]) <= near) | is_loose).all(axis=1)
         is_member[0] = True
         firsts.append(first)

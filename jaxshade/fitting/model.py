@@ -45,7 +45,9 @@ class Stencil:
         moved = xp.clip(xp.where(is_inside, points + step, points - step / 2), box.lower, box.upper)
         return xp.where(np.eye(box.dim, dtype=bool)[None], moved[:, None], points[:, None])
 
-    def linearize(self, xp: Any, values_at: Callable[[Any], Any], points: Any, *, central: bool = False) -> Any:
+    def linearize(
+        self, xp: Any, values_at: Callable[[Any], Any], points: Any, *, central: bool = False
+    ) -> Any:
         """The values (n, N) and the Jacobians (n, D, N)."""
         sides = [self._neighbours(xp, points, sign) for sign in (1, -1)[: 1 + central]]
         every = xp.concatenate([points[:, None], *sides], axis=1)
@@ -112,15 +114,20 @@ class Model:
         rows: np.ndarray,
         precision: Precision,
         held: Any = False,
+        incumbents: Any = np.inf,
     ) -> Ends:
         """From each start, on its row of the data."""
-        held = np.broadcast_to(self.is_held | held, starts.shape)
+        held, incumbents = (
+            np.broadcast_to(self.is_held | held, starts.shape),
+            np.broadcast_to(incumbents, len(y)),
+        )
         tables = [np.zeros((0, starts.shape[1] + 3))]
         for first in range(0, len(starts), self.block):
             count = min(self.block, len(starts) - first)
             queue, own = self._empty_queue(count, precision), slice(first, first + count)
             # Lanes without a descent are evaluated too, and so need a point in the box.
             queue.start[:], queue.start[:count], queue.held[:count] = starts[first], starts[own], held[own]
+            queue.incumbent[:count] = incumbents[rows[own]]
             y.take(rows[own], axis=0, out=queue.y[:count], mode="clip")
             weights.take(rows[own], axis=0, out=queue.weights[:count], mode="clip")
             tables.append(self._run(queue)[:count])
@@ -128,7 +135,14 @@ class Model:
 
     def _empty_queue(self, count: int, precision: Precision) -> Queue:
         shape, data = (self.block, self.space.box.dim), np.zeros((2, self.block, self.outputs.size))
-        return Queue(np.zeros(shape), np.zeros(shape, bool), *data, np.int32(count), np.array(precision, float))  # type: ignore[call-arg]
+        return Queue(
+            np.zeros(shape),
+            np.zeros(shape, bool),
+            np.zeros(self.block),
+            *data,
+            np.int32(count),
+            np.array(precision, float),
+        )  # type: ignore[call-arg]
 
     @property
     def stencil(self) -> Stencil:
@@ -141,7 +155,9 @@ class Model:
 
     @property
     def lanes(self) -> int:
-        point_bytes = 8 * (self.space.box.dim + 1) * (self._working_size + self.outputs.size + self.space.box.dim)
+        point_bytes = (
+            8 * (self.space.box.dim + 1) * (self._working_size + self.outputs.size + self.space.box.dim)
+        )
         if form() is Form.GPU:
             most = min(_MOST_GPU_LANES, device_memory() // (64 * point_bytes), 64 * self._sets)
         else:

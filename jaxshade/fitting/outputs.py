@@ -27,8 +27,13 @@ class Outputs:
         leaves, structure = _flatten(returned)
         if not leaves or any(leaf.dtype.kind not in "biufc" for leaf in leaves):
             raise TypeError(f"The model must return arrays of numbers, but returned {returned!r:.100}.")
-        shapes, is_complex = tuple(leaf.shape for leaf in leaves), tuple(leaf.dtype.kind == "c" for leaf in leaves)
-        return Outputs(structure, shapes, is_complex, any(leaf.dtype in (np.float32, np.complex64) for leaf in leaves))
+        shapes, is_complex = (
+            tuple(leaf.shape for leaf in leaves),
+            tuple(leaf.dtype.kind == "c" for leaf in leaves),
+        )
+        return Outputs(
+            structure, shapes, is_complex, any(leaf.dtype in (np.float32, np.complex64) for leaf in leaves)
+        )
 
     @property
     def size(self) -> int:
@@ -40,7 +45,9 @@ class Outputs:
     def vector(self, returned: PyTree, xp: Any) -> Any:
         leaves, _ = _flatten(returned)
         if (shapes := tuple(leaf.shape for leaf in leaves)) != self.shapes:
-            raise ValueError(f"The model must always return the shapes {self.shapes}, but also returned {shapes}.")
+            raise ValueError(
+                f"The model must always return the shapes {self.shapes}, but also returned {shapes}."
+            )
         pieces = []
         for leaf, is_complex in zip(leaves, self.is_complex, strict=True):
             leaf = xp.asarray(leaf)
@@ -89,7 +96,9 @@ class Outputs:
                 has_more_axes = leaf.shape[leaf.ndim - len(shape) :] == shape
                 raise ValueError(
                     f"The model returns the shape {shape}, so {name} must {'end in' if is_many else 'have'} that shape, "
-                    f"but has {leaf.shape}." + " For several data sets, use fit_many." * (has_more_axes and not is_many)
+                    f"but has {leaf.shape}."
+                    + " For several data sets, use fit_many."
+                    * (has_more_axes and not is_many)
                 )
             if (leaf.dtype.kind == "c") != is_complex:
                 kinds = ("complex", "real") if is_complex else ("real", "complex")
@@ -104,7 +113,9 @@ class Outputs:
             if np.ma.isMaskedArray(piece):
                 piece = np.ma.filled(piece * 1.0, np.nan)
             if piece.dtype.kind == "c":
-                piece = np.where(np.isnan(piece)[..., None], np.nan, np.stack([piece.real, piece.imag], axis=-1))
+                piece = np.where(
+                    np.isnan(piece)[..., None], np.nan, np.stack([piece.real, piece.imag], axis=-1)
+                )
             elif is_complex:
                 piece = np.stack([piece, piece], axis=-1)
             pieces.append(piece.reshape(len(piece), math.prod(shape) << is_complex))
@@ -117,7 +128,9 @@ def _flatten(returned: PyTree) -> tuple[list[Any], Any]:
         return [returned], _LEAF
 
     def is_numbers(node: Any) -> bool:
-        return type(node) in (list, tuple) and all(np.isscalar(n) or getattr(n, "shape", None) == () for n in node)
+        return type(node) in (list, tuple) and all(
+            np.isscalar(n) or getattr(n, "shape", None) == () for n in node
+        )
 
     def array(leaf: Any) -> Any:
         is_jax = any(isinstance(each, jax.Array) for each in jax.tree.leaves(leaf))

@@ -68,7 +68,9 @@ class Parameters:
 
 
 def _is_flat(x: PyTree) -> bool:
-    return getattr(x, "ndim", 0) == 1 or (type(x) in (list, tuple) and all(getattr(n, "ndim", 1) == 0 for n in x))
+    return getattr(x, "ndim", 0) == 1 or (
+        type(x) in (list, tuple) and all(getattr(n, "ndim", 1) == 0 for n in x)
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -27,7 +27,9 @@ def of_one(fit: Fit) -> str:
             rows.append((name, _number(value, 7), "", "", "", "fixed"))
             continue
         flags = {"on a bound": errors.on_bound[0, at], "not identifiable": not errors.identifiable[0, at]}
-        remark = ", ".join(word for word, flag in (flags | {"discrete": not space.is_real[at]}).items() if flag)
+        remark = ", ".join(
+            word for word, flag in (flags | {"discrete": not space.is_real[at]}).items() if flag
+        )
         stderr, bounds = stderrs[at], f"{space.limits.lower[at]:.6g} to {space.limits.upper[at]:.6g}"
         error = (f"{stderr:.4g}", f"{stderr / abs(value):.2%}" if value else "") if stderr >= 0 else ("", "")
         rows.append((name, _number(value, 7), *error, bounds * bool(space.is_real[at]), remark))
@@ -44,7 +46,10 @@ def of_one(fit: Fit) -> str:
 
 
 def of_many(fit: Fit) -> str:
-    solved, rows = fit._solved, [("parameter", "median", "5%", "95%", "median stderr", "on a bound", "not identifiable")]
+    solved, rows = (
+        fit._solved,
+        [("parameter", "median", "5%", "95%", "median stderr", "on a bound", "not identifiable")],
+    )
     is_fitted, numbers, stderrs = fit._fitted, fit._numbers, fit._stderr
     for name, at in fit._parameters.free().items() if len(is_fitted) else ():
         own = stderrs[~np.isnan(stderrs[:, at]), at]
@@ -67,7 +72,11 @@ def _basis(fit: Fit) -> str:
 
 def _correlations(fit: Fit) -> list[str]:
     matrix, names = fit.correlation, fit.names
-    pairs = [pair for pair in itertools.combinations(range(len(names)), 2) if abs(matrix[pair]) >= _LEAST_CORRELATION]
+    pairs = [
+        pair
+        for pair in itertools.combinations(range(len(names)), 2)
+        if abs(matrix[pair]) >= _LEAST_CORRELATION
+    ]
     pairs.sort(key=lambda pair: -abs(matrix[pair]))
     rows = [(f"{names[i]}, {names[j]}", f"{matrix[i, j]:+.4f}") for i, j in pairs[:_MOST_CORRELATIONS]]
     return ["", *_table([("strongest correlations", ""), *rows])] if rows else []

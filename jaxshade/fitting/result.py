@@ -144,7 +144,9 @@ class Fit:
                 solved = self._solved.at(rows)
                 values, jacobian = model.linearize(solved.x)
                 is_free = ~(solved.errors.on_bound | model.is_held)
-                spread = np.einsum("rjn,rjk->rnk", np.where(is_free[..., None], jacobian, 0), solved.errors.factor)
+                spread = np.einsum(
+                    "rjn,rjk->rnk", np.where(is_free[..., None], jacobian, 0), solved.errors.factor
+                )
                 reach = intervals.quantile(fitter, solved, level)[:, None] * np.linalg.norm(spread, axis=2)
                 edges[:, rows] = values - reach, values + reach
 
@@ -166,7 +168,11 @@ class Fit:
         check_count("samples", samples, 2)
         fitter, space = self._open(), self._parameters.space
         limits = np.full((self._sets.size, 2, space.box.dim), np.nan)
-        find = intervals.profile if method == "profile" else functools.partial(intervals.bootstrap, samples=samples)
+        find = (
+            intervals.profile
+            if method == "profile"
+            else functools.partial(intervals.bootstrap, samples=samples)
+        )
 
         def work(rows: np.ndarray) -> None:
             limits[rows] = find(fitter, self._sets.ravel()[rows], self._solved.at(rows), level)
@@ -211,7 +217,9 @@ class Fit:
             x: Where to draw the fitted curve, by default at the data's x.
         """
         if self._sets.ndim:
-            return plot.maps(self.names, self._shaped(self._numbers[:, list(self._parameters.free().values())]))
+            return plot.maps(
+                self.names, self._shaped(self._numbers[:, list(self._parameters.free().values())])
+            )
         with (fitter := self._open()).opened():
             y, weights, _ = fitter.data.rows(self._sets.ravel(), fitter.dim)
             observed, sigma = (
@@ -225,7 +233,9 @@ class Fit:
 
     def __getitem__(self, index: Any) -> "Fit":
         rows = np.arange(self._sets.size).reshape(self._sets.shape)[index]
-        return dataclasses.replace(self, _solved=self._solved.at(np.ravel(rows)), _sets=np.asarray(self._sets[index]))
+        return dataclasses.replace(
+            self, _solved=self._solved.at(np.ravel(rows)), _sets=np.asarray(self._sets[index])
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_fitter": None}
@@ -285,12 +295,16 @@ class Fit:
     @np.errstate(all="ignore")
     def _criterion(self, price: Any) -> Any:
         cost, points = self._solved.cost, self._solved.errors.points
-        misfit = np.nan if self.loss in BENDS else cost if self.is_absolute else points * np.log(cost / points)
+        misfit = (
+            np.nan if self.loss in BENDS else cost if self.is_absolute else points * np.log(cost / points)
+        )
         return self._shaped(misfit + price * (points - self._solved.errors.dof))
 
     def _open(self) -> Fitter:
         if self._fitter is None:
-            raise ValueError("This fit has been pickled or copied, which keeps its numbers but not its model.")
+            raise ValueError(
+                "This fit has been pickled or copied, which keeps its numbers but not its model."
+            )
         return self._fitter
 
     def _model_at(self, x: Any) -> Model:
@@ -298,7 +312,9 @@ class Fit:
         if x is None:
             return model
         if not isinstance(model.fun, Bound):
-            raise TypeError("least_squares knows only residuals, so there is no model to evaluate at an x. Use fit.")
+            raise TypeError(
+                "least_squares knows only residuals, so there is no model to evaluate at an x. Use fit."
+            )
         x = as_input(x)
         shape = np.shape(x) if model.fun.shape == getattr(model.fun.x, "shape", None) else ()
         return model.with_function(Bound(model.fun.model, x, shape))
