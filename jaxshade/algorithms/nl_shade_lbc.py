@@ -129,11 +129,11 @@ class EvictsWorse(parts.Selection):
             winners = _rows_by_slot(slots, waits)
             waits &= parts.take(winners, slots) != rows
             sources = jnp.where(winners < 0, sources, winners)
-        old = Members(points=archive.points, fitness=archive.fitness)
-        kept = parts.choose_rows(sources < 0, old, parts.take(parents, sources))
+        leaving = parts.take((parents.points, parents.fitness), sources)
+        points, fitness = parts.choose_rows(sources < 0, (archive.points, archive.fitness), leaving)
         survivors = parts.choose_rows(not_worse, trials, parents)
         population = parts.best_first(survivors, generation.live, generation.epsilon)
-        return population, RatedArchive(kept.points, kept.fitness, jnp.minimum(at_end[-1] + 1, next_size))
+        return population, RatedArchive(points, fitness, jnp.minimum(at_end[-1] + 1, next_size))
 
 
 def _rows_by_slot(slots: Array, wanted: Array) -> Array:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxshade.checks import check_count
 from jaxshade.core.bounds import Box, as_box
 from jaxshade.core.fitness import Fitness
 from jaxshade.core.objective import Evaluation
@@ -19,10 +20,10 @@ from jaxshade.core.task import Task
 from jaxshade.evolution.search import Evolution, EvolutionState
 from jaxshade.fingerprint import digest
 from jaxshade.ops.rows import row_numbers
-from jaxshade.parts.part import Generation, Outcome, Part, Trials
+from jaxshade.parts.part import ExtraStep, Generation, Outcome, Part, Trials
 from jaxshade.parts.population import Population
 from jaxshade.parts.selection import Selection
-from jaxshade.parts.wiring import is_users, lacking, require
+from jaxshade.parts.wiring import is_users, lacking, name_of, require
 from jaxshade.pytree import float64_on, is_traced
 from jaxshade.tracing.program import arrays_in
 from jaxshade.tracing.trace import Call
@@ -32,52 +33,80 @@ _DIM, _SIZE, _BUDGET, _GENERATIONS = 5, 24, 2200, 200
 _BEHAVIOURS: dict[str, tuple[float, ...]] = {}
 
 
-class _Watched:
-    """Stands in for a part. `given` is shared by all of a recipe's."""
+@dataclasses.dataclass(frozen=True)
+class _Watched(Part):
+    """Stands in for a part. `_given` is shared by all of a recipe's."""
 
-    def __init__(self, part: Part, given: set[str]) -> None:
-        self._part, self._given, self._name = part, given, type(part).__name__
-        self.equality_share = part.equality_share
+    _stands_for: Any
+    _given: set[str]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "equality_share", self._stands_for.equality_share)
 
     @contextlib.contextmanager
     def _blamed(self, method: str) -> Iterator[None]:
         try:
             yield
         except KeyError as error:
-            raise ValueError(lacking("", self._part, str(error.args[0]))) from error
+            raise ValueError(lacking("", self._stands_for, str(error.args[0]))) from error
         except jax.errors.JAXTypeError as error:
             raise TypeError(
-                f"JAX cannot trace {self._name}.{method}. Write it with jax.numpy, and jnp.where in place of `if`. "
+                f"JAX cannot trace {name_of(self)}.{method}. Write it with jax.numpy, and jnp.where in place of `if`. "
                 "generation.size is an array, so mask rows with generation.live and do not slice by it."
             ) from error
 
     def init(self, generation: Generation) -> Any:
         with self._blamed("init"):
-            return self._part.init(generation)
+            return self._stands_for.init(generation)
 
     def apply(self, state: Any, generation: Generation, trials: Trials) -> Trials:
-        require("", self._part, self._given)
+        require("", self._stands_for, self._given)
         with self._blamed("apply"):
-            new = self._part.apply(state, generation, trials)
+            new = self._stands_for.apply(state, generation, trials)
         if not isinstance(new, Trials):
-            raise TypeError(f"{self._name}.apply must return trials.with_(...), but returned {new!r:.100}.")
+            raise TypeError(
+                f"{name_of(self)}.apply must return trials.with_(...), but returned {new!r:.100}."
+            )
         changed = {
             "f": new.f is not trials.f,
             "cr": new.cr is not trials.cr,
             "mutants": new.points is not trials.points,
         }
-        self._given.update(new.notes, self._part.gives, (name for name in changed if changed[name]))
+        self._given.update(new.notes, self._stands_for.gives, (name for name in changed if changed[name]))
         return new
 
     def learn(self, state: Any, generation: Generation, trials: Trials, outcome: Outcome) -> Any:
         with self._blamed("learn"):
-            new = self._part.learn(state, generation, trials, outcome)
+            new = self._stands_for.learn(state, generation, trials, outcome)
+        return self._like(state, new, "learn")
+
+    def _like(self, state: Any, new: Any, method: str) -> Any:
         if _form(new) != _form(state):
             raise TypeError(
-                f"{self._name}.learn must return a state like the one from init, {_form(state)}, "
+                f"{name_of(self)}.{method} must return a state like the one from init, {_form(state)}, "
                 f"but returned {_form(new)}."
             )
         return new
+
+
+class _WatchedStep(_Watched, ExtraStep):
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count(f"The rounds of {name_of(self)}", self._stands_for.rounds, 0)
+        object.__setattr__(self, "rounds", self._stands_for.rounds)
+
+    def propose(self, state: Any, generation: Generation) -> Any:
+        with self._blamed("propose"):
+            return self._stands_for.propose(state, generation)
+
+    def adopt(self, state: Any, *seen: Any) -> Any:  # type: ignore[override]
+        with self._blamed("adopt"):
+            new = self._stands_for.adopt(state, *seen)
+        if not isinstance(new, tuple) or len(new) != 2:
+            raise TypeError(
+                f"{name_of(self)}.adopt must return its state and the members, but returned {new!r:.100}."
+            )
+        return self._like(state, new[0], "adopt"), new[1]
 
 
 def _form(state: Any) -> Any:
@@ -100,18 +129,11 @@ def told(
 
 def _one_generation(values: Array, evolution: Evolution, box: Box) -> Any:
     given = set(evolution.selection.gives)
-    parts: Any = tuple(_Watched(part, given) for part in evolution.parts)
-    watched = dataclasses.replace(evolution, parts=parts)
-    task, state = begun(watched, box, _BUDGET)
-    larger = jax.eval_shape(
-        lambda: begun(dataclasses.replace(watched, capacity=watched.capacity + 1), box, _BUDGET)[1]
+    parts = (
+        (_WatchedStep if isinstance(part, ExtraStep) else _Watched)(part, given) for part in evolution.parts
     )
-    for part, first, second in zip(evolution.parts, state.parts, larger.parts, strict=True):
-        if _form(first) != _form(second):
-            raise ValueError(
-                f"The state of {type(part).__name__} must not have a row for each member, since members are sorted "
-                "anew in each generation, and move to smaller arrays. A Selection can keep such rows."
-            )
+    watched = dataclasses.replace(evolution, parts=tuple(parts))
+    task, state = begun(watched, box, _BUDGET)
     proposal = watched.ask(task, state)
     return proposal.points, told(watched, task, state, proposal, values)
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxshade.core.convergence import StopRule
 from jaxshade.core.fitness import Members
@@ -17,6 +17,8 @@ from jaxshade.core.objective import Evaluation
 from jaxshade.core.search import Proposal, Search, Start, Summary, Traits
 from jaxshade.core.task import Task
 from jaxshade.evolution.epsilon import epsilon_at, initial_epsilon, share_under_equality
+from jaxshade.evolution.extra_steps import Round, adopted, next_round, steps_among
+from jaxshade.evolution.individuals import followed, has_member_rows, numbered
 from jaxshade.ops.devices import on_whole_arrays, repeat_while
 from jaxshade.ops.live import computed
 from jaxshade.ops.random import Purpose, Random
@@ -26,7 +28,7 @@ from jaxshade.parts.labels import Labels
 from jaxshade.parts.part import Generation, Outcome, Part, Trials
 from jaxshade.parts.population import Population, constant_size
 from jaxshade.parts.selection import Selection
-from jaxshade.parts.wiring import is_users, works_by_rows
+from jaxshade.parts.wiring import is_users, name_of, works_by_rows
 from jaxshade.pytree import select, state
 
 
@@ -38,6 +40,7 @@ class EvolutionState:
         parts, stop_rules: The state of each.
         epsilon: With constraints, the ε level at t = 0.
         converged: With stop rules, whether one has been met.
+        waiting: With parts that are an `ExtraStep`, the points that are evaluated before the next generation.
     """
 
     key: Array
@@ -48,6 +51,7 @@ class EvolutionState:
     epsilon: Array | None
     stop_rules: tuple[Any, ...]
     converged: Array | None
+    waiting: Round | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,6 +92,7 @@ class Evolution(Search):
             epsilon=jnp.zeros((), box.dtype) if task.constrained else None,
             stop_rules=tuple(rule.init() for rule in rules),
             converged=jnp.bool_(False) if rules else None,
+            waiting=Round.none(population) if steps_among(self.parts) else None,
         )
         generation = replace(self._generation(task, state, Purpose.START), random=random)
 
@@ -100,6 +105,36 @@ class Evolution(Search):
         )
 
     def ask(self, task: Task, state: EvolutionState) -> Proposal:
+        trials, clock = self._trials(task, state), state.clock
+        return (
+            trials if state.waiting is None else state.waiting.in_place_of(trials, clock.budget - clock.evals)
+        )
+
+    def tell(
+        self, task: Task, state: EvolutionState, proposal: Proposal, evaluation: Evaluation
+    ) -> EvolutionState:
+        have_rows, waiting = self._member_rows(task), state.waiting
+
+        def after(place: int) -> EvolutionState:
+            """The round of the part in this place, or for -1 the generation."""
+            step = self._after_trials if place < 0 else functools.partial(self._after_round, place)
+            if have_rows is None:
+                return step(task, state, proposal, evaluation)
+            new = step(task, replace(state, population=numbered(state.population)), proposal, evaluation)
+            chosen_by = name_of(self.selection if place < 0 else self.parts[place])
+            parts, population = followed(new.parts, have_rows, new.population, new.clock.size, chosen_by)
+            return replace(new, parts=parts, population=population)
+
+        if waiting is None:
+            return after(-1)
+        with on_whole_arrays():
+            places = (-1, *steps_among(self.parts))
+            branch = jnp.argmax(jnp.array(places, jnp.int32) == waiting.place)
+            new = lax.switch(branch, [functools.partial(after, place) for place in places])
+            following = next_round(self.parts, new.parts, self._generation(task, new, Purpose.OTHER), waiting)
+        return select(proposal.count > 0, replace(new, waiting=following), state)
+
+    def _trials(self, task: Task, state: EvolutionState) -> Proposal:
         """The parts build the trials, one after another."""
         generation, parents = self._generation(task, state, Purpose.PROPOSE), state.population
 
@@ -123,7 +158,7 @@ class Evolution(Search):
             trials = generation.over_live_rows(build_group, onto) if is_by_rows else build_group(generation)
         return Proposal(points=trials.points, count=state.clock.trials, notes=replace(trials, points=None))
 
-    def tell(
+    def _after_trials(
         self, task: Task, state: EvolutionState, proposal: Proposal, evaluation: Evaluation
     ) -> EvolutionState:
         """Select among the live trials, shrink the population, and let the parts learn."""
@@ -140,7 +175,7 @@ class Evolution(Search):
         success, not_worse = new.beats(old) & ~generation.is_first, live & ~old.beats(new)
 
         clock = self.sizes.tick(state.clock, evaluation.cost, self.initial_size)
-        evaluated = Members(points=trials.points, fitness=fitness)
+        evaluated = replace(state.population, points=trials.points, fitness=fitness)
         with _form_for(self.selection):
             population, archive = self.selection.select(generation, evaluated, success, not_worse, clock.size)
         gain = computed(jnp.where(success, new.gain_over(old), 0))
@@ -152,10 +187,40 @@ class Evolution(Search):
                 part.learn(part_state, generation, trials, outcome)
                 for part, part_state in zip(self.parts, state.parts, strict=True)
             )
-        learnt = jax.tree.map(lambda new, old: jnp.asarray(new).astype(old.dtype), learnt, state.parts)
-        parts = select(generation.is_first, state.parts, learnt)
+        parts = select(generation.is_first, state.parts, _typed_like(state.parts, learnt))
         state = replace(state, clock=clock, population=population, archive=archive, parts=parts)
         return self._apply_stop_rules(task, state, success.any())
+
+    def _after_round(
+        self, place: int, task: Task, state: EvolutionState, proposal: Proposal, evaluation: Evaluation
+    ) -> EvolutionState:
+        assert state.waiting is not None
+        part, parts = steps_among(self.parts)[place], list(state.parts)
+        generation = self._generation(task, state, Purpose.OTHER)
+        parts[place], population = adopted(
+            part, place, parts[place], generation, state.waiting, proposal, evaluation.fitness
+        )
+        clock, states = state.clock.charged(evaluation.cost), _typed_like(state.parts, tuple(parts))
+        return replace(state, clock=clock, population=population, parts=states)
+
+    def _member_rows(self, task: Task) -> tuple[Any, ...] | None:
+        """For each array of the parts' states, whether it is a user's with a row for each member. None if none is."""
+        if not is_users(self.parts):
+            return None
+
+        def begun(capacity: int) -> tuple[Any, ...]:
+            start = Start(key=jnp.zeros(2, jnp.uint32), budget=task.max_evals)
+            return replace(self, capacity=capacity).init(task, start).parts
+
+        def has_rows(part: Part, own: Any, larger: Any) -> bool:
+            return is_users(part) and has_member_rows(name_of(part), self.capacity, own.shape, larger.shape)
+
+        shapes = (jax.eval_shape(functools.partial(begun, self.capacity + more)) for more in (0, 1))
+        found = tuple(
+            jax.tree.map(functools.partial(has_rows, part), *states)
+            for part, *states in zip(self.parts, *shapes, strict=True)
+        )
+        return found if any(jax.tree.leaves(found)) else None
 
     def done(self, task: Task, state: EvolutionState) -> Array:
         is_over = state.clock.evals >= state.clock.budget
@@ -166,8 +231,9 @@ class Evolution(Search):
             population=state.population,
             size=state.clock.size,
             generations=jnp.maximum(state.clock.generation - 1, 0),
-            # While infeasible points are tolerated, the population can lose the best feasible one.
-            best=None if task.constrained else first_row(state.population),
+            # While infeasible points are tolerated, the population can lose the best feasible one. An extra
+            # step need not adopt its best point.
+            best=None if task.constrained or state.waiting is not None else first_row(state.population),
             converged=jnp.bool_(False) if state.converged is None else state.converged,
         )
 
@@ -234,6 +300,10 @@ class Evolution(Search):
         share = share_under_equality((part.equality_share for part in self.parts), shrinks)
         live = row_numbers(self.capacity) < clock.size
         return epsilon_at(state.epsilon, clock.t, violations, live, task.has_equality, share)
+
+
+def _typed_like(old: Any, new: Any) -> Any:
+    return jax.tree.map(lambda new, old: jnp.asarray(new).astype(old.dtype), new, old)
 
 
 def _form_for(parts: Any) -> contextlib.AbstractContextManager[None]:

@@ -11,6 +11,7 @@ from jaxshade.core.fitness import Fitness
 from jaxshade.core.objective import Evaluation
 from jaxshade.core.search import Proposal, Search, Start, Summary, Traits
 from jaxshade.core.task import Task
+from jaxshade.evolution.extra_steps import steps_among
 from jaxshade.evolution.search import Evolution, EvolutionState
 from jaxshade.ops.random import Purpose, Random
 from jaxshade.ops.rows import row_numbers
@@ -47,6 +48,8 @@ class Sweep:
 def in_the_order_needed(evolution: Evolution) -> Search:
     for index, part in enumerate(evolution.parts):
         if isinstance(part, Competition) and part.count_each_trial:
+            if steps_among(evolution.parts):
+                raise ValueError("An ExtraStep needs whole generations, so count_each_trial must be False.")
             return TrialByTrial(evolution, index)
     return evolution
 

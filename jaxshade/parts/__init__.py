@@ -14,7 +14,7 @@ from jaxshade.parts.front import FrontAndTop, FrontToTop, SuccessRateControl
 from jaxshade.parts.inertia import Inertia
 from jaxshade.parts.memory import SuccessHistory, lehmer_mean
 from jaxshade.parts.mutation import CurrentToPbest, RandomLocalized
-from jaxshade.parts.part import Generation, Outcome, Part, Trials
+from jaxshade.parts.part import ExtraStep, Generation, Outcome, Part, Trials
 from jaxshade.parts.population import (
     PerDimension,
     Population,
@@ -36,6 +36,7 @@ __all__ = [
     "EarlyUniformF",
     "EigenbasisCrossover",
     "Exponential",
+    "ExtraStep",
     "FrontAndTop",
     "FrontToTop",
     "Generation",

@@ -184,6 +184,8 @@ class Part(Configurable):
     """One rule on the way from parents to trials: a frozen dataclass of settings, with a state of its own.
 
     Its methods are JAX functions of one run. The state is an array, or a tuple, `NamedTuple` or dict of them.
+    In a part of your own, an array that has a row for each member follows its individuals as the population is sorted
+    and shrinks. A trial that replaces its parent takes over that parent's row.
     """
 
     #: What `apply` relies on: notes, the kind of archive, or "f", "cr" and "mutants". A recipe checks that.
@@ -196,7 +198,7 @@ class Part(Configurable):
     equality_share = 1.0
 
     def init(self, generation: Generation) -> Any:
-        """The state before the first generation. Its shapes must not depend on the population's."""
+        """The state before the first generation. Only the first axis of an array may depend on the population."""
         return None
 
     def apply(self, state: Any, generation: Generation, trials: Trials) -> Trials:
@@ -204,5 +206,39 @@ class Part(Configurable):
         raise NotImplementedError(f"{type(self).__name__} needs a method apply(state, generation, trials).")
 
     def learn(self, state: Any, generation: Generation, trials: Trials, outcome: Outcome) -> Any:
-        """The state for the next generation, once the trials have been evaluated."""
+        """The state for the next generation, once the trials have been evaluated.
+
+        Rows are still in the order of the trials.
+        """
         return state
+
+
+class ExtraStep(Part):
+    """A part that spends evaluations of its own, as opposition-based learning and local search do.
+
+    After each generation it has up to `rounds` rounds, in each of which it proposes at most one point for each member.
+    Their evaluations count against the budget, and so advance t. In `propose` and `adopt`, `generation` is the one that
+    is about to start, which is number 1 after the first population.
+    """
+
+    #: The most rounds after one generation. They end sooner with one in which no point is wanted.
+    rounds = 1
+
+    def apply(self, state: Any, generation: Generation, trials: Trials) -> Trials:
+        return trials
+
+    def propose(self, state: Any, generation: Generation) -> tuple[Array, ArrayLike]:
+        """A point for each row, and which of them are wanted. Those are clipped to the box, and evaluated."""
+        raise NotImplementedError(f"{type(self).__name__} needs a method propose(state, generation).")
+
+    def adopt(
+        self, state: Any, generation: Generation, proposed: Members, evaluated: Array
+    ) -> tuple[Any, Members | tuple[Members, ...]]:
+        """The next state, and the next population in any order, or several sets of members of which the best stay.
+
+        Rows of `proposed` that were not `evaluated` have the worst fitness. By default, a point replaces the member
+        in its row if it is better.
+        """
+        members, epsilon = generation.population, generation.epsilon
+        is_better = proposed.fitness.relaxed(epsilon).beats(members.fitness.relaxed(epsilon))
+        return state, choose_rows(is_better, proposed, members)

@@ -28,7 +28,9 @@ def _sorted(members: Members, count: Array, epsilon: Array | None, spare: Array)
     points = over_live_rows(
         lambda *block: take(members.points, rows_at(order, *block)), count, len(order), spare
     )
-    return Members(points=points, fitness=fitness)
+    # Members may carry more than that, such as the rows from which they came.
+    rest = take(replace(members, points=None, fitness=None), order)  # type: ignore[arg-type]
+    return replace(rest, points=points, fitness=fitness)
 
 
 class Selection(Configurable):
@@ -104,7 +106,8 @@ class OneToOne(Selection):
             archive = archive.add(leaving.points, success, limit(generation.size), generation)
             archive = archive.limited_to(limit(next_size))
         replaces = not_worse if self.ties == "trial" else success | generation.is_first
-        merged = Members(
+        merged = replace(
+            parents,
             points=choose_live_rows(replaces, trials.points, parents.points, generation.size),
             fitness=choose_rows(replaces, trials.fitness, parents.fitness).only(generation.live),
         )

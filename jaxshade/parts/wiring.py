@@ -29,6 +29,11 @@ def _is_ours(definition: Any) -> bool:
     return getattr(definition, "__globals__", {}).get("__name__", home).startswith("jaxshade.")
 
 
+def name_of(part: Any) -> str:
+    """The name of its class. A stand-in for a part bears that part's name."""
+    return type(getattr(part, "_stands_for", part)).__name__
+
+
 def check_kind(place: str, value: Any, kind: type) -> None:
     if not isinstance(value, kind):
         is_class = isinstance(value, type) and issubclass(value, kind)

@@ -134,9 +134,9 @@ def test_what_a_users_part_leaves_outside_is_clipped():
             "Faulty.learn must return a state like",
         ),
         (
-            {"init": lambda self, g: Rate(jnp.ones(len(g.rows)), 0)},
+            {"init": lambda self, g: Rate(0.5, jnp.ones((2, len(g.rows))))},
             ValueError,
-            "must not have a row for each member",
+            r"Faulty has an array of shape \(2, 12\).*Only its first axis",
         ),
     ],
 )
