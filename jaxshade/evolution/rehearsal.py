@@ -99,7 +99,7 @@ class _WatchedStep(_Watched, ExtraStep):
         with self._blamed("propose"):
             return self._stands_for.propose(state, generation)
 
-    def adopt(self, state: Any, *seen: Any) -> Any:  # type: ignore[override]
+    def adopt(self, state: Any, *seen: Any) -> Any:
         with self._blamed("adopt"):
             new = self._stands_for.adopt(state, *seen)
         if not isinstance(new, tuple) or len(new) != 2:

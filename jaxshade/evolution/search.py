@@ -113,7 +113,7 @@ class Evolution(Search):
     def tell(
         self, task: Task, state: EvolutionState, proposal: Proposal, evaluation: Evaluation
     ) -> EvolutionState:
-        have_rows, waiting = self._member_rows(task), state.waiting
+        have_rows, waiting = self.member_rows(task), state.waiting
 
         def after(place: int) -> EvolutionState:
             """The round of the part in this place, or for -1 the generation."""
@@ -203,7 +203,7 @@ class Evolution(Search):
         clock, states = state.clock.charged(evaluation.cost), _typed_like(state.parts, tuple(parts))
         return replace(state, clock=clock, population=population, parts=states)
 
-    def _member_rows(self, task: Task) -> tuple[Any, ...] | None:
+    def member_rows(self, task: Task) -> tuple[Any, ...] | None:
         """For each array of the parts' states, whether it is a user's with a row for each member. None if none is."""
         if not is_users(self.parts):
             return None

@@ -161,6 +161,11 @@ def faulty(**methods):
         (lambda: faulty(rounds=0.5), TypeError, "The rounds of Faulty must be a whole number"),
         (lambda: with_parts(Remembers(), base=js.lsrtde), TypeError, "FrontAndTop makes new Members"),
         (
+            lambda: js.shade_ils(parts=(*js.shade_ils().parts, Remembers())),
+            ValueError,
+            "a row for each member",
+        ),
+        (
             lambda: with_parts(Mirrors(), base=js.lshade44, count_each_trial=True),
             ValueError,
             "whole generations",

@@ -2,9 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from jaxshade.core.algorithm import Algorithm, Context
 from jaxshade.core.declarations import integer
 from jaxshade.core.search import Search
+from jaxshade.core.task import Task
+from jaxshade.evolution.extra_steps import steps_among
 from jaxshade.evolution.search import Evolution
 from jaxshade.hybrids.ils.exploration import Exploration
 from jaxshade.hybrids.ils.ihdels import IhdelsSearch
@@ -52,6 +56,10 @@ class ShadeIls(Algorithm):
         sizes = Population(self.population_size or InAnyDimension(default), constant_size)
         size = sizes.initial_size(box.dim, context.max_evals, given_rows)
         evolution = Evolution(sizes, self.parts, self.selection, context.stop_rules, size, capacity=size)
+        # It puts its incumbent among the members itself, and counts its evaluations by generations.
+        task = Task(box, np.int32(context.max_evals))  # type: ignore[arg-type]
+        if steps_among(self.parts) or evolution.member_rows(task):
+            raise ValueError(f"{self.name} takes no ExtraStep, and no part that keeps a row for each member.")
 
         lbfgsb = Lbfgsb(box.lower, box.upper, unit=box.unit, absolute=rules.absolute)
         differences = None
