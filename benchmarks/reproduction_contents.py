@@ -6,9 +6,9 @@ import re
 
 import reproduction_store as store
 
-from jaxshade.study import suite_rules
 from jaxshade.study.published.papers import JSO_SCORES, PAPERS
 from jaxshade.study.results import block_title
+from jaxshade.suites import suite_rules
 
 MILESTONES = suite_rules.ranked_milestones("cec2013lsgo")
 INERTIA_BLOCKS = [(suite, dims[0] if dims else None) for suite, dims in PAPERS["pwi"].dims.items()]

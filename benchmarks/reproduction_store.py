@@ -10,13 +10,13 @@ from filelock import FileLock
 
 from jaxshade.files import atomic_write
 from jaxshade.names import squeezed
-from jaxshade.study import suite_rules
 from jaxshade.study.formats.csv_files import csv_bytes
 from jaxshade.study.published.figures import printed_results
 from jaxshade.study.published.papers import PAPERS
 from jaxshade.study.reporting.tables import span
 from jaxshade.study.results import STATISTICS, Cell, Key, Sample, block_title, function_name
 from jaxshade.study.statistics.significance import compare, format_counts
+from jaxshade.suites import suite_rules
 
 FOLDER = timing.RESULTS / "reproduction"
 #: Entries of the competitions that none of the five papers prints.

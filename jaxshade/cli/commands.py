@@ -73,6 +73,7 @@ def run(arguments: Namespace) -> int:
     results = study.run(
         algorithms,
         arguments.suite or "cec2017",
+        instances=arguments.instances,
         client=arguments.scheduler,
         progress=not arguments.quiet,
         **_study_options(arguments),

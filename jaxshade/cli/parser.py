@@ -9,10 +9,10 @@ import jaxshade
 from jaxshade import suites
 from jaxshade.cli import commands
 from jaxshade.study.published.papers import PAPERS
-from jaxshade.study.reporting.complexity import TIMED_FUNCTION
 from jaxshade.study.sources import EXPORT_FORMATS
 from jaxshade.study.statistics.significance import TESTS
 from jaxshade.suites.data import FETCHED
+from jaxshade.suites.protocols import TIMED_FUNCTION
 
 _LONGEST_RANGE = 1000
 
@@ -75,7 +75,7 @@ def _add_study(parser: argparse.ArgumentParser) -> None:
 
 def _add_sources(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "sources", nargs="+", metavar="SOURCE", help="a study, a CSV file, or a folder of results"
+        "sources", nargs="+", metavar="SOURCE", help="a study, a file of results, a log, or a folder"
     )
     parser.add_argument("--suite", help="the suite of files that do not name theirs")
 
@@ -97,6 +97,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_list(run, "--suite", _names, "NAMES", f"{', '.join(suites.NAMES)} (default: cec2017)")
     _add_study(run)
+    _add_list(run, "--instances", _numbers, "NUMBERS", "for bbob, as in 1-15: --runs (default: 1) on each")
 
     reproduce = add(
         "reproduce", commands.reproduce, "run a paper's experiment, and compare with what it prints"

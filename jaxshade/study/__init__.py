@@ -13,10 +13,9 @@ from jaxshade.study.running.driver import run
 from jaxshade.study.running.grid import Problem
 from jaxshade.study.sources import export, load
 from jaxshade.study.statistics.ranking import friedman
-from jaxshade.study.statistics.scores import cec2017_score, formula_one_score
+from jaxshade.study.statistics.scores import cec2017_score, formula_one_score, u_score
 from jaxshade.study.statistics.significance import compare
 from jaxshade.study.statistics.targets import expected_running_time
-from jaxshade.study.statistics.u_score import u_score
 
 __all__ = [
     "Problem",

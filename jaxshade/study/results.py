@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from jaxshade.extras import require
 from jaxshade.names import counted
-from jaxshade.study import suite_rules
 from jaxshade.study.precision import Precision
+from jaxshade.suites import suite_rules
 
 if TYPE_CHECKING:
     import pandas
@@ -139,7 +139,7 @@ class Cell:
         nfev: the evaluations that each run spent, where known.
         x: each run's best point, where known.
         original_label: its algorithm's name in the source, which `load` changes in the key if it is taken.
-        history: for a study's cell, `curves` at all the milestones that it recorded. They give its running times,
+        history: for a study or a log, `curves` at all the milestones that it recorded. They give its running times,
             while `samples` keeps to the suite's checkpoints.
         files: those that it was read from, which no export may replace.
     """
@@ -170,10 +170,7 @@ class Cell:
 
     @property
     def has_curves(self) -> bool:
-        return (
-            sum(sample.errors is not None for sample in self.samples.values()) > 1
-            and self.final.errors is not None
-        )
+        return self.final.errors is not None and sum(s.errors is not None for s in self.samples.values()) > 1
 
     @property
     def curves(self) -> tuple[np.ndarray, np.ndarray]:

@@ -1,8 +1,10 @@
 """Loads results from studies and files, and writes them out again."""
 
+import collections
 import dataclasses
 import itertools
 import logging
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,6 +15,7 @@ from jaxshade.study.formats import outputs
 from jaxshade.study.formats.competition import Folder, competition_files
 from jaxshade.study.formats.csv_files import results_csv
 from jaxshade.study.formats.detection import may_hold_results, read_file
+from jaxshade.study.formats.logs import is_index, read_logs
 from jaxshade.study.results import Cell, Key, PathLike, Results, Sample
 from jaxshade.study.running.store import MANIFEST, Store
 
@@ -23,29 +26,34 @@ _HIDDEN = (".", "~$", "__MACOSX")
 logger = logging.getLogger("jaxshade.study")
 
 
-def _read(path: Path, suite: str | None, skipped: list[str]) -> Iterator[list[Cell]]:
-    """The cells of each study, CSV file and folder of competition files at or under `path`."""
+def _read(path: Path, suite: str | None, skipped: dict[Path, str]) -> list[list[Cell]]:
+    """The cells of each study, log, CSV file and folder of competition files at or under `path`."""
+    indexes = sorted(filter(is_index, path.rglob("*") if path.is_dir() else [path]))
+    shown = [each for each in indexes if not any(p.startswith(_HIDDEN) for p in each.relative_to(path).parts)]
+    logs = list(read_logs(shown, skipped))
     if not path.is_dir():
-        yield read_file(path, Folder(path.parent, suite), suite)
-    elif (path / MANIFEST).exists():
-        yield list(Store(path).results())
-    else:
-        yield from _read_folder(path, suite, skipped)
+        return logs if shown else [read_file(path, Folder(path.parent, suite), suite)]
+    # COCO keeps further files beside each that it lists.
+    data = {file for cells in logs for cell in cells for file in cell.files if file.suffix == ".dat"}
+    logged = {file.with_suffix(f".{kind}dat") for file in data for kind in ("", "t", "m", "r")}
+    return _read_folder(path, suite, skipped, logged) + logs
 
 
-def _read_folder(path: Path, suite: str | None, skipped: list[str]) -> list[list[Cell]]:
+def _read_folder(
+    path: Path, suite: str | None, skipped: dict[Path, str], logged: set[Path]
+) -> list[list[Cell]]:
     """One bad entry stops nothing: why it was left out is added to `skipped`."""
+    if (path / MANIFEST).exists():
+        return [list(Store(path).results())]
     folder, parts = Folder(path, suite), []
     own: dict[Key, Cell | None] = {}
     # An earlier report is no source.
     report = {path / file.relative_to(path).parts[0] for file in outputs.report_files(path)}
-    for entry in sorted(
-        entry for entry in set(path.iterdir()) - report if not entry.name.startswith(_HIDDEN)
-    ):
+    for entry in sorted(each for each in set(path.iterdir()) - report if not each.name.startswith(_HIDDEN)):
         try:
             if entry.is_dir():
-                parts += [] if entry.is_symlink() else list(_read(entry, suite, skipped))
-            elif may_hold_results(entry):
+                parts += [] if entry.is_symlink() else _read_folder(entry, suite, skipped, logged)
+            elif not (is_index(entry) or entry.absolute() in logged) and may_hold_results(entry):
                 first, *_ = cells = read_file(entry, folder, suite)
                 if first.source == str(entry):
                     parts.append(cells)
@@ -57,14 +65,26 @@ def _read_folder(path: Path, suite: str | None, skipped: list[str]) -> list[list
                         f"{entry}: another file has other results of {first.key}, so neither is read."
                     )
         except (ValueError, OSError) as error:
-            skipped.append(str(error))
+            skipped[entry] = str(error)
     return [list(filter(None, own.values())), *parts]
+
+
+def _reasons(skipped: dict[Path, str]) -> Iterator[str]:
+    """A line for each reason, the most frequent first, however many files it holds for."""
+    kinds = collections.defaultdict(list)
+    for path, reason in skipped.items():
+        kinds[re.sub(r"\d+|'\S*'", "", reason.replace(str(path), ""))].append(path)
+    for first, *others in sorted(kinds.values(), key=len, reverse=True):
+        names = [path.name for path in others[:3]] + [f"and {len(others) - 3:,} more"] * (len(others) > 3)
+        yield f"{skipped[first]} Likewise {', '.join(names)}." if others else skipped[first]
 
 
 def _joined(first: Cell, second: Cell) -> Cell | None:
     """Two sources' cells of one key as one: they are the same, or hold runs that do not contradict each other."""
     if first is second:
         return first
+    if first.history and second.history and not first.record:  # two logs
+        return first if all(map(np.array_equal, first.history, second.history)) else None
     first = dataclasses.replace(first, files=first.files | second.files)
     ours, theirs = first.final.by_run, second.final.by_run
     are_alike = ours and theirs and first.samples.keys() == second.samples.keys()
@@ -104,7 +124,7 @@ def _add(known: dict[Key, Cell], cells: list[Cell]) -> None:
 
 
 def load(*sources: Source, suite: str | None = None) -> Results:
-    """Read studies, CSV files, competition files and folders of them into one `Results`.
+    """Read studies, CSV files, competition files, the logs of COCO and IOHprofiler, and folders of them.
 
     Sources that complete each other are merged. An algorithm whose name is taken by other settings or
     other results gets its source's name added. `suite` stands in for files that do not name theirs.
@@ -116,20 +136,20 @@ def load(*sources: Source, suite: str | None = None) -> Results:
     known: dict[Key, Cell] = {}
     failures: dict[Key, str] = {}
     for source in sources:
-        skipped: list[str] = []
+        skipped: dict[Path, str] = {}
         if isinstance(source, Results):
             parts = [list(source)]
             failures |= source.failures
         elif not Path(source).exists():
             raise FileNotFoundError(f"There is no study or file {source}.")
         else:
-            parts = list(_read(Path(source), suite, skipped))
-        for reason in skipped[not any(parts) :]:
+            parts = _read(Path(source), suite, skipped)
+        reasons = list(_reasons(skipped))
+        for reason in reasons[not any(parts) :]:
             logger.warning("Left out: %s", reason)
-        if skipped and not any(parts):
-            raise ValueError(skipped[0])
         if not any(parts):
-            raise ValueError(f"{source} holds no finished cell, CSV file or file named like jSO_5_30.txt.")
+            nothing = f"{source} holds no finished cell, log, CSV file or file named like jSO_5_30.txt."
+            raise ValueError(reasons[0] if reasons else nothing)
         for cells in parts:
             _add(known, cells)
     return Results(known.values(), failures)

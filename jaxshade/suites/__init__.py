@@ -20,6 +20,7 @@ def load(
 
     Args:
         suite: One of `NAMES`. "cec2015release1" is the first release of CEC2015's program, which differs from F9 on.
+            "cec2024", "cec2025" and "cec2026" have the functions of CEC2017 under the same numbers, without F2.
         function: Its number, from 1. CEC2017 is numbered as in its program, with the withdrawn F2 counted.
         dim: One of the competition's dimensions, or for BBOB any from 2. Optional where each function has its own.
             CEC2011 F12 has 240 variables as intended, or 216 in the layout that matches Piotrowski (2018).

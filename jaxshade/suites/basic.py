@@ -1,4 +1,4 @@
-"""The basic functions of CEC2014, CEC2015, CEC2017 and CEC2022, as the organizers' programs compute them.
+"""The basic functions of the CEC suites from 2014 on, as the organizers' programs compute them.
 
 Each takes `z` of shape (coordinates, points), already shifted, scaled and rotated, and returns a value for each
 point. Throughout, 1 - cos(2 pi t) is written as 2 sin(pi t)^2.

@@ -1,4 +1,4 @@
-"""Making a problem of CEC2014, CEC2015, CEC2017 or CEC2022 from its table entry and its data files."""
+"""Making a problem of a CEC suite from 2014 on from its table entry and its data files."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from jaxshade.core.bounds import Bounds
 from jaxshade.suites.constructions import Biased, Component, Composition, Makeup, Role, fold
 from jaxshade.suites.data import DataDir, Folder, locate, owner_of_data
 from jaxshade.suites.problem import JaxProblem, as_label
-from jaxshade.suites.tables import CEC2022_MINIMA, TABLES, Blend, Table
+from jaxshade.suites.tables import EXCEPTIONS, FILE_NUMBERS, MINIMA, TABLES, Blend, Table
 
 
 def _makeup(entry: object, table: Table) -> Makeup:
@@ -34,16 +34,17 @@ def _components(
 
 def build(suite: str, function: int, dim: int, max_evals: int, data_dir: DataDir) -> JaxProblem:
     table, folder = TABLES[suite], locate(owner_of_data(suite), data_dir)
-    entry = table[function]
+    entry = EXCEPTIONS.get((suite, function, dim), table[function])
+    number = FILE_NUMBERS[suite][function - 1] if suite in FILE_NUMBERS else function
     construction: Component | Composition
     if isinstance(entry, Blend):
         makeups = [_makeup(component, table) for component in entry.components]
         bias = entry.bias or folder.numbers(f"bias_{function}.txt", len(makeups), longer=True)
         roles = tuple(map(Role, *np.array([entry.sigma, entry.height, bias], float)))
-        construction = Composition(_components(suite, makeups, function, dim, folder), roles)
+        construction = Composition(_components(suite, makeups, number, dim, folder), roles)
     else:
-        (construction,) = _components(suite, [_makeup(entry, table)], function, dim, folder)
-    minimum = float(CEC2022_MINIMA[function] if suite == "cec2022" else 100 * function)
+        (construction,) = _components(suite, [_makeup(entry, table)], number, dim, folder)
+    minimum = float(MINIMA[suite][function - 1] if suite in MINIMA else 100 * function)
     bounds = Bounds(np.full(dim, -100.0), np.full(dim, 100.0))
     return JaxProblem(
         Biased(construction, minimum), as_label(f"{suite} F{function}"), bounds, minimum, max_evals

@@ -35,7 +35,9 @@ class Makeup:
         return self.parts == ((basic.lunacek, 10),)
 
     def segments(self, dim: int) -> list[tuple[basic.Basic, slice]]:
-        edges = np.cumsum([0] + [tenths * dim // 10 for _, tenths in self.parts]).tolist()
+        """Only CEC2020 has lengths that are not whole. It rounds them up, and the first part takes what is left."""
+        others = [-(-tenths * dim // 10) for _, tenths in self.parts[1:]]
+        edges = np.cumsum([0, dim - sum(others), *others]).tolist()
         return [(function, slice(*edges[i : i + 2])) for i, (function, _) in enumerate(self.parts)]
 
     def evaluate(self, z: Array, offset: Array, scale: Data) -> Array:

@@ -1,13 +1,19 @@
 """Finding and reading the organizers' data files, which jaxshade does not ship."""
 
-import codecs
 import dataclasses
+import functools
+import hashlib
+import importlib.resources
 import importlib.util
+import math
 import os
 from pathlib import Path
 
+import charset_normalizer
 import numpy as np
 import platformdirs
+
+from jaxshade.suites.protocols import SINCE_2024
 
 DataDir = str | os.PathLike[str] | None
 
@@ -16,8 +22,35 @@ FETCHED = ("cec2015", "cec2013lsgo")
 
 
 def owner_of_data(suite: str) -> str:
-    """Both releases of CEC2015's program read the same files."""
-    return suite.removesuffix("release1")
+    """Both releases of CEC2015's program read the same files, and the competitions since 2024 those of CEC2017."""
+    return "cec2017" if suite in SINCE_2024 else suite.removesuffix("release1")
+
+
+def as_text(data: bytes) -> charset_normalizer.CharsetMatch | None:
+    """What a byte order mark says, else UTF-8, else Windows-1252.
+
+    The library is kept from judging which reading looks best, since it would then take some UTF-8 for a code page.
+    """
+    allowed = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252"]
+    return charset_normalizer.from_bytes(
+        data, steps=1, chunk_size=1, threshold=math.inf, cp_isolation=allowed, preemptive_behaviour=False
+    ).best()
+
+
+def digest_of(name: str, numbers: np.ndarray) -> str:
+    """Of a data file's name and its numbers to seven digits, however they are laid out."""
+    with np.errstate(over="ignore"):
+        return hashlib.sha256(name.encode() + (numbers + 0.0).astype("<f4").tobytes()).hexdigest()[:8]
+
+
+@functools.cache
+def _official_digests() -> dict[str, set[str]]:
+    """By suite. Of those that jaxshade does not have, and of CEC2015, only the shift files are listed."""
+    found: dict[str, set[str]] = {}
+    for line in importlib.resources.files(__package__).joinpath("official.digests").read_text().splitlines():
+        suite, *digests = line.split()
+        found.setdefault(suite, set()).update(digests)
+    return found
 
 
 def cache_folder(suite: str) -> Path:
@@ -75,8 +108,23 @@ class Folder:
         except FileNotFoundError:
             message = f"The data file {self.path / name} is missing. {_how_to_get(self.suite)}"
             raise FileNotFoundError(message) from None
-        wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+        if (text := as_text(content)) is None:
+            raise self.damaged(name, "it must hold only numbers, but is not text")
+        return str(text)
+
+    def _refuse_other_numbers(self, name: str, numbers: np.ndarray) -> None:
+        """All years use the same file names. CEC2015 let entrants draw instances of their own."""
+        digest, official = digest_of(name, numbers), _official_digests()
+        owners = [suite for suite, digests in official.items() if digest in digests]
+        if self.suite in owners or (self.suite in FETCHED and not owners):
+            return
+        whose = (
+            f"belongs to {' or '.join(owners)}" if owners else "has other numbers than the organizers' file"
+        )
+        raise ValueError(
+            f"The data file {self.path / name} {whose}, so it would not give the functions of {self.suite}. "
+            f"{_how_to_get(self.suite)}"
+        )
 
     def _lines(self, name: str) -> list[np.ndarray]:
         text = self._text(name)
@@ -94,6 +142,7 @@ class Folder:
                 raise self.damaged(name, f"line {number} must hold only numbers ({error!s:.100})") from None
             if not np.isfinite(lines[-1]).all():
                 raise self.damaged(name, f"line {number} holds a number that is not finite")
+        self._refuse_other_numbers(name, np.concatenate([np.empty(0), *lines]))
         return [line for line in lines if line.size]
 
     def table(self, name: str, rows: int, columns: int, *, wider: bool = False) -> np.ndarray:

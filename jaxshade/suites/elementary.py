@@ -152,7 +152,7 @@ def _total_on_cpu(terms: Array) -> Array:
         half = len(terms) // 2
         halved = fusion_barrier(terms[:half] + terms[half : 2 * half])
         return jnp.tensordot(jnp.ones(half), halved, 1) + (terms[-1] if len(terms) % 2 else 0)
-    if terms.shape[-1] == 1:
+    if terms.shape[-1] == 1 or not len(terms):
         # A lone point has no rows to gain from, and JAX 0.10 can miscompile the form below for it.
         return terms.sum(0)
     # Without the barrier, XLA adds the rows again in each kernel that uses the sum.

@@ -1,4 +1,4 @@
-"""What each function of CEC2014, CEC2015, CEC2017 and CEC2022 is made of.
+"""What each function of CEC2014, CEC2015, CEC2017, CEC2020 and CEC2022 is made of.
 
 These are the organizers' programs, which made every published result. The technical reports differ from them in
 many places; docs/suites.md lists those that matter most.
@@ -30,6 +30,7 @@ from jaxshade.suites.basic import (
     zakharov,
 )
 from jaxshade.suites.constructions import Makeup
+from jaxshade.suites.protocols import SINCE_2024
 
 
 @dataclasses.dataclass(frozen=True)
@@ -231,6 +232,22 @@ _CEC2017: Table = {
     30: Blend([15, 18, 19], sigma=[10, 30, 50], height=[1, 1, 1], bias=[0, 100, 200]),
 }
 
+_CEC2020: Table = {
+    1: cigar,
+    2: schwefel,
+    3: lunacek,
+    4: grierosen,
+    5: _CEC2014[17],
+    6: _CEC2017[16],
+    7: _CEC2014[21],
+    8: _CEC2017[22],
+    9: _CEC2017[24],
+    10: _CEC2017[25],
+}
+
+#: By suite, function and dimension. Rounding would leave the first part of this one without a coordinate.
+EXCEPTIONS = {("cec2020", 6, 5): _hybrid((schaffer6, 2), (hgbat, 2), (rosenbrock, 2), (schwefel, 4))}
+
 _CEC2022: Table = {
     1: zakharov,
     2: rosenbrock,
@@ -263,12 +280,19 @@ _CEC2022: Table = {
     ),
 }
 
-CEC2022_MINIMA = dict(enumerate([300, 400, 600, 800, 900, 1800, 2000, 2200, 2300, 2400, 2600, 2700], start=1))
+#: From F1 on, where they are not 100 times the function's number.
+MINIMA = {
+    "cec2020": (100, 1100, 700, 1900, 1700, 1600, 2100, 2200, 2400, 2500),
+    "cec2022": (300, 400, 600, 800, 900, 1800, 2000, 2200, 2300, 2400, 2600, 2700),
+}
+#: The numbers in the names of the data files, where they are not the functions' own.
+FILE_NUMBERS = {"cec2020": (1, 2, 3, 7, 4, 16, 6, 22, 24, 25)}
 
 TABLES = {
     "cec2014": _CEC2014,
     "cec2015": _CEC2015,
     "cec2015release1": _CEC2015_RELEASE1,
     "cec2017": _CEC2017,
+    "cec2020": _CEC2020,
     "cec2022": _CEC2022,
-}
+} | {name: {f: entry for f, entry in _CEC2017.items() if f != 2} for name in SINCE_2024}

@@ -8,8 +8,8 @@ import numpy as np
 
 import jaxshade as js
 from jaxshade import study
-from jaxshade.study import suite_rules
 from jaxshade.study.results import Cell, Key, Sample
+from jaxshade.suites import suite_rules
 
 AWKWARD_NAMES = ["<b>a_b&c", "=1+1", "../$x^$ 100%", 'say "λ, 中"']
 BOX = [(-5, 5)] * 2

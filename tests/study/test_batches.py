@@ -61,7 +61,7 @@ def calls(monkeypatch):
 @pytest.mark.slow
 def test_cells_together_hold_what_they_do_one_by_one(algorithm, monkeypatch):
     # Within this budget, no run comes this close on F1, and all do on F5.
-    monkeypatch.setattr(study.suite_rules, "cutoff", lambda suite: 150)
+    monkeypatch.setattr(js.suites.suite_rules, "cutoff", lambda suite: 150)
     together = run(algorithm)
     assert_as_one_by_one(together, run(algorithm, plan=ALONE))
     assert together.cell("de", 1).nfev.min() == 800 > together.cell("de", 5).nfev.max()

@@ -3,13 +3,14 @@
 import numpy as np
 import pandas
 import pytest
-from made_up import cell, contents
+import scipy.io
+from made_up import cell, contents, with_milestones
 
 from jaxshade import study
-from jaxshade.study import suite_rules
 from jaxshade.study.formats import text
 from jaxshade.study.precision import Precision
 from jaxshade.study.results import Sample
+from jaxshade.suites import suite_rules
 
 AT = np.array(suite_rules.milestones("cec2017", 10))
 
@@ -161,6 +162,7 @@ def test_counts_that_are_not_the_suites_are_an_error(tmp_path):
         ("LSHADE_EpSin11_50.txt", ("LSHADE_EpSin", 11, 50)),
         ("DE-2LS_D30_F10.TXT", ("DE-2LS", 10, 30)),
         ("a_1_10D_F30.txt", ("a_1", 30, 10)),
+        ("a_F#10_D#30.dat", ("a", 10, 30)),
         ("a_50_7.txt", ("a", 7, 50)),
     ],
 )
@@ -185,13 +187,13 @@ def test_a_bad_file_stops_no_other_and_every_skipped_one_is_named(tmp_path, capl
         "final.out": "1.5 2.5\n",
         "t.csv": "a,b\n",
         "r.xlsx": "PK",
-        "x_1_10.txt": "\xff",
+        "x_1_10.txt": "\x81",
     }
     for name, content in (bad | {"README.txt": "Our 51 runs on each function.\n"}).items():
         (tmp_path / name).write_bytes(content.encode("latin-1"))
     assert study.load(tmp_path, suite="cec2017").algorithms == ["good"]
     assert all(name in caplog.text for name in bad)
-    assert len(caplog.records) == len(bad)
+    assert len(caplog.records) == len(bad) - 1  # two are of an unknown format
 
 
 @pytest.mark.parametrize(
@@ -215,6 +217,59 @@ def test_the_layouts_since_2024(tmp_path, name, extra):
     found = study.load(tmp_path, suite="cec2017").cell("RDE26", 10, 30)
     assert (found.budget, found.final.errors.tolist()) == (300_000, errors[-1].tolist())
     assert found.samples[300].errors.tolist() == errors[0].tolist()
+
+
+@pytest.mark.parametrize(
+    ("given", "suite"), [("cec2017", "cec2017"), ("CEC 2024", "cec2024"), (None, "cec2024")]
+)
+def test_matlabs_files(tmp_path, caplog, given, suite):
+    (folder := tmp_path / "cec2024").mkdir()
+    errors = falling(1000, 3)
+    scipy.io.savemat(folder / "#7_F3_Min_EV.mat", {"Min_EV": errors, "FEs": errors + 1, "Run": ["a", "b"]})
+    scipy.io.savemat(folder / "b_F3_Min_EV.mat", {"data": errors, "seconds": 2.5}, do_compression=True)
+    np.savetxt(folder / "c_F#3_D#30.mat", errors)
+    results = study.load(folder, suite=given)
+    assert [found.key for found in results] == [(suite, name, 3, 30) for name in ("#7", "b", "c")]
+    assert all(np.array_equal(found.curves[1], errors) for found in results)
+    assert not caplog.text
+
+
+def test_matlabs_files_that_cannot_be_read_say_why(tmp_path):
+    scipy.io.savemat(path := tmp_path / "a_3_10.mat", {"mean": falling(), "best": falling()})
+    with pytest.raises(ValueError, match=r"one matrix.*\['mean', 'best'\]"):
+        study.load(path, suite="cec2017")
+    path.write_bytes(path.read_bytes()[:300])
+    with pytest.raises(ValueError, match=r"a_3_10\.mat is damaged"):
+        study.load(path, suite="cec2017")
+
+
+def test_an_export_for_2026_reads_back(tmp_path):
+    results = with_milestones("a", [1, 3], "cec2026", dim=30, runs=2)
+    study.export(results, tmp_path, format="competition")
+    assert np.loadtxt(tmp_path / "cec2026/a_3_30.txt").shape == (1000, 2)
+    assert contents(study.load(tmp_path)) == contents(results)
+
+
+def test_cec2020s_entrants(tmp_path):
+    for name in ("AGSK_2_10.txt", "AGSK_10_5.txt", "IMODE2_15.dat"):
+        np.savetxt(tmp_path / name, falling(16, 30))
+    budgets = {found.key[1:]: found.budget for found in study.load(tmp_path, suite="cec2020")}
+    assert budgets == {("AGSK", 2, 10): 10**6, ("AGSK", 10, 5): 50_000, ("IMODE", 2, 15): 3 * 10**6}
+
+
+@pytest.mark.parametrize(
+    ("suffix", "suite", "cause"),
+    [("txt", "cec2021", "unknown suite 'cec2021'"), ("out", None, "unknown format")],
+)
+def test_one_line_names_what_is_unknown_about_many_files(tmp_path, caplog, suffix, suite, cause):
+    for function in range(1, 31):
+        (tmp_path / f"a_{function}_10.{suffix}").write_text("1 2\n" * 14)
+    with pytest.raises(ValueError, match=f"{cause}.*and 26 more"):
+        study.load(tmp_path, suite=suite)
+    assert not caplog.records
+    write_runs(tmp_path / "b.csv", "b", [1.5])
+    assert study.load(tmp_path, suite=suite).algorithms == ["b"]
+    assert len(caplog.records) == 1
 
 
 def test_29_dense_files_have_skipped_f2(tmp_path, caplog):

@@ -5,8 +5,8 @@ import pytest
 from made_up import AWKWARD_NAMES
 
 from jaxshade import study
-from jaxshade.study import suite_rules
 from jaxshade.study.results import Cell, Key, Sample, samples_at
+from jaxshade.suites import suite_rules
 
 JUNK = [
     *(bytes([byte]) for byte in b'\0\n\r\t "#,-.;0129eE_\xff'),

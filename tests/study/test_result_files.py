@@ -23,7 +23,8 @@ def read(tmp_path, content, name="errors.csv", **options):
     [
         CLEAN.encode("utf-8-sig"),
         CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
-        CLEAN.encode("utf-16-be"),
+        CLEAN.encode("utf-32"),
+        CLEAN.encode("cp1252"),
         GERMAN,
         CLEAN.replace("Jürgen,5,10,2", "JÜRGEN,5.000,10.000,2"),
         "sep=;\n" + GERMAN.replace("1234", "1.234").replace("100000", "100.000"),
@@ -41,7 +42,7 @@ def test_a_csv_file_as_people_save_it(tmp_path, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.encode("cp1252"), "line 2: the byte 0xfc is not UTF-8"),
+        (CLEAN.encode("utf-16-be"), "an encoding that it does not name"),
         (GERMAN.replace("1234,5", "1.234").replace("0,25", "3"), "line 2: '1.234' may have a decimal mark"),
         (GERMAN.replace("0,25", "0.25"), "line 3: '0.25' does not fit"),
         (CLEAN.replace(".", ","), "line 2: 8 fields under a header of 7"),
@@ -62,6 +63,14 @@ def test_a_csv_file_as_people_save_it(tmp_path, content):
 def test_a_csv_file_that_cannot_be_read_says_why(tmp_path, content, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize("name", ["α≈β→γ", "Ã©ÿ§¶"])
+def test_utf_8_is_never_taken_for_a_code_page_and_a_code_page_is_named(tmp_path, caplog, name):
+    assert read(tmp_path, f"{name}\n" + CLEAN.replace("Jürgen", name)).algorithms == [name]
+    assert not caplog.text
+    assert read(tmp_path, CLEAN.replace("Jürgen", "São – ±").encode("cp1252")).algorithms == ["São – ±"]
+    assert "read as Windows-1252" in caplog.text
 
 
 def test_means_without_suite_dim_or_evaluations(tmp_path):
@@ -88,7 +97,9 @@ def test_statistics_are_exported_beside_runs(tmp_path):
     assert contents(study.load(tmp_path / "a.csv")) == contents(results)
 
 
-@pytest.mark.parametrize(("suite", "rows"), [("cec2017", 14), ("cec2015", 17), ("cec2022", 17)])
+@pytest.mark.parametrize(
+    ("suite", "rows"), [("cec2017", 14), ("cec2015", 17), ("cec2020", 16), ("cec2022", 17)]
+)
 def test_competition_files_round_trip(tmp_path, suite, rows):
     results = with_milestones(
         [*AWKWARD_NAMES, "jso", "jSO", ".x", "中" * 32, "中" * 99, "中" * 98, "x" * 300], [3], suite

@@ -8,11 +8,10 @@ import pytest
 from jaxshade import study
 
 FOLDER = Path(study.__file__).parent
-MODEL = {"suite_rules", "precision", "results", "identity"}
+MODEL = {"precision", "results", "identity"}
 MAY_IMPORT = {
-    "suite_rules": set(),
     "precision": set(),
-    "results": {"suite_rules", "precision"},
+    "results": {"precision"},
     "identity": {"results"},
     "running": MODEL,
     "formats": MODEL,

@@ -72,12 +72,32 @@ def test_the_share_of_targets_over_all_functions_and_by_class():
         assert axes.lines[0].get_xydata() == pytest.approx(np.column_stack([[10, 100, 1000], shares]))
 
 
+@pytest.mark.parametrize(
+    ("suite", "scale"),
+    [("cec2015", "linear"), ("cec2017", "linear"), ("cec2020", "log"), ("cec2022", "log"), ("bbob", "log")],
+)
+def test_convergence_has_a_logarithmic_axis_where_the_milestones_are_spaced_so(suite, scale):
+    assert study.plot_convergence(with_milestones("a", [1], suite)).axes[0].get_xscale() == scale
+
+
+def test_on_bbob_a_run_that_ends_early_is_restarted_as_in_coco():
+    """One run hits at 100, and one gives up at 10. So k failures and a hit, of chance 2^-(k+1), take 100 + 10k."""
+    errors = [[500, 500], [0, 500], [0, 500]]
+    results = study.Results([runs("a", 1, errors, "bbob", nfev=np.array([100, 10]))])
+    counts, shares = study.plot_targets(results).axes[0].lines[0].get_xydata().T
+    expected = np.where(counts < 100, 0, 1 - 0.5 ** (1 + (counts - 100) // 10))
+    # The restarts are drawn, 50 times. Three standard errors are 0.11.
+    assert shares == pytest.approx(expected, abs=0.11)
+    assert shares[-1] == 1
+
+
 def test_default_targets_are_cocos_unless_those_are_out_of_reach():
     def field(errors, suite="cec2017"):
         return Field.of(study.Results([runs("a", 1, errors, suite)]).block())
 
     assert field(ERRORS).targets == pytest.approx(np.logspace(2, -8, 51))
     assert field(np.full((3, 1), 3e3)).targets[0] == pytest.approx(1e4)
+    assert field(np.full((3, 1), 3e3), "bbob").targets[0] == pytest.approx(100)
     assert field(np.subtract(ERRORS, 20), "mine").floors == {1: -20}
 
 

@@ -97,6 +97,23 @@ def test_files_as_windows_writes_them(cache, encoding):
     assert centre() == -25
 
 
+@pytest.mark.parametrize(
+    ("suite", "other"),
+    [("cec2017", "cec2014"), ("cec2014", "cec2017"), ("cec2024", "cec2022"), ("cec2015", "cec2014")],
+)
+def test_the_folder_of_another_year_is_refused(suite, other):
+    pytest.importorskip("minionpy")
+    with pytest.raises(ValueError, match=rf"shift_data_3\.txt belongs to {other}"):
+        suites.load(suite, 3, 10, data_dir=data.locate(other, None).path)
+
+
+def test_only_cec2015_takes_instances_of_ones_own(tmp_path):
+    write(tmp_path, instance(1))
+    assert centre(data_dir=tmp_path) == 1
+    with pytest.raises(ValueError, match="other numbers than the organizers' file"):
+        suites.load("cec2017", 6, 10, data_dir=tmp_path)
+
+
 def test_lsgo_group_sizes_are_checked(tmp_path):
     files = {"F4-xopt.txt": "0\n" * 1000, "F4-p.txt": text([range(1, 1001)]), "F4-s.txt": "25\n" * 7}
     write(tmp_path, files)

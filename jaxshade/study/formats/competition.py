@@ -1,23 +1,27 @@
 """The competitions' result files: `{algorithm}_{function}_{dim}.txt`, milestones by runs."""
 
+import contextlib
 import dataclasses
-import itertools
+import functools
 import logging
 import re
 import urllib.parse
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from jaxshade.study import suite_rules
+from jaxshade import suites
 from jaxshade.study.formats.file_names import CUT, Name, file_stems, read_file_name
 from jaxshade.study.formats.matrix import Runs, read_matrix, runs_in
 from jaxshade.study.results import Cell, Key, Results, samples_at
+from jaxshade.suites import suite_rules
+from jaxshade.suites.data import owner_of_data
 
 # This suite's files hold the cut-off in place of 0, and a last row of the evaluations spent.
 _CEC2022 = "cec2022"
-# Since 2024 the competitions run CEC2017 in one dimension without F2, and record after every 10 D evaluations.
-_DENSE_SUITE, _DENSE_DIM, _DENSE_ROWS, _DENSE_STEP, _DENSE_FUNCTIONS = "cec2017", 30, 1000, 10, 29
+# Since 2024 the competitions run CEC2017 at D = 30 without F2, and record after every 10 D evaluations.
+_DENSE, _DENSE_DIM, _DENSE_FUNCTIONS = "cec2024", 30, 29
 
 # First lines, for an algorithm whose name had to be cut, and for runs that are not numbered from 1 without a gap.
 _WHOLE_NAME, _RUN_NUMBERS = "# algorithm: ", "# runs: "
@@ -70,26 +74,24 @@ class Folder:
     def __init__(self, path: Path, suite: str | None) -> None:
         self._path, self._given = path, suite and suite_rules.canonical_name(suite)
         self._said: set[str] = set()
-        self._names: dict[int | None, dict[str, list[Name]]] = {}
+        self._names = functools.cache(lambda dim: [read_file_name(entry, dim) for entry in path.iterdir()])
 
     def read(self, path: Path, text: str) -> Cell:
         suite = self._suite(path)
         matrix, precision = read_matrix(path, text)
-        is_dense = suite == _DENSE_SUITE and any(0 <= size - _DENSE_ROWS <= 3 for size in matrix.shape)
-        dense = runs_in(matrix, _dense_rows) if is_dense else None
-        name = self._name(path, suite, is_dense=dense is not None)
+        dense = owner_of_data(suite) == "cec2017" and runs_in(matrix, {1000: 1000, 1001: 1000}.get)
+        name = self._name(path, suite, is_dense=bool(dense))
         try:
             dim = suite_rules.checked_dim(suite, name.function, name.dim)
-            milestones = suite_rules.milestones(suite, dim)
-            if dense is not None:
-                milestones = tuple(_DENSE_STEP * dim * row for row in range(1, _DENSE_ROWS + 1))
-            runs = _usual_runs(matrix, suite, len(milestones)) if dense is None else dense
+            suites.get(suite).resolve_dim(name.function, dim)
+            milestones = suite_rules.milestones(_DENSE if dense else suite, dim)
+            runs = dense or _usual_runs(matrix, suite, len(milestones))
             if runs.rises > _OFTEN:
                 raise ValueError(
                     "its errors often rise, so it does not hold each run's best error so far at the checkpoints. "
                     "Give the final errors as CSV."
                 )
-            errors, nfev = _errors_and_counts(runs, milestones)
+            errors, nfev = _errors_and_counts(runs, milestones, is_dense=bool(dense))
             numbers = _run_numbers(text, errors.shape[1]) or runs.numbers
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
@@ -109,30 +111,21 @@ class Folder:
         folders = self._path.absolute().parts[::-1]
         mentioned: list[str] = next(filter(None, map(suite_rules.named_in, folders)), [])
         named = mentioned[0] if len(mentioned) == 1 else None
+        if self._given == "cec2017" == owner_of_data(named or ""):
+            named = self._given  # both are right
         is_its_own = named and folders and suite_rules.canonical_name(folders[0]) == named
-        suite = named if is_its_own else self._given or named
-        if suite is None or suite_rules.find(suite) is None:
-            raise ValueError(
-                f"{path} does not say which suite it is of. Name it with --suite, such as cec2017."
-            )
+        if (suite := named if is_its_own else self._given or named) not in suites.NAMES:
+            fault = f"is of the unknown suite {suite!r}" if suite else "does not say which suite it is of"
+            raise ValueError(f"{path} {fault}. Name one with --suite: {', '.join(suites.NAMES)}.")
         if named and self._given and named != self._given:
-            self._say(
-                f"the path says {named}, but the suite was given as {self._given}. It is read as {suite}."
-            )
+            self._say(f"the path says {named}, but the suite was given as {self._given}. {suite} is taken.")
         return suite
-
-    def _siblings(self, algorithm: str, usual_dim: int | None) -> list[Name]:
-        if usual_dim not in self._names:
-            names = sorted(filter(None, (read_file_name(entry, usual_dim) for entry in self._path.iterdir())))
-            groups = itertools.groupby(names, key=lambda name: name.algorithm)
-            self._names[usual_dim] = {label: list(group) for label, group in groups}
-        return self._names[usual_dim].get(algorithm, [])
 
     def _name(self, path: Path, suite: str, is_dense: bool) -> Name:
         usual_dim = _DENSE_DIM if is_dense else None
         if (name := read_file_name(path, usual_dim)) is None:
             raise ValueError(f"{path} does not give its function and dimension, as jSO_5_30.txt does.")
-        siblings = self._siblings(name.algorithm, usual_dim)
+        siblings = [other for other in self._names(usual_dim) if other and other.algorithm == name.algorithm]
         if name.is_bare:
             orders = {_is_swapped(other, suite) for other in siblings if other.is_bare} - {None}
             is_swapped = _is_swapped(name, suite)
@@ -149,11 +142,9 @@ class Folder:
         numbers = {other.function for other in siblings}
         are_all_but_one = numbers == set(range(1, _DENSE_FUNCTIONS + 1))
         if is_dense and are_all_but_one:
-            self._say(
-                f"{name.algorithm}'s files 2 to 29 are read as F3 to F30, since the competition omits F2."
-            )
+            self._say(f"{name.algorithm}'s files 2 to 29 are read as F3 to F30, as the competition omits F2.")
             return name._replace(function=name.function + (name.function > 1))
-        if suite == _DENSE_SUITE and (are_all_but_one or (is_dense and numbers & {2, 30} == {2})):
+        if owner_of_data(suite) == "cec2017" and (are_all_but_one or (is_dense and numbers & {2, 30} == {2})):
             raise ValueError(
                 f"{path}: {name.algorithm} has a file 2 but no file 30, so its numbers may skip the withdrawn F2. "
                 "If they do, number the files 1 and 3 to 30. If not, remove file 2."
@@ -162,7 +153,10 @@ class Folder:
 
 
 def _exists(name: Name, suite: str) -> bool:
-    return suite_rules.has_problem(suite, name.function, name.dim)
+    with contextlib.suppress(ValueError):
+        dim = suite_rules.checked_dim(suite, name.function, name.dim)
+        return bool(suites.get(suite).resolve_dim(name.function, dim))
+    return False
 
 
 def _is_swapped(name: Name, suite: str) -> bool | None:
@@ -171,13 +165,9 @@ def _is_swapped(name: Name, suite: str) -> bool | None:
     return None if as_it_is == swapped else swapped
 
 
-def _dense_rows(rows: int) -> int | None:
-    return _DENSE_ROWS if rows - _DENSE_ROWS in (0, 1) else None
-
-
 def _usual_runs(matrix: np.ndarray, suite: str, milestones: int) -> Runs:
     expected = milestones + (suite == _CEC2022)
-    runs = runs_in(matrix, lambda rows: milestones if rows == expected else None)
+    runs = runs_in(matrix, {expected: milestones}.get)
     if runs is None:
         rows, columns = matrix.shape
         raise ValueError(
@@ -193,11 +183,11 @@ def _are_counts(row: np.ndarray, budget: float) -> bool:
     return bool(np.all((row >= 0) & (row <= min(2 * budget, 1e15)) & (row == np.round(row))))
 
 
-def _errors_and_counts(runs: Runs, milestones: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray | None]:
+def _errors_and_counts(runs: Runs, milestones: tuple[int, ...], is_dense: bool) -> tuple[np.ndarray, Any]:
     """A row beyond the milestones is the evaluations spent, or in a dense file perhaps the first errors."""
     errors, nfev = runs.values, None
     if len(errors) > len(milestones):
-        last, is_dense = errors[-1], len(milestones) == _DENSE_ROWS
+        last = errors[-1]
         if not is_dense or (_are_counts(last, milestones[-1]) and np.any(last > errors[-2])):
             errors, nfev = errors[:-1], last.astype(int)
         else:
@@ -223,10 +213,8 @@ def _check_label(label: np.ndarray, milestones: np.ndarray) -> None:
     """It must number the rows, or give the milestones as counts, shares, percentages or multiples of D."""
     is_index = label[0] in (0, 1) and np.array_equal(label, label[0] + np.arange(len(label)))
     budget = milestones[-1]
-    ends = (budget, 1, 100, 10_000)
-    if not is_index and not any(
-        np.allclose(label, milestones * end / budget, rtol=0.05, atol=end / 200) for end in ends
-    ):
+    fits = (np.allclose(label, milestones * end / budget, 0.05, end / 200) for end in (budget, 1, 100, 10**4))
+    if not is_index and not any(fits):
         raise ValueError(
             f"a column rises from {label[0]:g} to {label[-1]:g}, so it is no run; nor is it the suite's checkpoints, "
             f"{milestones[0]} to {budget}. Give results at other evaluation counts as CSV."

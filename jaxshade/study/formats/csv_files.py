@@ -17,9 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxshade.study import suite_rules
 from jaxshade.study.formats.sheet import DEFAULT_MARK, RUN_COLUMNS, Sheet
-from jaxshade.study.formats.text import Numbers, Shown, protect, read_name, refuse_if_cut
+from jaxshade.study.formats.text import Numbers, protect, read_name, refuse_if_cut
 from jaxshade.study.precision import ENOUGH_NUMBERS, Precision
 from jaxshade.study.results import (
     STATISTICS,
@@ -31,6 +30,7 @@ from jaxshade.study.results import (
     Sample,
     zero_below,
 )
+from jaxshade.suites import suite_rules
 
 _NO_VALUE = {"", "-", "–", "—", "na", "n/a", "#n/a", "null", "none"}
 _STEPS = re.compile("(gen|generation|iter|iteration|step|epoch|budget)s?", re.IGNORECASE)
@@ -74,14 +74,9 @@ def results_csv(results: Results, all_milestones: bool) -> bytes:
 def csv_bytes(rows: list) -> bytes:
     """Rows as UTF-8 CSV, with numbers in full and text that no spreadsheet takes for a formula."""
     text = io.StringIO()
-    safe = (
-        [
-            protect(value) if isinstance(value, str) and not isinstance(value, _Number) else value
-            for value in row
-        ]
-        for row in rows
-    )
-    csv.writer(text, lineterminator="\n").writerows(safe)
+    writer = csv.writer(text, lineterminator="\n")
+    for row in rows:
+        writer.writerow(protect(v) if isinstance(v, str) and not isinstance(v, _Number) else v for v in row)
     return text.getvalue().encode()
 
 
@@ -99,16 +94,14 @@ def _read_key(
     elif re.fullmatch("0|[1-9][0-9]*", str(name)):
         name = int(name)
     size = None if dim is None else numbers.count(dim, "dim")
-    return Key(suite, read_name(algorithm), name, suite_rules.checked_dim(suite, name, size))
+    return Key(suite, algorithm, name, suite_rules.checked_dim(suite, name, size))
 
 
 def read_summary(row: dict[str, str], numbers: Numbers, cutoff: float | None) -> Sample:
     """The sample that a row of statistics describes."""
     given = {name: text for name, text in row.items() if text.strip().casefold() not in _NO_VALUE}
     names = [name for name in STATISTICS if name in given and given[name].strip().casefold() != "nan"]
-    values: dict[str, Any] = {
-        name: float(zero_below(numbers.read(given[name], name), cutoff)) for name in names
-    }
+    values: dict[str, Any] = {key: float(zero_below(numbers.read(given[key], key), cutoff)) for key in names}
     if "mean" not in values:
         raise ValueError("the row has neither an error nor a mean. Remove it if there is no result")
     if not 0 <= values.get("std", 0) < math.inf:
@@ -124,13 +117,12 @@ def _cell(path: Path, key: Key, found: _Entries, precision: Precision) -> Cell:
         )
     cutoff = suite_rules.cutoff(key.suite)
 
-    def sample(runs: dict[int, float]) -> Sample:
+    def sample(runs: Sample | dict[int, float]) -> Sample:
+        if isinstance(runs, Sample):
+            return runs
         return Sample.of([runs[run] for run in sorted(runs)], cutoff, sorted(runs), precision)
 
-    samples = {
-        at: entry if isinstance(entry, Sample) else sample(entry)
-        for at, entry in sorted(found.items(), key=lambda item: item[0] or 0)
-    }
+    samples = {at: sample(found[at]) for at in sorted(found, key=lambda at: at or 0)}
     runs = [entry.keys() for entry in found.values() if isinstance(entry, dict)]
     if any(numbers != runs[0] for numbers in runs):
         # Taking the last count as the end would silently drop the runs that stopped earlier.
@@ -141,45 +133,36 @@ def _cell(path: Path, key: Key, found: _Entries, precision: Precision) -> Cell:
     return Cell(key, samples, str(path), files=frozenset([path.absolute()]))
 
 
-def _joined(first: _Entries, second: _Entries) -> _Entries | None:
-    """Two parts of one cell as a whole, or None if they overlap."""
-    whole = dict(first)
-    for at, runs in second.items():
-        known = whole.setdefault(at, runs)
-        if known is not runs:
-            if isinstance(known, Sample) or isinstance(runs, Sample) or known.keys() & runs.keys():
-                return None
-            whole[at] = known | runs
-    return whole
-
-
-def _unify_spellings(path: Path, found: dict[Key, _Entries]) -> dict[Key, _Entries]:
+def _usual_spellings(sheet: Sheet) -> dict[str | None, str]:
     """Take "JSO" for "jSO", unless both give the same run: then they are two algorithms."""
+    usual: dict[str | None, str] = {row["algorithm"]: "" for _, row in sheet.rows() if "algorithm" in row}
+
+    def runs_of(spelling: str) -> set[tuple]:
+        own = (row for _, row in sheet.rows() if usual.get(row.get("algorithm")) == spelling)
+        return {tuple(map(row.get, ("suite", "function", "dim", "run", "evaluations"))) for row in own}
+
     first: dict[str, str] = {}
-    for name in dict.fromkeys(key.algorithm for key in found):
-        usual = first.setdefault(unicodedata.normalize("NFKC", name).casefold(), name)
-        if usual == name:
-            continue
-        moved = {key._replace(algorithm=usual): found[key] for key in found if key.algorithm == name}
-        joined = {key: whole for key, part in moved.items() if (whole := _joined(found.get(key, {}), part))}
-        if len(joined) == len(moved):
-            logger.warning("%s: %r is read as %r.", path, name, usual)
-            found = {key: entries for key, entries in found.items() if key.algorithm != name} | joined
-    return found
+    for text in usual:
+        usual[text] = name = read_name(text or "")
+        other = first.setdefault(unicodedata.normalize("NFKC", name).casefold(), name)
+        if other != name and runs_of(other).isdisjoint(runs_of(name)):
+            logger.warning("%s: %r is read as %r.", sheet.path, name, other)
+            usual[text] = other
+    return usual
 
 
-def _precisions(shown: dict[Key, Shown]) -> dict[Key, Precision]:
+def _precisions(shown: dict[Key, set[str]]) -> dict[Key, Precision]:
     """A cell with too few numbers of its own goes by its algorithm's others, in that dimension if they suffice."""
     pools: dict[tuple[object, ...], set[str]] = {}
     for (suite, algorithm, _, dim), own in shown.items():
         for group in ((suite, algorithm, dim), (suite, algorithm)):
-            pools.setdefault(group, set()).update(own.texts)
+            pools.setdefault(group, set()).update(own)
     pooled = functools.cache(lambda group: Precision.of(pools[group]))
     precisions = {}
     for key, own in shown.items():
         near = key.suite, key.algorithm, key.dim
         group = near if len(pools[near]) >= ENOUGH_NUMBERS else near[:2]
-        precisions[key] = Precision.of(own.texts) if len(own.texts) >= ENOUGH_NUMBERS else pooled(group)
+        precisions[key] = Precision.of(own) if len(own) >= ENOUGH_NUMBERS else pooled(group)
     return precisions
 
 
@@ -215,9 +198,8 @@ def read_sheet(sheet: Sheet, suite: str | None = None) -> list[Cell]:
             f"{sheet.path}: {heading!r} seems to hold checkpoints' numbers or percentages. Give the evaluation counts, "
             "under the heading 'evaluations'."
         )
-    *earlier, last = (
-        line.rstrip("\n").rpartition(sheet.delimiter)[2] for line in sheet.lines[sheet.header_line :][-51:]
-    )
+    tail = sheet.lines[sheet.header_line :][-51:]
+    *earlier, last = (line.rstrip("\n").rpartition(sheet.delimiter)[2] for line in tail)
     if sheet.columns[-1]:
         refuse_if_cut(sheet.path, sheet.lines[-1], earlier, last)
     if sheet.ignored:
@@ -246,13 +228,15 @@ def _read_cells(sheet: Sheet, suite: str | None) -> list[Cell]:
     path = sheet.path
     texts = (row[name] for _, row in sheet.rows() for name in ("error", *STATISTICS) if name in row)
     numbers = Numbers.detect(texts, DEFAULT_MARK[sheet.delimiter])
-    shown: dict[Key, Shown] = collections.defaultdict(lambda: Shown(numbers))
+    shown = collections.defaultdict(list)
     # The same few keys and counts fill a long file.
     key_of, count_of = functools.cache(functools.partial(_read_key, numbers)), functools.cache(numbers.count)
     found: dict[Key, _Entries] = {}
+    usual = _usual_spellings(sheet)
     for line, row in sheet.rows():
         try:
-            key = key_of(row.get("suite", suite), row.get("algorithm"), row.get("function"), row.get("dim"))
+            name = usual.get(row.get("algorithm"))
+            key = key_of(row.get("suite", suite), name, row.get("function"), row.get("dim"))
             at = count_of(row["evaluations"], "evaluations") if "evaluations" in row else None
             entries = found.setdefault(key, {})
             if "error" not in row:
@@ -267,11 +251,10 @@ def _read_cells(sheet: Sheet, suite: str | None) -> list[Cell]:
             if run in runs:
                 raise ValueError(f"run {run} of {key} was given before")
             runs[run] = numbers.read(row["error"], "the error")
-            shown[key].add(row["error"])
+            shown[key].append(row["error"])
         except ValueError as error:
             raise ValueError(f"{path}, line {line}: {str(error).rstrip('.')}.") from None
     if not found:
         raise ValueError(f"{path} has a header but no results.")
-    found = _unify_spellings(path, found)
-    precisions = _precisions({key: shown[key] for key in found})
+    precisions = _precisions({key: numbers.shown(shown[key]) for key in found})
     return [_cell(path, key, entries, precisions[key]) for key, entries in found.items()]

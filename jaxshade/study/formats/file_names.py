@@ -5,9 +5,9 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-_SUFFIXES = (".txt", ".dat", ".csv", ".tsv")
-_FUNCTION, _DIM = "(?:fce|function|func|fun|f|s)", "(?:dim|d)"
-_ALGORITHM, _RUNS = "(?P<algorithm>.+)", r"(?:_runs?\d+|_\d+runs)?"
+_SUFFIXES = (".txt", ".dat", ".csv", ".tsv", ".mat")
+_FUNCTION, _DIM = "(?:(?:fce|function|func|fun|f|s)#?)", "(?:(?:dim|d)#?)"
+_ALGORITHM, _RUNS = "(?P<algorithm>.+)", r"(?:_runs?\d+|_\d+runs|_min_ev)?"
 _F, _D = r"(?P<function>\d{1,4})", r"(?P<dim>\d{1,6})"
 
 

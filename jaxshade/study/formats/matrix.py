@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
+import scipy  # loads scipy.io on first use
 
-from jaxshade.study.formats.text import Numbers, Shown, refuse_if_cut
+from jaxshade.study.formats.text import Numbers, refuse_if_cut
 from jaxshade.study.precision import Precision
 
 _NUMBER = re.compile(r"[-+−.,]*\d|[-+]?(inf|infinity|nan)$", re.IGNORECASE)
@@ -30,6 +31,22 @@ class Runs:
     labels: np.ndarray
     numbers: tuple[int, ...] | None
     rises: float
+
+
+def matlab_text(path: Path) -> str:
+    """The matrix in a MAT-file, as a text file would have it. The competitions call it Min_EV."""
+    try:
+        held = {name: value for name, value in scipy.io.loadmat(path).items() if not name.startswith("__")}
+    except Exception as error:  # SciPy raises many kinds
+        raise ValueError(
+            f"{path} is damaged, or of MATLAB's version 7.3 ({error}). Save it with -v7."
+        ) from None
+    arrays = {name: np.asarray(value) for name, value in held.items()}
+    names = [name for name, a in arrays.items() if a.dtype.kind in "fiu" and a.ndim == 2 and a.size > 1]
+    if "Min_EV" not in names and len(names) != 1:
+        raise ValueError(f"{path} must hold one matrix, or one that is called Min_EV, but has {list(held)}.")
+    rows = held["Min_EV" if "Min_EV" in names else names[0]].tolist()
+    return "".join(" ".join(map(repr, row)) + "\n" for row in rows)
 
 
 def _split(line: str) -> list[str]:
@@ -84,10 +101,9 @@ def read_matrix(path: Path, text: str) -> tuple[np.ndarray, Precision]:
     # The last row or the last column may hold counts, which are short.
     if not all(row[-1].is_integer() for row in rows[:-1]):
         refuse_if_cut(path, text, lines[-1][1][-51:-1], lines[-1][1][-1])
-    shown = Shown(numbers)
     # Labels stand at the left, and the final errors at the bottom or the right.
-    shown.update(field for _, fields in lines[::-1] for field in fields[len(fields) // 3 :][::-1])
-    return np.array(rows), Precision.of(shown.texts)
+    shown = numbers.shown(field for _, fields in lines[::-1] for field in fields[len(fields) // 3 :][::-1])
+    return np.array(rows), Precision.of(shown)
 
 
 def _readings(matrix: np.ndarray, error_rows: Callable[[int], int | None]) -> Iterator[Runs]:
@@ -105,9 +121,8 @@ def _readings(matrix: np.ndarray, error_rows: Callable[[int], int | None]) -> It
             continue
         # Those that begin at 0 are an index, as pandas writes one.
         numbers = tuple(map(int, header)) if has_header and header[0] > 1 else None
-        yield Runs(
-            values, body[:rows, is_label], numbers, float(np.mean(values[1:rows] > values[: rows - 1]))
-        )
+        rises = float(np.mean(values[1:rows] > values[: rows - 1]))
+        yield Runs(values, body[:rows, is_label], numbers, rises)
 
 
 def _counts_up(row: np.ndarray) -> bool:

@@ -27,9 +27,7 @@ def _text(path: Path) -> str:
 
 
 def is_csv_export(path: Path) -> bool:
-    headers = {
-        ",".join(RUN_COLUMNS + extra) + "\n": len(RUN_COLUMNS + extra) for extra in ((), SUMMARY_COLUMNS)
-    }
+    headers = {",".join(names) + "\n": len(names) for names in (RUN_COLUMNS, RUN_COLUMNS + SUMMARY_COLUMNS)}
     with path.open(encoding="utf-8", errors="replace", newline="") as file, contextlib.suppress(csv.Error):
         width = headers.get(file.readline(1000))
         return width is not None and all(len(row) == width and row[3].isdigit() for row in csv.reader(file))
@@ -38,13 +36,8 @@ def is_csv_export(path: Path) -> bool:
 
 def is_competition_export(path: Path) -> bool:
     """Entrants' programs print a fixed number of digits, where a study's export has the shortest exact form."""
-    *lines, rest = _text(path).split("\n")
-    numbers = [
-        number
-        for line in lines
-        if not line.startswith(("# algorithm: ", "# runs: "))
-        for number in line.split(" ")
-    ]
+    *lines, rest = re.sub("(?m)^# (algorithm|runs): .*\n", "", _text(path)).split("\n")
+    numbers = [number for line in lines for number in line.split(" ")]
     with contextlib.suppress(ValueError):
         return not rest and all(number == repr(float(number)) for number in numbers)
     return False
@@ -78,9 +71,8 @@ def check_replaceable(files: Mapping[Path, bytes], is_ours: Callable[[Path], boo
         if not os.path.lexists(path):
             continue
         size = path.stat().st_size if path.is_file() else None
-        if size is None or not (
-            size == 0 or is_ours(path) or (size == len(content) and path.read_bytes() == content)
-        ):
+        is_the_same = size == len(content) and path.read_bytes() == content
+        if size is None or not (size == 0 or is_the_same or is_ours(path)):
             raise ValueError(
                 f"{path} exists, and is not part of an earlier export or report. Move it, or write somewhere else."
             )

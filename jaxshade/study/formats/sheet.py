@@ -15,27 +15,17 @@ RUN_COLUMNS = (*Key._fields, "run", "evaluations", "error")
 _KNOWN_COLUMNS = {*RUN_COLUMNS, *SUMMARY_COLUMNS}
 # Each is taken only if the file has no column of the usual name.
 _OTHER_NAMES = {
-    "algorithm": ("algo", "alg", "algorithmname", "method", "optimizer", "optimiser"),
-    "function": ("func", "fun", "functionid", "funcid", "fid", "problem"),
-    "dim": ("dimension", "dimensions", "dims", "d"),
-    "run": ("runid", "runnumber", "trial"),
-    "evaluations": (
-        "evals",
-        "fes",
-        "checkpoint",
-        "nfev",
-        "nfe",
-        "nfes",
-        "fe",
-        "fevals",
-        "functionevaluations",
-    ),
-    "error": ("err", "finalerror"),
-    "runs": ("nruns", "numruns", "numberofruns"),
-    "mean": ("average", "avg", "meanerror"),
-    "std": ("sd", "stddev", "stdev", "standarddeviation"),
-    "best": ("min", "minimum"),
-    "worst": ("max", "maximum"),
+    "algorithm": "algo alg algorithmname method optimizer optimiser",
+    "function": "func fun functionid funcid fid problem",
+    "dim": "dimension dimensions dims d",
+    "run": "runid runnumber trial",
+    "evaluations": "evals fes checkpoint nfev nfe nfes fe fevals functionevaluations",
+    "error": "err finalerror",
+    "runs": "nruns numruns numberofruns",
+    "mean": "average avg meanerror",
+    "std": "sd stddev stdev standarddeviation",
+    "best": "min minimum",
+    "worst": "max maximum",
 }
 #: A spreadsheet that separates by commas writes decimal points; one that uses semicolons may write either.
 DEFAULT_MARK = {",": ".", ";": None, "\t": None, "|": None}
@@ -74,10 +64,8 @@ class Sheet:
             raise ValueError(f"{self.path}, line {self.header_line + reader.line_num}: {error}.") from None
 
     def _is_header(self, row: dict[str, str]) -> bool:
-        return all(
-            row.get(name, "").strip().casefold() == self.heading(name).casefold()
-            for name in ("algorithm", "function")
-        )
+        names = ("algorithm", "function")
+        return all(row.get(name, "").strip().casefold() == self.heading(name).casefold() for name in names)
 
     def heading(self, column: str) -> str:
         return self.headings[self.columns.index(column)] if column in self.columns else ""
@@ -87,15 +75,13 @@ class Sheet:
 
     @property
     def ignored(self) -> list[str]:
-        return [
-            heading for heading, name in zip(self.headings, self.columns, strict=True) if heading and not name
-        ]
+        return [text for text, name in zip(self.headings, self.columns, strict=True) if text and not name]
 
 
 def _columns(headings: list[str]) -> list[str]:
     names = [re.sub(r"[\s._-]", "", heading.casefold()) for heading in headings]
     for usual, others in _OTHER_NAMES.items():
-        if usual not in names and (found := [name for name in others if name in names]):
+        if usual not in names and (found := [name for name in others.split() if name in names]):
             names = [usual if name == found[0] else name for name in names]
     return [name if name in _KNOWN_COLUMNS else "" for name in names]
 

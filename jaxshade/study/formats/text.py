@@ -1,7 +1,8 @@
 """Text and numbers as people and spreadsheets save them."""
 
-import codecs
 import dataclasses
+import itertools
+import logging
 import math
 import re
 import unicodedata
@@ -10,22 +11,20 @@ from decimal import Decimal
 from pathlib import Path
 
 from jaxshade.study.precision import shows_precision
+from jaxshade.suites.data import as_text
 
 #: Reading takes about five times a file's size in memory.
 MOST_BYTES = 1 << 30
 
-# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+#: No text has these control characters.
+BINARY = re.compile("[\0-\x08]")
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _SPACED = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
 _FRACTION = re.compile(r"\d[.,]\d*[1-9]|\d[eE][-+]")
 _OTHER_MARK = {".": ",", ",": "."}
+
+logger = logging.getLogger("jaxshade.study")
 
 
 def read_text(path: Path) -> str:
@@ -40,24 +39,14 @@ def read_text(path: Path) -> str:
             f"{path} is larger than {MOST_BYTES >> 30} GiB, the most that is read from one file. Split it, or leave "
             "out the checkpoints."
         )
-    return decoded(path, data)
-
-
-def decoded(path: Path, data: bytes | bytearray) -> str:
-    """A legacy code page cannot be told from another, so it is an error."""
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ValueError(f"{path} is a workbook or an archive. Unpack it, or save it as CSV.")
-    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data[:64].count(0) > 8:
-        encoding = "utf-16-be" if data[:64:2].count(0) > data[1:64:2].count(0) else "utf-16-le"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
+    if (found := as_text(bytes(data))) is None or BINARY.search(text := str(found).rstrip("\x1a\0")):
         raise ValueError(
-            f"{path}, line {line}: the byte {data[error.start]:#x} is not {encoding.upper()}. Save the file as UTF-8."
-        ) from None
-    return text.replace("\ufeff", "").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")
+            f"{path} is a workbook, other binary data, or text in an encoding that it does not name. Save it as CSV "
+            "in UTF-8."
+        )
+    if found.encoding == "cp1252":
+        logger.warning("%s is read as Windows-1252. If its names look wrong, save it as UTF-8.", path)
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def refuse_if_cut(path: Path, text: str, earlier: Sequence[str], last: str) -> None:
@@ -65,13 +54,8 @@ def refuse_if_cut(path: Path, text: str, earlier: Sequence[str], last: str) -> N
     lengths = [len(number.lstrip("-")) for number in earlier if _FRACTION.search(number)]
     # A few numbers tell only if they have one long format.
     are_telling = len(lengths) >= 10 or (len(lengths) > 1 and min(lengths) == max(lengths) > 7)
-    if (
-        are_telling
-        and last
-        and text.endswith(last)
-        and last not in earlier
-        and len(last.lstrip("-")) < min(lengths)
-    ):
+    is_short = are_telling and last and last not in earlier and len(last.lstrip("-")) < min(lengths)
+    if is_short and text.endswith(last):
         raise ValueError(
             f"{path} may be cut off: it ends in the short number {last!r}. If it is whole, end it with a line break."
         )
@@ -164,26 +148,9 @@ class Numbers:
         exponent = number.as_tuple().exponent
         return float(Decimal("0.5").scaleb(exponent)) if number and isinstance(exponent, int) else 0.0
 
-
-class Shown:
-    """Some distinct numbers of one source, from which its precision can be told."""
-
-    # A few long numbers show that nothing was rounded. Short ones must be seen at several magnitudes.
-    _MOST, _MOST_IF_LONG, _LONG = 256, 16, 17
-
-    def __init__(self, numbers: Numbers) -> None:
-        self._numbers = numbers
-        self.texts: set[str] = set()
-        self._last = ""
-
-    def add(self, text: str) -> None:
-        """A number that `Numbers.read` accepts."""
-        most = self._MOST if len(text) < self._LONG else self._MOST_IF_LONG
-        if len(self.texts) < most and text != self._last:
-            self._last = text
-            if shows_precision(plain := self._numbers.plain(text)):
-                self.texts.add(plain)
-
-    def update(self, texts: Iterable[str]) -> None:
-        for text in texts:
-            self.add(text)
+    def shown(self, texts: Iterable[str]) -> set[str]:
+        """Some of these numbers, which `read` accepts, from which their precision can be told."""
+        telling = filter(shows_precision, map(self.plain, dict.fromkeys(texts)))
+        # A few long numbers show that nothing was rounded. Short ones must be seen at several magnitudes.
+        first = list(itertools.islice(telling, 16))
+        return {*first, *itertools.islice(telling, 0 if all(len(text) > 16 for text in first) else 240)}

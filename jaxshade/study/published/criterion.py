@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from jaxshade.names import for_console
-from jaxshade.study import identity, suite_rules
+from jaxshade.study import identity
 from jaxshade.study.published.figures import PrintedCell, printed_errors
 from jaxshade.study.results import (
     Cell,
@@ -19,6 +19,7 @@ from jaxshade.study.results import (
     zero_below,
 )
 from jaxshade.study.statistics.significance import ALPHA, holm, rank_sum, welch
+from jaxshade.suites import suite_rules
 from jaxshade.suites.data import owner_of_data
 
 CUTOFF = 1e-8

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import scipy  # loads scipy.stats on first use
 
-from jaxshade.study import suite_rules
 from jaxshade.study.published.criterion import CUTOFF
 from jaxshade.study.published.figures import printed_results
 from jaxshade.study.published.papers import PAPERS
 from jaxshade.study.results import Block, Results
+from jaxshade.suites import suite_rules
 
 METHOD = (
     "An effect is the mean error with inertia less that without, in our runs' standard deviations. The correlation "

@@ -7,14 +7,13 @@ from typing import Any
 
 from jaxshade.names import counted, squeezed
 from jaxshade.runtime.plan import Plan
-from jaxshade.study import suite_rules
 from jaxshade.study.published import figures
 from jaxshade.study.published.papers import THRESHOLD_SETTINGS, Paper, get_paper
 from jaxshade.study.results import Cell, PathLike, ProblemKey, Results
 from jaxshade.study.running import grid
 from jaxshade.study.running.driver import Study
 from jaxshade.study.running.store import Store
-from jaxshade.suites import load
+from jaxshade.suites import load, suite_rules
 from jaxshade.suites.data import DataDir, owner_of_data
 
 # An evaluation's time on one CPU core, algorithm included, is roughly proportional to the dimension.

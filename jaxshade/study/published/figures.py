@@ -6,12 +6,12 @@ import functools
 import re
 from importlib import resources
 
-from jaxshade.study import suite_rules
 from jaxshade.study.formats.csv_files import read_summary
 from jaxshade.study.formats.text import Numbers
 from jaxshade.study.published.papers import PAPERS, Paper
 from jaxshade.study.results import Cell, Key, Results
 from jaxshade.study.statistics.significance import Counts
+from jaxshade.suites import suite_rules
 
 _LSHADE44_DEFAULT_RATE = 18
 _AUTHORS_RULES = re.compile(":randrl_sign=fixed|:keeps_mean=false")

@@ -1,8 +1,8 @@
 """The competitions' measure of an algorithm's own cost: (T2 - T1) / T0."""
 
 import functools
-import statistics
-import time
+import itertools
+import timeit
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,13 +14,13 @@ from jaxshade import suites
 from jaxshade.api.minimize import minimize
 from jaxshade.study.reporting.markup import Table, Value
 from jaxshade.study.reporting.tables import fixed
-from jaxshade.study.running.grid import AlgorithmSpec, functions_and_dims
+from jaxshade.study.running.grid import AlgorithmSpec
 from jaxshade.suites.data import DataDir
+from jaxshade.suites.protocols import TIMED_FUNCTION, problems_of
 
-TIMED_FUNCTION = {"cec2014": 18, "cec2015": 1, "cec2015release1": 1, "cec2017": 18, "cec2022": 1}
 _EVALUATIONS = 200_000
 _LOOP_ROUNDS = 1_000_000
-_TIMED_CALLS = 5
+_CALLS = 5
 _BATCH = 100
 
 
@@ -44,13 +44,9 @@ def _evaluate(problem: suites.Problem, points: jax.Array, scales: jax.Array) -> 
 
 def _time(call: Callable[[int], Any]) -> tuple[float, float]:
     """The mean seconds of a compiled call, and what the first call took beyond that."""
-    seconds = []
-    for number in range(1 + _TIMED_CALLS):
-        start = time.perf_counter()
-        jax.block_until_ready(call(number))
-        seconds.append(time.perf_counter() - start)
-    compiled = statistics.mean(seconds[1:])
-    return compiled, max(0.0, seconds[0] - compiled)
+    numbers = itertools.count()
+    first, *later = timeit.Timer(lambda: jax.block_until_ready(call(next(numbers)))).repeat(1 + _CALLS, 1)
+    return float(np.mean(later)), max(0.0, first - float(np.mean(later)))
 
 
 def _rows(
@@ -83,13 +79,13 @@ def complexity_table(
     if known.name not in TIMED_FUNCTION:
         raise ValueError(f"Only {', '.join(TIMED_FUNCTION)} define this measure, and {known.name} does not.")
     function = TIMED_FUNCTION[known.name]
-    pairs = functions_and_dims(known, function, dims)
+    pairs = problems_of(known, [function], dims)
     problems = [suites.load(suite, function, dim, data_dir=data_dir) for _, dim in pairs]
     t0, _ = _time(lambda _: _arithmetic_loop(jnp.asarray(0.55)))
     rows = [row for problem in problems for row in _rows(problem, algorithms, plan, t0, budget)]
     notes = [
         f"T0: CEC2017's arithmetic loop. T1: {budget:,} evaluations of F{function}, {_BATCH} at a time. "
-        f"T2: one run of that many. Each is the mean of {_TIMED_CALLS} compiled calls."
+        f"T2: one run of that many. Each is the mean of {_CALLS} compiled calls."
     ]
     header = ["algorithm", "dim", "T0", "T1", "T2", "(T2 − T1)/T0", "compilation"]
     caption = f"Complexity on {known.name}, in seconds on {jax.local_devices()[0].device_kind}"

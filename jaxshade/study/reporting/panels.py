@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import scipy  # loads scipy.optimize on first use
 
 from jaxshade.drawing import COLOURS, new_figure
 
@@ -89,6 +90,5 @@ def name_curves(axes: Any, lines: Mapping[str, Any]) -> None:
 def _spread(rising: np.ndarray, gap: float) -> np.ndarray:
     """Places between 0 and 1 that are near the given ones, and at least `gap` apart."""
     steps = gap * np.arange(len(rising))
-    pushed_up = np.maximum.accumulate(rising - steps)
-    pushed_down = np.minimum.accumulate((rising - steps)[::-1])[::-1]
-    return steps + np.clip((pushed_up + pushed_down) / 2, 0, max(0, 1 - gap * (len(rising) - 1)))
+    level = scipy.optimize.isotonic_regression(rising - steps).x
+    return steps + np.clip(level, 0, max(0, 1 - gap * (len(rising) - 1)))

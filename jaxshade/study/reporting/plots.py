@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from jaxshade import drawing
 from jaxshade.extras import require
 from jaxshade.names import counted
-from jaxshade.study import suite_rules
 from jaxshade.study.reporting import panels
 from jaxshade.study.reporting.panels import FONT, TEXT, shortened, style_of
 from jaxshade.study.results import Block, Cell, Function, Results, Sample, function_name, listed
 from jaxshade.study.statistics.ranking import Ranking, friedman
 from jaxshade.study.statistics.targets import Field, field_of
+from jaxshade.suites import suite_rules
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,6 +28,25 @@ _MOST_BANDS = 4
 
 def _cells_on(block: Block, function: Function) -> dict[str, Cell]:
     return {name: cell for name in block.algorithms if (cell := block.get(name, function))}
+
+
+def _are_geometric(milestones: np.ndarray) -> bool:
+    """Whether their widest gap takes less of a logarithmic axis than of a linear one."""
+    linear, log = (np.diff(at).max() / np.ptp(at) for at in (milestones, np.log(np.maximum(milestones, 0.5))))
+    return bool(log < linear)
+
+
+def _finish_curves(axes: Any, lines: dict[str, Any], label: str, is_log: bool) -> None:
+    counts = np.hstack([line.get_xdata() for line in lines.values()])
+    drawing.count_evaluations(axes)
+    if is_log:
+        formatter = axes.xaxis.get_major_formatter()
+        axes.set_xscale("log")
+        axes.xaxis.set(major_formatter=formatter, minor_formatter="")
+    axes.set_xlim(max(counts.min(), 1) if is_log else 0, counts.max())
+    axes.set_xlabel("evaluations", **TEXT)
+    axes.set_ylabel(label, **TEXT)
+    panels.name_curves(axes, lines)
 
 
 def _draw_convergence(axes: Any, block: Block, function: Function, algorithms: list[str]) -> None:
@@ -46,14 +65,8 @@ def _draw_convergence(axes: Any, block: Block, function: Function, algorithms: l
             axes.fill_between(counts, lower, upper, color=line.get_color(), alpha=0.15, linewidth=0)
         else:
             marked = slice(line.get_markevery()[0], None, line.get_markevery()[1])
-            axes.vlines(
-                counts[marked], lower[marked], upper[marked], line.get_color(), linewidth=0.7, alpha=0.6
-            )
-    drawing.count_evaluations(axes)
-    axes.set_xlim(0, max(cell.budget or 0 for cell in cells.values()))
-    axes.set_xlabel("evaluations", **TEXT)
-    axes.set_ylabel("error", **TEXT)
-    panels.name_curves(axes, lines)
+            axes.vlines(counts[marked], lower[marked], upper[marked], line.get_color(), lw=0.7, alpha=0.6)
+    _finish_curves(axes, lines, "error", all(_are_geometric(cell.curves[0]) for cell in cells.values()))
 
 
 def _box(final: Sample) -> np.ndarray:
@@ -133,18 +146,9 @@ def targets_figure(
     figure, grid = panels.panels_for_curves(titles, field.algorithms)
     for axes, functions in zip(grid, groups.values(), strict=True):
         curves = {name: field.shares(name, functions, targets) for name in field.algorithms}
-        lines = {
-            name: panels.draw_curve(axes, *curve, algorithms.index(name)) for name, curve in curves.items()
-        }
-        axes.set_xscale("log")
-        axes.margins(x=0)
+        lines = {name: panels.draw_curve(axes, *curves[name], algorithms.index(name)) for name in curves}
         axes.set_ylim(0, min(1.02, 1.08 * max(shares[-1] for _, shares in curves.values())) or 1)
-        ticker = require("matplotlib.ticker", "report")
-        axes.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
-        axes.xaxis.set_minor_formatter(ticker.NullFormatter())
-        axes.set_xlabel("evaluations", **TEXT)
-        axes.set_ylabel("share of targets reached", **TEXT)
-        panels.name_curves(axes, lines)
+        _finish_curves(axes, lines, "share of targets reached", is_log=True)
     return figure
 
 
@@ -175,9 +179,7 @@ def ranking_figure(ranking: Ranking) -> Any:
         axes.annotate(label, (edge, y), textcoords="offset points", va="center", **side, **TEXT)
     for row, ends in enumerate(groups):
         y = 0.45 * (row + 1)
-        axes.plot(
-            ranking.mean_ranks[list(ends)], [y, y], color=drawing.COLOURS[1], linewidth=3, clip_on=False
-        )
+        axes.plot(ranking.mean_ranks[list(ends)], [y, y], color=drawing.COLOURS[1], lw=3, clip_on=False)
     return figure
 
 
@@ -201,7 +203,8 @@ def plot_targets(
     """The share of targets that a run has reached, against evaluations: over all functions, and for each class.
 
     By default the targets are COCO's 51 errors from 100 down to 1e-8, and easier ones where those are out of reach.
-    Only functions that every algorithm has count. Runs are not restarted.
+    Only functions that every algorithm has count. On BBOB this is COCO's ECDF of running times, with exactly
+    its targets and its simulated restarts, up to the longest budget. Elsewhere runs are not restarted.
 
     >>> study.plot_targets(results).savefig("targets.pdf")
     """

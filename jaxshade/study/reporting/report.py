@@ -46,18 +46,12 @@ def _rendered(figure: Any, form: str) -> bytes:
 
 def _warn_of_missing_letters(results: Results) -> None:
     fonts = require("matplotlib.font_manager", "report")
-    families = require("matplotlib", "report").rcParams["font.family"]
-    known = set().union(
-        *(
-            fonts.get_font(fonts.findfont(fonts.FontProperties(family=[name]))).get_charmap()
-            for name in families
-        )
-    )
-    letters = {letter for cell in results for letter in f"{cell.key.algorithm}{cell.key.function}"}
-    if missing := "".join(sorted(letter for letter in letters if ord(letter) not in known)):
-        logger.warning(
-            "The PDF figures cannot show %r. Add a font with those to Matplotlib's font.family.", missing
-        )
+    missing = {letter for cell in results for letter in f"{cell.key.algorithm}{cell.key.function}"}
+    for name in require("matplotlib", "report").rcParams["font.family"]:
+        font = fonts.get_font(fonts.findfont(fonts.FontProperties(family=[name])))
+        missing -= set(map(chr, font.get_charmap()))
+    if text := "".join(sorted(missing)):
+        logger.warning("The PDF figures cannot show %r. Add such a font to Matplotlib's font.family.", text)
 
 
 def _stem(name: str, taken: Collection[str]) -> str:
@@ -84,9 +78,7 @@ class _Page:
         return f'<img {labels} src="data:image/svg+xml;base64,{source}">'
 
     def gallery(self, block: Block, kind: str, figures: Iterable[tuple[str, Any]]) -> str:
-        images = (
-            self.image(figure, f"{block.title} {kind} {name}", f"{kind}: {name}") for name, figure in figures
-        )
+        images = (self.image(each, f"{block.title} {kind} {n}", f"{kind}: {n}") for n, each in figures)
         return f'<div class="plots">{"".join(images)}</div>'
 
     def section(self, title: str) -> None:
@@ -125,27 +117,22 @@ def _add_targets(page: _Page, field: Field, algorithms: list[str]) -> None:
         (name, plots.targets_figure(field, {name: functions}, targets, algorithms))
         for name, functions in plots.function_groups(field).items()
     )
-    notes = [
-        f"{len(targets)} errors from {targets[0]:.0e} down to {targets[-1]:.0e}.",
-        *target_tables.field_notes(field),
-    ]
-    body = (
-        f'{page.gallery(field.block, "Targets", figures)}<p class="note">{html.escape(" ".join(notes))}</p>'
-    )
-    page.fold("Targets reached, over all functions and by class", body, is_open=True)
+    note = f"{len(targets)} errors from {targets[0]:.0e} down to {targets[-1]:.0e}"
+    note += ", with COCO's simulated restarts. " if field.block.suite == "bbob" else ". "
+    note = f'<p class="note">{html.escape(note + " ".join(target_tables.field_notes(field)))}</p>'
+    gallery = page.gallery(field.block, "Targets", figures)
+    page.fold("Targets reached, over all functions and by class", gallery + note, is_open=True)
     for table in target_tables.running_time_tables(field):
         page.table(table, folded=True)
 
 
 def _add_plots(page: _Page, block: Block, algorithms: list[str]) -> None:
     if with_curves := plots.with_curves(block, block.functions):
-        curves = (
-            (function_name(f), plots.convergence_figure(block, [f], algorithms, legend=False))
-            for f in with_curves
+        curves = (plots.convergence_figure(block, [f], algorithms, legend=False) for f in with_curves)
+        gallery = page.gallery(
+            block, "Convergence", zip(map(function_name, with_curves), curves, strict=True)
         )
-        page.fold(
-            "Convergence: median and quartiles", page.gallery(block, "Convergence", curves), is_open=True
-        )
+        page.fold("Convergence: median and quartiles", gallery, is_open=True)
     boxes = ((function_name(f), plots.distributions_figure(block, [f], algorithms)) for f in block.functions)
     title = "Final errors: range, quartiles and median"
     if any(cell.final.errors is None for cell in block.results):
@@ -168,9 +155,8 @@ def _add_block(
         page.table(tables.comparison_table(block, first, test))
     if ranking := rank_block(block):
         page.table(tables.ranking_table(block, ranking))
-        page.parts.append(
-            page.image(plots.ranking_figure(ranking), f"{block.title} ranks", "Critical-difference diagram")
-        )
+        figure = plots.ranking_figure(ranking)
+        page.parts.append(page.image(figure, f"{block.title} ranks", "Critical-difference diagram"))
         page.parts.append('<p class="note">A bar joins algorithms that do not differ significantly.</p>')
     field = Field.of(block)
     for table in tables.formula_one_tables(block) + target_tables.u_score_tables(field):

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxshade import suites
-from jaxshade.study import suite_rules
 from jaxshade.study.published import criterion, effects, figures
 from jaxshade.study.published.experiment import has_official_budget
 from jaxshade.study.published.papers import JSO_SCORES, Paper
@@ -19,6 +18,7 @@ from jaxshade.study.results import Block, PathLike, Results, block_title
 from jaxshade.study.statistics import significance
 from jaxshade.study.statistics.ranking import shaffer
 from jaxshade.study.statistics.significance import Counts, format_counts
+from jaxshade.suites import suite_rules
 
 _SHADE_ILS, _MOS = "SHADE-ILS", "MOS"
 

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from jaxshade.names import counted
-from jaxshade.study import suite_rules
 from jaxshade.study.published.criterion import CRITERION, Verdict
 from jaxshade.study.reporting.markup import Formatted, Table, Value, scientific
 from jaxshade.study.results import STATISTICS, Block, Cell, Results, function_name
@@ -20,6 +19,7 @@ from jaxshade.study.statistics.significance import (
     order_of_means,
     signed_rank,
 )
+from jaxshade.suites import suite_rules
 
 _FEW_RUNS = 10
 _FEW_RUNS_WARNING = (

@@ -6,9 +6,9 @@ from jaxshade.names import counted
 from jaxshade.study.reporting.markup import Formatted, Table, Value
 from jaxshade.study.reporting.tables import fixed, left_out, span
 from jaxshade.study.results import function_name
+from jaxshade.study.statistics.scores import u_score
 from jaxshade.study.statistics.targets import Field, running_times
-from jaxshade.study.statistics.u_score import u_score
-from jaxshade.study.suite_rules import RESOLUTION
+from jaxshade.suites.suite_rules import RESOLUTION
 
 _MOST_TARGETS = 7
 
@@ -69,12 +69,8 @@ def u_score_tables(field: Field) -> list[Table]:
     except ValueError:  # the budgets differ, which the comparison says
         return []
     columns = score.parts | {"total": score.total, "sum of ranks": score.rank_sums}
-    rows: list[list[Value]] = [
-        [name, *(fixed(column[name], 1) for column in columns.values())] for name in score.total
-    ]
-    milestones = span(
-        min(len(field.cell(name, f).samples) for name in field.algorithms) for f in field.functions
-    )
+    rows: list = [[name, *(fixed(column[name], 1) for column in columns.values())] for name in score.total]
+    milestones = span(min(len(field.cell(a, f).samples) for a in field.algorithms) for f in field.functions)
     notes = [
         f"By CEC2026's rule, whose winner has the least sum of ranks. Speed is read at {milestones} checkpoints.",
         field_notes(field)[0],

@@ -1,4 +1,4 @@
-"""Chooses the cells that one loop steps together.
+"""Steps many cells in one loop.
 
 A generation of one cell leaves most of a GPU idle, and a generation of many launches the search's kernels only once.
 """
@@ -6,19 +6,29 @@ A generation of one cell leaves most of a GPU idle, and a generation of many lau
 import dataclasses
 import logging
 import math
-from collections.abc import Sequence
+import operator
+import time
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+import jax
 import numpy as np
 
 from jaxshade.api.preparation import prepare
+from jaxshade.api.result_maker import ResultMaker
+from jaxshade.api.watch import run_watched
 from jaxshade.core.objective import Objective
 from jaxshade.problem.checked import CheckedProblem
 from jaxshade.problem.footprint import Footprint
+from jaxshade.problem.precision import Caller
 from jaxshade.pytree import float64_on_within
+from jaxshade.runtime.fused import Fused
 from jaxshade.runtime.plan import Plan, complete, kind_of
+from jaxshade.runtime.runner import Runner
 from jaxshade.runtime.setup import Setup
 from jaxshade.study.running.grid import CellSpec
+from jaxshade.study.running.store import FinishedCell
+from jaxshade.study.running.worker import finished_cell
 from jaxshade.suites.problem import JaxProblem
 from jaxshade.suites.side_by_side import SideBySide
 
@@ -61,9 +71,10 @@ def batches_of(group: Sequence[CellSpec], asked: Plan, stored: Plan) -> list[Bat
         return []
     alike: dict[tuple, list[CellSpec]] = {}
     for spec in sorted(group, key=lambda spec: spec.key):
-        if isinstance(fun := spec.problem.fun, JaxProblem) and not spec.problem.is_own:
+        problem, fun = spec.problem, spec.problem.fun
+        if isinstance(fun, JaxProblem) and not (problem.is_own or problem.by_instance):
             box = np.asarray([fun.bounds.lower, fun.bounds.upper]).tobytes()
-            alike.setdefault((box, spec.problem.budget, spec.problem.runs), []).append(spec)
+            alike.setdefault((box, problem.budget, problem.runs), []).append(spec)
     try:
         return [batch for specs in alike.values() if len(specs) > 1 for batch in _that_fit(specs, stored)]
     except Exception:
@@ -90,10 +101,8 @@ def _that_fit(specs: list[CellSpec], plan: Plan) -> list[Batch]:
     largest = max(footprints, key=lambda footprint: footprint.point_bytes)
     plan = complete(replace(plan, fused=True), setup, runs, largest)
     assert plan.chunk_size and plan.devices
-    if (
-        plan.chunk_size * plan.devices < runs
-        or (plan.block_size or 0) < plan.chunk_size * setup.search.traits.rows
-    ):
+    rows = setup.search.traits.rows
+    if plan.chunk_size * plan.devices < runs or (plan.block_size or 0) < plan.chunk_size * rows:
         return []
 
     def fits(places: np.ndarray) -> bool:
@@ -101,10 +110,36 @@ def _that_fit(specs: list[CellSpec], plan: Plan) -> list[Batch]:
         chunk_size = len(places) * (plan.chunk_size or runs)
         free = replace(plan, chunk_size=None, block_size=None, threads=1)
         found = complete(free, setup, chunk_size * (plan.devices or 1), Footprint(point_bytes))
-        return (found.block_size or 0) >= chunk_size * setup.search.traits.rows
+        return (found.block_size or 0) >= chunk_size * rows
 
     for count in range(1, len(specs)):
         parts = [places for places in np.array_split(np.arange(len(specs)), count) if len(places) > 1]
         if all(map(fits, parts)):
             return [Batch(tuple(specs[place] for place in places), setup, plan) for places in parts]
     return []
+
+
+@float64_on_within
+def run_together(
+    batch: Batch, missing: Sequence[CellSpec], progress: Callable[[float], object] | bool = False
+) -> list[FinishedCell]:
+    """The missing cells. The others keep their places, idle, so that the program and its rounding stay the same."""
+    plan, runs, name = batch.cell_plan, missing[0].problem.runs, missing[0].algorithm.recipe.name
+    shape = plan.devices or 1, len(batch.specs), plan.chunk_size or runs
+    places_by_cell = np.arange(np.prod(shape)).reshape(shape).swapaxes(0, 1).reshape(len(batch.specs), -1)
+    places = [places_by_cell[batch.specs.index(spec), :runs] for spec in missing]
+    numbers = np.full(places_by_cell.size, -1, np.int32)
+    numbers[np.array(places)] = np.arange(runs)
+
+    start = time.perf_counter()
+    runner = Runner(Fused(batch.setup, batch.plan, is_whole=True), numbers)
+    records, ended, _ = run_watched(runner, progress, name, None, runner.budget, None)
+    seconds = (time.perf_counter() - start) / len(missing)
+
+    result_of, finished = ResultMaker(batch.cell_setup, name, Caller.now(), runs, plan), []
+    for spec, own in zip(missing, places, strict=True):
+        result = result_of(jax.tree.map(operator.itemgetter(own), records), ended)
+        cell = finished_cell(spec, [result], seconds)
+        cell.record["batch"] = [member.key.function for member in batch.specs]
+        finished.append(cell)
+    return finished

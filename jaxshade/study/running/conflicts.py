@@ -118,11 +118,7 @@ class ConflictCheck:
         given = {name: options[name] for name in _OF_THE_PROBLEM if name in options}
         with searching(functools.partial(CheckedProblem.of, problem.fun, **given)) as checked:
             if problem not in self._identities:
-                options = {
-                    name: value
-                    for name, value in problem.options.items()
-                    if name not in ("args", "constraints")
-                }
+                options = {k: v for k, v in problem.options.items() if k not in ("args", "constraints")}
                 if not isinstance(options.get("polish"), bool | None):
                     options["polish"] = describe_optimizer(options["polish"], checked.box)
                 limits, variables = checked.space.limits, variables_of(checked)

@@ -18,12 +18,11 @@ from jaxshade.runtime.plan import KEEP_THE_BITS, Plan, as_plan, stored_fields
 from jaxshade.storage.identity.settings import setting_differences
 from jaxshade.study.results import Cell, Key, PathLike, Results
 from jaxshade.study.running import cluster, grid
-from jaxshade.study.running.batches import Batch, batches_of
+from jaxshade.study.running.batches import Batch, batches_of, run_together
 from jaxshade.study.running.conflicts import ConflictCheck, with_stored_defaults
 from jaxshade.study.running.grid import CellSpec
 from jaxshade.study.running.progress import StudyBar
 from jaxshade.study.running.store import FinishedCell, Store
-from jaxshade.study.running.together import run_together
 from jaxshade.study.running.worker import PlannedCell, run_cell
 from jaxshade.suites.data import DataDir
 from jaxshade.suites.sharing import share_program
@@ -42,6 +41,7 @@ def run(
     *,
     functions: int | Iterable[int] | None = None,
     dims: int | Iterable[int] | None = None,
+    instances: int | Iterable[int] | None = None,
     runs: int | None = None,
     max_evals: int | None = None,
     seed: int = 0,
@@ -58,6 +58,8 @@ def run(
         algorithms: a name or recipe, a list of them, or a dict from labels to them.
         problems: a suite's name, a problem from `suites.load`, a `Problem`, or a list of these.
         functions, dims: the part of a named suite to run. By default, all that its competition asked for.
+        instances: for "bbob", those to run on, as COCO does. Instance i gets `runs` runs, by default one, with the
+            seed `seed + i - 1`. Without them, all runs are on the first.
         runs, max_evals: by default the competition's; for your own problems 51 and as in `minimize`.
         seed: every cell uses it, so a cell holds what `minimize(..., runs=runs, seed=seed)` finds.
         out: a folder that keeps each finished cell. Cells that it already has are not run again, and
@@ -74,7 +76,7 @@ def run(
     """
     seed = grid.as_seed(seed)
     algorithm_specs = grid.algorithm_specs(algorithms)
-    problem_specs = grid.problem_specs(problems, functions, dims, runs, max_evals, data_dir)
+    problem_specs = grid.problem_specs(problems, functions, dims, runs, max_evals, data_dir, instances)
     specs = []
     for block in dict.fromkeys((problem.suite, problem.dim) for problem in problem_specs):
         members = [problem for problem in problem_specs if (problem.suite, problem.dim) == block]
@@ -114,20 +116,17 @@ class Study:
         self._failures: dict[Key, str] = {}
         for problem in dict.fromkeys(spec.problem for spec in specs):
             _check_results_fit(problem)
-        if self._store is not None:
-            manifest = self._store.manifest()
+        if (store := self._store) is not None:
+            manifest = store.manifest()
             self._stored_plans = manifest["plans"]
-            self.specs = _under_stored_labels(self.specs, manifest["algorithms"])
-            problems = dict.fromkeys(spec.problem for spec in specs)
-            as_stored = {
-                problem: with_stored_defaults(problem, self._store, manifest) for problem in problems
-            }
-            self.specs = [dataclasses.replace(spec, problem=as_stored[spec.problem]) for spec in self.specs]
-            self._conflicts = ConflictCheck(self._store, self.specs, allow_changes)
+            renamed = _stored_labels(specs, manifest["algorithms"])
+            as_stored = functools.cache(lambda problem: with_stored_defaults(problem, store, manifest))
+            self.specs = [CellSpec(renamed[s.algorithm], as_stored(s.problem), s.seed) for s in specs]
+            self._conflicts = ConflictCheck(store, self.specs, allow_changes)
             for spec in self.specs:
                 self._conflicts.refuse_conflicts(manifest, spec)
                 self._refuse_another_plan(spec)
-            self._done = {spec.key: cell for spec in self.specs if (cell := self._store.find(spec.key))}
+            self._done = {spec.key: cell for spec in self.specs if (cell := store.find(spec.key))}
 
     @property
     def missing(self) -> list[CellSpec]:
@@ -143,22 +142,16 @@ class Study:
                     )
 
     def _plan_missing(self) -> list[PlannedCell]:
-        groups = collections.defaultdict(list)
-        for spec in self.specs:
-            groups[spec.group].append(spec)
-        planned_cells = []
+        found = []
         for group in dict.fromkeys(spec.group for spec in self.missing):
             # Finished cells count too, so that a resumed study compiles what an unbroken one would.
-            objectives = [spec.problem.fun for spec in groups[group]]
-            problems = [fun for fun in objectives if isinstance(fun, suites.Problem)]
-            if len(problems) == len(objectives):
-                objectives = list(share_program(problems))
-            repeats = collections.Counter(map(_program, objectives))
-            stored = self._stored_plans.get(group, {})
-            for spec, fun in zip(groups[group], objectives, strict=True):
-                if spec.key not in self._done:
-                    planned_cells.append(PlannedCell(spec, self._plan, stored, fun, repeats[_program(fun)]))
-        return planned_cells
+            specs = [spec for spec in self.specs if spec.group == group]
+            funs = share_program(piece.fun for spec in specs for piece in spec.problem.pieces.values())
+            repeats, stored = collections.Counter(map(_program, funs)), self._stored_plans.get(group, {})
+            for spec in specs:
+                own = [funs.pop(0) for _ in spec.problem.pieces]
+                found.append(PlannedCell(spec, self._plan, stored, own, repeats[_program(own[0])]))
+        return [planned for planned in found if planned.spec.key not in self._done]
 
     def run(self, client: Any = None, progress: bool = False) -> Results:
         if planned_cells := self._plan_missing():
@@ -169,9 +162,7 @@ class Study:
                     self._run_here(planned_cells, bar)
                 else:
                     self._run_on_cluster(planned_cells, bar, client)
-        return Results(
-            (self._done[spec.key] for spec in self.specs if spec.key in self._done), self._failures
-        )
+        return Results(filter(None, (self._done.get(spec.key) for spec in self.specs)), self._failures)
 
     def _run_here(self, planned_cells: list[PlannedCell], bar: StudyBar) -> None:
         # Cells that another process holds are left to it, and waited for at the end.
@@ -252,20 +243,13 @@ def _outcomes(
             yield error
 
 
-def _under_stored_labels(specs: list[CellSpec], stored: dict[str, Any]) -> list[CellSpec]:
+def _stored_labels(specs: Sequence[CellSpec], stored: dict[str, Any]) -> dict[Any, grid.AlgorithmSpec]:
     """Call an algorithm that has no label of its own as the study already does: "jSO" continues "jso"."""
-    used = {spec.algorithm.label for spec in specs}
-    renamed = {}
-    for algorithm in dict.fromkeys(spec.algorithm for spec in specs):
-        same = [
-            label
-            for label, entry in stored.items()
-            if label not in used
-            and not setting_differences(entry["settings"], algorithm.recipe, algorithm.settings)
-        ]
-        if same and not algorithm.is_labelled and algorithm.label not in stored:
-            renamed[algorithm] = dataclasses.replace(algorithm, label=same[0])
-            used.add(same[0])
-    return [
-        dataclasses.replace(spec, algorithm=renamed.get(spec.algorithm, spec.algorithm)) for spec in specs
-    ]
+    used, renamed = {spec.algorithm.label for spec in specs}, {s.algorithm: s.algorithm for s in specs}
+    for each in (each for each in renamed if not each.is_labelled and each.label not in stored):
+        for label, entry in stored.items():
+            if label not in used and not setting_differences(entry["settings"], each.recipe, each.settings):
+                renamed[each] = dataclasses.replace(each, label=label)
+                used.add(label)
+                break
+    return renamed

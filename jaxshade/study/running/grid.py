@@ -14,14 +14,16 @@ from jaxshade.algorithms.registry import resolve
 from jaxshade.checks import check_number
 from jaxshade.core.algorithm import Algorithm
 from jaxshade.core.bounds import Bounds
+from jaxshade.names import bare
 from jaxshade.problem.arguments import as_budget, as_count
 from jaxshade.problem.host import Host
 from jaxshade.problem.variables.reading import read_space
 from jaxshade.pytree import PyTree, float64_on_within
 from jaxshade.storage.identity.settings import describe_settings
-from jaxshade.study import suite_rules
 from jaxshade.study.results import Function, Key, ProblemKey, block_title, listed
+from jaxshade.suites import suite_rules
 from jaxshade.suites.data import DataDir
+from jaxshade.suites.protocols import problems_of
 
 _DEFAULT_RUNS = 51
 # A run stops this far inside the cut-off, so that rounding near a large optimum cannot leave it outside.
@@ -135,6 +137,13 @@ class ProblemSpec:
     instance: str | None
     #: Those of the release that made its stored cells, where they differ from today's.
     defaults: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    #: Where the runs are spread over BBOB's instances, the problem on each.
+    by_instance: Mapping[int, "ProblemSpec"] = dataclasses.field(default_factory=dict)
+
+    @property
+    def pieces(self) -> Mapping[int, "ProblemSpec"]:
+        """Each takes one call of `minimize`."""
+        return self.by_instance or {1: self}
 
     @property
     def is_own(self) -> bool:
@@ -164,25 +173,6 @@ class ProblemSpec:
         return block_title(self.suite, self.dim if suite_rules.shared_dims(self.suite) else None)
 
 
-def functions_and_dims(suite: suites.Suite, functions: Any, dims: Any) -> list[tuple[int, int]]:
-    """The (function, dimension) pairs that are asked for; by default, all of the competition's."""
-    functions = list(dict.fromkeys(suite.functions if functions is None else listed(functions)))
-    dims = list(dict.fromkeys(suite.dims if dims is None else listed(dims)))
-    if suite.dims:
-        return [(int(f), suite.resolve_dim(f, dim)) for dim in dims for f in functions]
-    # Each function has its own dimension, and `dims` can only choose among its layouts.
-    pairs = []
-    for function in functions:
-        layouts = suite.dims_of(function)
-        chosen = [dim for dim in layouts if dim in dims] or [layouts[0]]
-        pairs += [(int(function), dim) for dim in chosen]
-    if unused := [dim for dim in dims if dim not in {size for _, size in pairs}]:
-        raise ValueError(
-            f"Each function of {suite.name} has its own dimension, and none of these has {unused[0]}."
-        )
-    return pairs
-
-
 def suite_spec(problem: suites.Problem, runs: int | None, max_evals: int | None) -> ProblemSpec:
     name, function = problem.name.split(" F")
     instance = "the official data"
@@ -192,6 +182,18 @@ def suite_spec(problem: suites.Problem, runs: int | None, max_evals: int | None)
     budget, runs = max_evals or problem.max_evals, runs or suites.get(name).runs
     dim, bounds, optimum = problem.dim, problem.bounds, problem.optimum_value
     return ProblemSpec(name, int(function), dim, problem, bounds, optimum, budget, runs, {}, instance)
+
+
+def _over_instances(
+    load: Callable[..., Any], instances: list, runs: int, max_evals: int | None
+) -> ProblemSpec:
+    pieces = {int(each): suite_spec(load(instance=each), runs, max_evals) for each in instances}
+    if not pieces or len(pieces) < len(instances):
+        raise ValueError(
+            f"Name each instance once, and repeat them with runs, but got instances={instances}."
+        )
+    first, named = pieces[instances[0]], f"the instances {list(pieces)}"
+    return dataclasses.replace(first, runs=runs * len(pieces), instance=named, by_instance=pieces)
 
 
 @float64_on_within
@@ -205,19 +207,32 @@ def _own_spec(problem: Problem, runs: int | None, max_evals: int | None) -> Prob
 
 
 def problem_specs(
-    problems: Any, functions: Any, dims: Any, runs: int | None, max_evals: int | None, data_dir: DataDir
+    problems: Any,
+    functions: Any,
+    dims: Any,
+    runs: Any,
+    max_evals: Any,
+    data_dir: DataDir,
+    instances: Any = None,
 ) -> list[ProblemSpec]:
     """Specs from suites' names, their problems and users' own. All data is loaded now, to fail early."""
     runs = None if runs is None else as_count("runs", runs)
     max_evals = None if max_evals is None else as_count("max_evals", max_evals)
     problems = listed(problems)
+    functions, dims = (None if each is None else listed(each) for each in (functions, dims))
     if (functions is not None or dims is not None) and not any(isinstance(item, str) for item in problems):
         raise ValueError("functions and dims choose from a suite that is given by its name, and none is.")
-    found = []
+    if instances is not None and not all(isinstance(item, str) and bare(item) == "bbob" for item in problems):
+        raise ValueError("Only the suite 'bbob', given by its name, has instances to choose from.")
+    found, instances = [], None if instances is None else listed(instances)
     for item in problems:
         if isinstance(item, str):
-            for function, dim in functions_and_dims(suites.get(item), functions, dims):
-                found.append(suite_spec(suites.load(item, function, dim, data_dir=data_dir), runs, max_evals))
+            for function, dim in problems_of(suites.get(item), functions, dims):
+                load = functools.partial(suites.load, item, function, dim, data_dir=data_dir)
+                if instances is None:
+                    found.append(suite_spec(load(), runs, max_evals))
+                else:
+                    found.append(_over_instances(load, instances, runs or 1, max_evals))
         elif isinstance(item, suites.Problem):
             found.append(suite_spec(item, runs, max_evals))
         elif isinstance(item, Problem):
@@ -255,7 +270,7 @@ class CellSpec:
         """The coordinates that it evaluates, to which its time is roughly proportional."""
         return self.evaluations * self.problem.dim
 
-    @property
+    @functools.cached_property
     def group(self) -> str:
         """Names the cells that can share a compiled program, and so a plan."""
         is_shared = suite_rules.shared_dims(self.problem.suite)

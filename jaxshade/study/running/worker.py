@@ -28,13 +28,13 @@ class PlannedCell:
     Attributes:
         plan: the plan that was asked for.
         stored_plans: for each kind of device, the plan that the cell's group has used on it.
-        shared: the objective in the form that shares a compiled program with `repeats` cells.
+        shared: each piece's objective, in the form that shares a compiled program with `repeats` others.
     """
 
     spec: CellSpec
     plan: Plan
     stored_plans: dict[str, dict[str, Any]]
-    shared: Any
+    shared: list[Any]
     repeats: int
 
     @property
@@ -70,41 +70,44 @@ def _environment() -> dict[str, Any]:
 
 
 def run_cell(planned: PlannedCell, progress: Callable[[float], object] | bool = False) -> FinishedCell:
-    spec, problem, plan = planned.spec, planned.spec.problem, planned.plan_here
-    fun, backend = problem.fun, jax.default_backend()
-    if (plan.kind or backend) == "cpu":
-        fun = planned.shared
-        if backend not in planned.stored_plans:
-            plan = dataclasses.replace(plan, repeats=planned.repeats)
-    if isinstance(fun, Host):
-        fun = dataclasses.replace(fun, fn=_Unstoppable(fun.fn))
-    options = as_made({"bounds": problem.bounds, **problem.options}, problem.defaults)
-    if problem.target is not None:
-        options["target"] = problem.target
+    spec, plan, backend = planned.spec, planned.plan_here, jax.default_backend()
+    shares = (plan.kind or backend) == "cpu"
+    if shares and backend not in planned.stored_plans:
+        plan = dataclasses.replace(plan, repeats=planned.repeats)
+    start, pieces = time.perf_counter(), spec.problem.pieces
+    results: list[Result] = []
 
-    start = time.perf_counter()
-    result = minimize(
-        fun,
-        algorithm=spec.algorithm.recipe,
-        max_evals=problem.budget,
-        runs=problem.runs,
-        seed=spec.seed,
-        history=list(problem.milestones),
-        progress=progress,
-        plan=plan,
-        **options,
-    )
-    return finished_cell(spec, result, time.perf_counter() - start)
+    def advanced(share: float) -> object:
+        return callable(progress) and progress((len(results) + share) / len(pieces))
+
+    for (instance, problem), shared in zip(pieces.items(), planned.shared, strict=True):
+        fun = shared if shares else problem.fun
+        if isinstance(fun, Host):
+            fun = dataclasses.replace(fun, fn=_Unstoppable(fun.fn))
+        options = as_made({"bounds": problem.bounds, **problem.options}, problem.defaults)
+        if problem.target is not None:
+            options["target"] = problem.target
+        options |= {"max_evals": problem.budget, "runs": problem.runs, "history": list(problem.milestones)}
+        options |= {"seed": spec.seed + instance - 1, "progress": progress and advanced, "plan": plan}
+        results.append(minimize(fun, algorithm=spec.algorithm.recipe, **options))
+    return finished_cell(spec, results, time.perf_counter() - start)
 
 
-def finished_cell(spec: CellSpec, result: Result, seconds: float) -> FinishedCell:
-    problem = spec.problem
-    assert result.history is not None and result.plan is not None
+def _errors(result: Result, optimum: float | None) -> np.ndarray:
+    assert result.history is not None
     values = np.array(result.history.fun, dtype=float).T
     values[-1] = result.fun
-    values *= result._sign
     # A run that found nothing finite or nothing feasible must not rank by its value.
-    values[:, ~np.asarray(result.success)] = np.inf
+    return np.where(np.asarray(result.success), result._sign * (values - (optimum or 0.0)), np.inf)
+
+
+def finished_cell(spec: CellSpec, results: list[Result], seconds: float) -> FinishedCell:
+    problem, result, optima = (
+        spec.problem,
+        results[0],
+        [each.optimum for each in spec.problem.pieces.values()],
+    )
+    assert result.plan is not None
     record = {
         "algorithm_name": spec.algorithm.name,
         "algorithm_settings": spec.algorithm.settings,
@@ -116,5 +119,8 @@ def finished_cell(spec: CellSpec, result: Result, seconds: float) -> FinishedCel
         "seconds": round(seconds, 3),
         **_environment(),
     }
-    errors, x = values - result._sign * (problem.optimum or 0.0), np.asarray(result._numbers)
-    return FinishedCell(spec.key, record, np.array(problem.milestones), errors, np.asarray(result.nfev), x)
+    if problem.by_instance:
+        record |= {"instances": list(problem.by_instance), "optimum_value": optima}
+    errors, x = np.hstack(list(map(_errors, results, optima))), np.vstack([each._numbers for each in results])
+    nfev = np.hstack([each.nfev for each in results])
+    return FinishedCell(spec.key, record, np.array(problem.milestones), errors, nfev, x)

@@ -10,9 +10,9 @@ import numpy as np
 import scipy  # loads scipy.stats on first use
 from numpy.typing import ArrayLike
 
-from jaxshade.study import suite_rules
 from jaxshade.study.results import Block, Function, Results, Sample
 from jaxshade.study.statistics.significance import ALPHA, holm, order_of_means, step_down
+from jaxshade.suites import suite_rules
 
 T = TypeVar("T")
 
@@ -75,9 +75,7 @@ def common_ground(held: Mapping[str, Collection[T]]) -> tuple[list[str], list[T]
     """The algorithms, and the problems that all of them hold. While there is none, that with the fewest is dropped."""
     names = list(held)
     while names:
-        if problems := [
-            problem for problem in held[names[0]] if all(problem in held[name] for name in names)
-        ]:
+        if problems := [each for each in held[names[0]] if all(each in held[name] for name in names)]:
             return names, problems
         names.remove(min(reversed(names), key=lambda name: len(held[name])))
     return [], []

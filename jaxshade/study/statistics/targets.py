@@ -7,12 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxshade.study import suite_rules
 from jaxshade.study.results import Block, Cell, Function, Results
 from jaxshade.study.statistics.ranking import common_ground
+from jaxshade.suites import suite_rules
 
 # COCO's targets are five to a decade, between these powers of ten.
 _HARDEST, _EASIEST, _PER_DECADE = -8, 2, 5
+# How often each run begins a series of simulated restarts.
+_DRAWS = 50
 
 
 def _first_hits(cell: Cell, targets: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -35,6 +37,18 @@ def _first_hits(cell: Cell, targets: ArrayLike) -> tuple[np.ndarray, np.ndarray]
 def _spent(cell: Cell) -> np.ndarray:
     budget = np.full(cell.final.runs or 0, cell.budget)
     return budget if cell.nfev is None else np.where(cell.nfev > 0, np.minimum(cell.nfev, budget), budget)
+
+
+def _with_restarts(hits: np.ndarray, spent: np.ndarray) -> np.ndarray:
+    """COCO's simulated restarts: a run that misses a target is followed by others at random, until one reaches it."""
+    rng, runs = np.random.default_rng(0), np.tile(np.arange(len(spent)), _DRAWS)
+    times = np.where(np.isfinite(hits).any(axis=1, keepdims=True), np.zeros(len(runs)), np.inf)
+    goes_on = np.isfinite(times)
+    while goes_on.any():
+        times += goes_on * np.minimum(hits, spent)[:, runs]
+        goes_on &= np.isinf(hits[:, runs])
+        runs = rng.integers(len(spent), size=len(runs))
+    return times
 
 
 def running_times(cell: Cell, targets: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -79,6 +93,8 @@ class Field:
     @property
     def exponents(self) -> range:
         """COCO's powers of ten, and easier ones until the best algorithm's median reaches one on every function."""
+        if self.block.suite == "bbob":
+            return range(_EASIEST, _HARDEST - 1, -1)
         medians = [
             min(self.cell(name, function).final.median or 0.0 for name in self.algorithms) - floor
             for function, floor in self.floors.items()
@@ -96,8 +112,12 @@ class Field:
         """Evaluation counts, and the share of targets that a run has reached by then. Each function weighs the same."""
         cells = [self.cell(algorithm, function) for function in functions]
         counts = np.unique(np.concatenate([cell.curves[0] for cell in cells]))
-        hits = (np.sort(_first_hits(c, self.floors[c.key.function] + targets)[1], axis=None) for c in cells)
-        return counts, np.mean([np.searchsorted(own, counts, "right") / own.size for own in hits], axis=0)
+        hits = [_first_hits(cell, self.floors[cell.key.function] + targets)[1] for cell in cells]
+        if self.block.suite == "bbob":
+            counts = np.array(suite_rules.dense_milestones((max(c.budget or 1 for c in self.block.results),)))
+            hits = list(map(_with_restarts, hits, map(_spent, cells)))
+        shares = [np.searchsorted(np.sort(own, None), counts, "right") / own.size for own in hits]
+        return counts, np.mean(shares, axis=0)
 
 
 def _floor(cells: list[Cell]) -> float:
@@ -121,8 +141,8 @@ def expected_running_time(
 
     That is what all runs spend until they reach it or end, divided by the number that reach it, or infinity if none
     does. A run is taken to reach it at the first milestone that shows this, or at its end if that came sooner.
-    For a study's cells the result is at most 5% above the exact count. Files have only the suite's checkpoints, as do
-    the cells of jaxshade 0.2 and earlier, so for those it is a looser upper bound.
+    For a study's cells the result is at most 5% above the exact count, and for a log it is exact. Other files, and the
+    cells of jaxshade 0.2 and earlier, have only the suite's checkpoints, so for those it is a looser upper bound.
 
     >>> study.expected_running_time(results, 1e6)["A"][5]
     1000.0

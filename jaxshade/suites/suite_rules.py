@@ -1,7 +1,7 @@
 """What a study needs of a competition's rules, with neutral answers for users' own suites."""
 
-from jaxshade import suites
 from jaxshade.names import squeezed
+from jaxshade.suites.protocols import SUITES, Suite
 
 _LSGO = "cec2013lsgo"
 # The large-scale competition ranks at these three, although more counts are recorded.
@@ -12,17 +12,17 @@ RESOLUTION = 1.05
 
 def canonical_name(suite: str) -> str:
     """A known suite's name however it is spelled, as in "CEC 2017". Any other name stays as it is."""
-    return squeezed(suite) if squeezed(suite) in suites.NAMES else suite
+    return squeezed(suite) if squeezed(suite) in SUITES else suite
 
 
 def named_in(text: str) -> list[str]:
     """The suites that a folder's name mentions."""
-    found = [name for name in suites.NAMES if name in squeezed(text)]
+    found = [name for name in SUITES if name in squeezed(text)]
     return [name for name in found if not any(name in other for other in found if other != name)]
 
 
-def find(suite: str) -> suites.Suite | None:
-    return suites.get(suite) if suite in suites.NAMES else None
+def find(suite: str) -> Suite | None:
+    return SUITES.get(suite)
 
 
 def cutoff(suite: str) -> float | None:
@@ -66,20 +66,13 @@ def checked_dim(suite: str, function: int | str, dim: int | None) -> int:
     return dim
 
 
-def has_problem(suite: str, function: int, dim: int) -> bool:
-    try:
-        return bool(suites.get(suite).resolve_dim(function, checked_dim(suite, function, dim)))
-    except ValueError:
-        return False
-
-
 def milestones(suite: str, dim: int, budget: int | None = None) -> tuple[int, ...]:
     """The counts at which errors are recorded: the suite's, or CEC2017's shares of the budget.
 
     Under another budget than the suite's they are scaled, but for the ranked ones, which are absolute.
     """
     known = find(suite)
-    own = known.checkpoints(dim) if known else suites.get("cec2017").checkpoints(10)
+    own = known.checkpoints(dim) if known else SUITES["cec2017"].checkpoints(10)
     budget = budget or own[-1]
     counts = {max(1, count * budget // own[-1]) for count in own}
     return tuple(sorted(counts | {count for count in ranked_milestones(suite) if count < budget}))
