@@ -7,12 +7,12 @@ CORE_TESTS := -m "not slow" tests/parts/test_random.py tests/parts/test_ordering
 	tests/api/test_minimize.py tests/api/test_tracing.py tests/api/test_precision.py \
 	tests/api/test_compose.py tests/api/test_aux_and_message.py tests/api/test_solver.py \
 	tests/test_drivers.py tests/api/test_cache.py tests/api/test_no_search.py tests/generated \
-	tests/parts/test_settings.py tests/released tests/test_libraries.py tests/scipy_users/test_drop_in.py
+	tests/fitting tests/parts/test_settings.py tests/released tests/test_libraries.py tests/scipy_users/test_drop_in.py
 # And there too, with the compiler's optimizations on.
 VALUE_TESTS := tests/suites/test_suite_values.py -k alone
 # Slow tests that are nearly all compilation. The others have the compiler as users do.
-LIGHT_TESTS := tests/api tests/methods tests/parts tests/study tests/test_contract.py
-CORE_TOOLS := pytest pytest-xdist diffrax flax
+LIGHT_TESTS := tests/api tests/fitting tests/methods tests/parts tests/study tests/test_contract.py
+CORE_TOOLS := pytest pytest-xdist diffrax flax pandas matplotlib
 
 .PHONY: demo test test-slow lint docs package stub test-oldest test-newest gpu gpu-offline gpu-check benchmark
 

@@ -51,6 +51,7 @@ nav:
       - tutorial.md
       - Gallery:
           - gallery/index.md
+          - gallery/peaks.md
           - gallery/ode.md
           - gallery/cluster.md
           - gallery/spring.md
@@ -61,7 +62,7 @@ nav:
       - choosing.md
       - scipy.md
       - faq.md
-  - Your problem: [problems.md, variables.md, gradients.md, libraries.md, local-search.md]
+  - Your problem: [fitting.md, problems.md, variables.md, gradients.md, libraries.md, local-search.md]
   - Algorithms: [auto.md, how-shade-works.md, algorithms.md, shade-ils.md, combining.md, variants.md, parts.md]
   - Research: [studies.md, suites.md, reproduction.md, performance.md]
   - Reference: [api.md, reference.md, cli.md, formats.md, CHANGELOG.md]

@@ -1,6 +1,8 @@
 """Every example in the docs and notebooks runs, and every link leads somewhere."""
 
+import contextlib
 import importlib.metadata
+import io
 import json
 import re
 import shlex
@@ -38,12 +40,15 @@ def pages_with(found):
 @pytest.mark.slow
 @pages_with(lambda page: blocks(page, "python"))
 def test_python_examples_run(page, tmp_path, monkeypatch, float32_only):
-    """With JAX's default precision, unless the page itself turns float64 on."""
+    """With JAX's default precision, unless the page itself turns float64 on. An `output` block must be true."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     namespace = {"__name__": "example"}
-    for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), namespace)
+    examples = r"^```python\n(.*?)^```\n(?:\n```output\n(.*?)^```)?"
+    for example in re.finditer(examples, page.read_text("utf-8"), re.MULTILINE | re.DOTALL):
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            exec(compile(example[1], page.name, "exec"), namespace)
+        assert example[2] in (None, printed.getvalue()), printed.getvalue()
 
 
 def commands(page, program):

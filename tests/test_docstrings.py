@@ -27,7 +27,17 @@ def marked(name):
     source = "".join(example.source for test in examples(name) for example in test.examples)
     searches = any(
         f"{call}(" in source
-        for call in ("minimize", "maximize", "check_contract", "solver", "lbfgsb", "mts_ls1")
+        for call in (
+            "minimize",
+            "maximize",
+            "check_contract",
+            "solver",
+            "lbfgsb",
+            "mts_ls1",
+            "fit",
+            "fit_many",
+            "least_squares",
+        )
     )
     return pytest.param(name, marks=[pytest.mark.slow] if searches and name != "jso" else [])
 

@@ -7,7 +7,7 @@ from scheduler import Case
 
 from jaxshade.algorithms.registry import FACTORIES
 
-SECTIONS = "right", "fast", "choices"
+SECTIONS = "right", "fast", "fits", "choices"
 CHOICES = {"stages": 1, "burst": 1, "graphs": True, "deterministic": False}
 NAMES = {"jso": "jSO", "auto": "`auto`", "shade-ils": "SHADE-ILS"}
 
@@ -51,6 +51,8 @@ class Catalogue:
         yield self._published(dim=30, runs=51)
         for algorithm, runs in ("jso", 51), ("jso", 2048), ("auto", 256):
             yield self._fast(algorithm, 30, runs)
+        yield self._fits("SPOTS", "Gaussian spots", 1_000_000)
+        yield self._fits("PEAKS", "three overlapping peaks", 10_000)
         yield self._resumed(dim=10, runs=51)
         yield self._too_large("many runs", 1 << 30, dim=30, runs=16_384, max_evals=3000)
         hungry = {"objective": "running_sums", "samples": 16_384}
@@ -76,6 +78,7 @@ class Catalogue:
         yield self._study(dim=10, runs=2, functions=[1, 5], max_evals=1000)
         yield self._published(dim=10, runs=5, functions=[5])
         yield self._fast("jso", 4, 2, max_evals=4000)
+        yield self._fits("SPOTS", "Gaussian spots", 300)
         yield self._resumed(algorithm="de", dim=4, runs=2, max_evals=8000)
         hungry = {"objective": "running_sums", "samples": 2000}
         yield self._too_large("a large objective", 32 << 20, dim=4, runs=64, max_evals=100, **hungry)
@@ -143,6 +146,12 @@ class Catalogue:
             NAMES[algorithm] + " on a costly fit" * ("objective" in more) + " in float32" * ("dtype" in more)
         )
         return Row("fast", label, case, beside)
+
+    def _fits(self, problem, label, count):
+        name, settings = f"fits {problem} {count}", {"problem": problem, "count": count}
+        case = Case(name, "fast.many_fits", settings | {"plan": self._plan}, memory=_STUDY_BYTES)
+        on_cpu = Case(f"{name} on the CPU", "fast.many_fits", settings | {"plan": {}}, _ON_CPU)
+        return Row("fits", f"{count:,} × {label}", case, {"cpu": on_cpu})
 
     def _choices(self, algorithm, dim, runs, **more):
         default = self._fast(algorithm, dim, runs, **more).case

@@ -2,19 +2,23 @@
 
 import contextlib
 import dataclasses
+import functools
 import statistics
 import time
 
+import fit_problems
 import jax
 import jax.numpy as jnp
 import numpy as np
 import plain_de as peer
 import timing
-from call import Call, digest
+from call import Call, digest, require
 from right import run_study
 from worker import wait_for_turn
 
+import jaxshade as js
 from jaxshade.machine import cores
+from jaxshade.ops.devices import Form, in_form
 from jaxshade.runtime.plan import device_memory
 
 # A slower call is stopped, and its rate so far is reported.
@@ -87,6 +91,20 @@ def whole_study(**settings):
     seconds = time.monotonic() - started
     evaluations = sum(int(cell.nfev.sum(dtype=np.int64)) for cell in results)
     return {"first": first, "seconds": seconds, "evaluations": evaluations}
+
+
+def many_fits(problem, count, plan):
+    """A fit is right if it is at least as good as the true parameters."""
+    simulated = getattr(fit_problems, problem)
+    truths, ys = simulated.data(count)
+    with in_form(Form.GPU) if plan.get("kind") == "gpu" else contextlib.nullcontext():
+        call = functools.partial(js.fit_many, simulated.model(jnp), simulated.x, ys, simulated.space)
+        figures, results = _timed(call, count)
+    for fits in results[:1]:
+        true_chi2 = np.sum((simulated.model(np)(simulated.x, *truths.T[..., None]) - ys) ** 2, axis=1)
+        figures |= {"evaluations": count, "right": float(np.mean(fits.chi2 <= true_chi2))}
+        require(figures["right"] > 0.99, f"only {figures['right']:.1%} of the fits are right")
+    return figures
 
 
 def machine():

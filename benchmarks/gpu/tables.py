@@ -89,6 +89,23 @@ def _fast(rows, found, machine):
     )
 
 
+def _fits(rows, found, _):
+    def cells(row):
+        outcome, cpu = found(row.case), found(row.beside["cpu"])
+        rates = (_number(rate(each) and 1e6 * rate(each)) for each in (outcome, cpu))
+        return [row.label, _number(outcome.get("first")), _seconds(outcome), *rates, _ratio(outcome, cpu)]
+
+    header = [
+        "`fit_many`",
+        "first call, s",
+        "later calls, s",
+        "fits a second",
+        "the CPU's",
+        "speed over the CPU's",
+    ]
+    return timing.markdown(header, map(cells, rows))
+
+
 def _choices(rows, found, _):
     def cells(row):
         outcome, default = found(row.case), found(row.beside["default"])
@@ -114,7 +131,7 @@ def markdown(rows, measured):
     parts = [f"**Measured on {device}.** The machine: {machine['description']}."]
     if measured["small"]:
         parts.append("This is the small size, which only shows that the cases work.")
-    for section, table in {"right": _right, "fast": _fast, "choices": _choices}.items():
+    for section, table in {"right": _right, "fast": _fast, "fits": _fits, "choices": _choices}.items():
         if own := [row for row in tried if row.section == section]:
             parts.append(table(own, lambda case: outcomes.get(case.name, {}), machine))
     if len(tried) < len(rows):

@@ -42,8 +42,8 @@ def fit(
 ) -> Fit:
     """Fit a model to data by global least squares, without a starting guess, and give the parameters' errors.
 
-    Bounded Levenberg-Marquardt descents run from many starts until they find nothing better, and SHADE takes over if they
-    disagree. It computes in float64, whatever JAX's setting is.
+    Bounded Levenberg-Marquardt descents run from many starts until they find nothing better, and SHADE takes over if
+    they disagree. It computes in float64, whatever JAX's setting is.
 
     Args:
         model: `model(x, **params)`, or `model(x, *params)` if the space is a list. It is written with `jax.numpy`, or
@@ -53,8 +53,8 @@ def fit(
         space: The parameters, as for `minimize`: (low, high) pairs, `Real`, `Integer`, `Choice` and fixed values.
         sigma: The standard deviation of each observation, or one for all. Without it, the errors are scaled by the
             residuals.
-        loss: "squares"; "poisson" for counts; or "huber", "soft_l1" or "cauchy", which resist outliers. Without `sigma`,
-            those three estimate it from the median residual.
+        loss: "squares"; "poisson" for counts; or "huber", "soft_l1" or "cauchy", which resist outliers. Without
+            `sigma`, those three estimate it from the median residual.
         seed: Of the random starts, and of the bootstrap.
         absolute_sigma: False if `sigma` gives only relative weights. The errors are then scaled by the residuals.
         max_descents: A limit for a costly model, which also leaves SHADE out. The first descent begins at any `start`
@@ -127,8 +127,8 @@ def fit_many(
     are those of `fit`, and all data sets share `x`.
 
     Args:
-        ys: The data, with any leading axes in front of the shape that the model returns. They are read in blocks and not
-            copied, so they may be a memory map. Do not change them while you use the result.
+        ys: The data, with any leading axes in front of the shape that the model returns. They are read in blocks and
+            not copied, so they may be a memory map. Do not change them while you use the result.
         progress: True for a progress bar, False for none, or a function that is given the fraction done. By default a
             bar appears after two seconds.
 

@@ -25,10 +25,10 @@ class FitStatus(enum.IntEnum):
 
 MESSAGES = {
     FitStatus.CONVERGED: "The best descent has converged.",
-    FitStatus.NOT_CONVERGED: "The best descent was still creeping along a valley. Fix a parameter, or narrow the bounds.",
+    FitStatus.NOT_CONVERGED: "The best descent was still creeping along a valley. Fix a parameter, or bound it.",
     FitStatus.NO_FINITE_VALUE: (
-        "At every point that was tried, the model was NaN or infinite for some observation, or gave a count no positive "
-        "mean. Check the model and the bounds, or mark that observation as NaN."
+        "At every point that was tried, the model was NaN or infinite for some observation, or gave a count no "
+        "positive mean. Check the model and the bounds, or mark that observation as NaN."
     ),
     FitStatus.TOO_FEW_POINTS: "There are fewer points than parameters.",
     FitStatus.INFINITE_DATA: "y must not be infinite. Mark a gap as NaN.",
@@ -77,7 +77,7 @@ class Data:
                     place = jax.tree_util.keystr(path) + str(index.tolist())
                     raise ValueError(f"{MESSAGES[fault]} The first such place is {place}.")
         if (count := np.count_nonzero(weights)) < dim:
-            gaps = " that are not NaN" * (count < weights.size)
+            gaps = " that are not NaN" * bool(count < weights.size)
             raise ValueError(
                 f"A fit needs at least as many points as parameters, but has {count} points{gaps} for {dim}."
             )
@@ -113,7 +113,7 @@ def _broadcast(sigma: np.ndarray, y: np.ndarray, own_shape: tuple[int, ...]) -> 
 
 
 def as_input(x: Any) -> Any:
-    """What a model is given: lists of numbers and pandas columns as arrays, a table as a dict of them, and in float64."""
+    """For the model: lists of numbers and pandas columns as float64 arrays, and a table as a dict of them."""
     if hasattr(x, "columns") and hasattr(x, "items"):
         x = dict(x.items())
     if type(x) is dict:

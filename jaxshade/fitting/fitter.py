@@ -124,7 +124,7 @@ class Fitter:
         if len(found):
             errors = self.errors(best.x[found], y[found], (weights / scale[:, None])[found])
             numbers = best.x, best.cost, scale, status, tally.descents, tally.independent, tally.hits
-            solved = Solution(*(each[found] for each in numbers), errors)  # type: ignore[call-arg]
+            solved = Solution(*(each[found] for each in numbers), errors)  # type: ignore[call-arg, arg-type]
             for whole, part in zip(jax.tree.leaves(into), jax.tree.leaves(solved), strict=True):
                 whole[places[found]] = part
         return tally

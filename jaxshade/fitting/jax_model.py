@@ -115,7 +115,7 @@ class JaxModel(Model):
         )
 
     @functools.cached_property
-    def _working_size(self) -> int:  # type: ignore[override]
+    def _working_size(self) -> int:
         steps = self._trace.traced.program.all_steps()
         return sum(sorted(math.prod(shape) for step in steps for shape, _ in step.types)[-2:])
 

@@ -24,7 +24,7 @@ _LEAST_SIZE = 1e-5
 # On a CPU, the lanes' arrays should fit in its cache.
 _MOST_LANES, _CACHE_BYTES, _MOST_GPU_LANES = 64, 1 << 20, 1 << 14
 # A queue has so many descents for each lane, and a block so many data sets, but at most so many entries of Jacobians.
-_LENGTH, _MOST_ENTRIES, _MOST_GPU_ENTRIES = 128, 1 << 22, 1 << 25
+_LENGTH, _MOST_ENTRIES, _MOST_GPU_ENTRIES = 128, 1 << 22, 1 << 24
 _PROBES = 30
 
 

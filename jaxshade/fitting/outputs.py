@@ -95,8 +95,8 @@ class Outputs:
             if leaf.shape != leading + shape:
                 has_more_axes = leaf.shape[leaf.ndim - len(shape) :] == shape
                 raise ValueError(
-                    f"The model returns the shape {shape}, so {name} must {'end in' if is_many else 'have'} that shape, "
-                    f"but has {leaf.shape}."
+                    f"The model returns the shape {shape}, so {name} must {'end in' if is_many else 'have'} that "
+                    f"shape, but has {leaf.shape}."
                     + " For several data sets, use fit_many."
                     * (has_more_axes and not is_many)
                 )

@@ -36,7 +36,8 @@ def of_one(fit: Fit) -> str:
     dof, name = int(fit.dof), {"squares": "chi2", "poisson": "deviance"}.get(fit.loss, f"{fit.loss} loss")
     figures = [f"{name} {fit.chi2:.7g}", f"dof {dof}", *[f"reduced {fit.chi2 / max(dof, 1):.4g}"] * (dof > 0)]
     figures += [f"AIC {fit.aic:.2f}", f"BIC {fit.bic:.2f}"] * bool(np.isfinite(fit.aic))
-    search = f"{counted(int(fit.descents), 'descent')}; {solved.hits[0]} of the {solved.independent[0]} independent ones end here"
+    search = counted(int(fit.descents), "descent")
+    search += f"; {solved.hits[0]} of the {solved.independent[0]} independent ones end here"
     facts = [("fit", ", ".join(figures)), ("errors", _basis(fit)), ("search", search)]
     if fit._equally_good > 1:
         facts.append(("minima", f"{fit._equally_good} are equally good; see minima()"))

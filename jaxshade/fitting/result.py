@@ -258,7 +258,7 @@ class Fit:
             return len(distinct(fitter, ends.at(is_level), counts[is_level], *data)[1])
 
     def _sorted_ends(self) -> tuple[Ends, np.ndarray]:
-        """The fit's own point, and then all finite ends with a count of one. `fit_many` keeps none, so searches anew."""
+        """The fit's own point, and then all finite ends with a count of one. `fit_many` has kept none."""
         ends = self._ends or self._open().solve_one(int(self._sets))[1]
         own = ends.at([0])._replace(x=self._solved.x, cost=self._solved.cost)
         order = 1 + np.argsort(ends.cost[1:])

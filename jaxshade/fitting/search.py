@@ -30,7 +30,7 @@ class Effort(NamedTuple):
         doubtful_patience: The same where they *disagree*, which is where under half of the independent descents have
             found the best minimum.
         most: In any case, once so many have been made.
-        evolves: Whether SHADE then takes over where they disagree. Patience then has no end while a minimum is unconfirmed.
+        evolves: Whether SHADE then takes over where they disagree. An unconfirmed minimum then gets the `most`.
         batch: How many descents are made at a time, after the first `unanimous`.
         steps: The most that one of them makes.
     """
@@ -156,7 +156,7 @@ class Search:
             shade(population_size=size),
             integrality=~space.is_real,
             max_evals=_GENERATIONS * size,
-            seed=self.seed,
+            seed=self.seed,  # type: ignore[arg-type]
             x0=self.starts.points(np.random.default_rng(self.seed), size),
         )
         return space.rounded(np.nan_to_num(np.asarray(result.x)))

@@ -19,7 +19,7 @@ _DECADES = 6
 
 
 class Group(NamedTuple):
-    """Points, and the model's values there, which are zero where they are too large or NaN. `typical` is their median."""
+    """Points, and the model's values there, which are zero where too large or NaN. `typical` is their median."""
 
     points: np.ndarray
     values: np.ndarray
@@ -61,7 +61,7 @@ class Starts:
             else:
                 score = of_data.score(group, number)
                 draws = random.random(dim)
-                is_new = draws <= (max(random.uniform(0.1, 0.6), draws.min()) if kind else 1)
+                is_new = draws <= (max(random.uniform(0.1, 0.6), np.min(draws)) if kind else 1)
             if group.is_bad.any():
                 score = np.where(of_data.weights @ group.is_bad.T > 0, -np.inf, score)
             starts.append(np.where(is_new | is_unknown[:, None], group.points[score.argmax(axis=1)], best))

@@ -73,6 +73,6 @@ class Evidence:
     def wait(self, evals: Array, dim: int) -> Array:
         """How many more evaluations must pass without a gain, before a verdict holds."""
         wants_descents = self.is_promising & (self.misses > 0) & (self.hits + self.misses < _DESCENTS)
-        least = _LEAST_EVALS + _LEAST_EVALS_A_DIM * dim
-        least = jnp.where(wants_descents, max(least, _DESCENTS_EVALS_A_DIM * dim), least)
+        floor = _LEAST_EVALS + _LEAST_EVALS_A_DIM * dim
+        least = jnp.where(wants_descents, max(floor, _DESCENTS_EVALS_A_DIM * dim), floor)
         return jnp.maximum(least - evals, self.gained_at - (evals - self.gained_at))
