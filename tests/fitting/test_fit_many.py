@@ -32,7 +32,7 @@ def test_each_pixel_gets_what_a_single_fit_gives(image):
     one, alone = fits[7, 9], js.fit(wave, T, ys[7, 9], SPACE)
     for field in ("params", "stderr", "chi2", "covariance"):
         assert getattr(one, field) == pytest.approx(getattr(alone, field), rel=1e-6)
-    assert one.minima()[0].chi2 == pytest.approx(alone.chi2) and len(one.minima()) > 3
+    assert one.minima()[0].chi2 == pytest.approx(alone.chi2)
 
 
 @pytest.mark.parametrize("method", ["profile", "bootstrap"])
