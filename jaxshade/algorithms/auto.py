@@ -4,14 +4,16 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxshade.algorithms.jso import jso
 from jaxshade.algorithms.lsrtde import lsrtde
 from jaxshade.algorithms.shade_ils import shade_ils
 from jaxshade.algorithms.signature import shows_settings
 from jaxshade.core.algorithm import Algorithm, Context
-from jaxshade.core.declarations import choice
+from jaxshade.core.declarations import choice, integer
 from jaxshade.core.objective import Needs
 from jaxshade.core.search import Search
 from jaxshade.hybrids.chain import LOCAL_SHARE, Chain
@@ -28,7 +30,9 @@ from jaxshade.methods.algorithm import (
 )
 from jaxshade.methods.axes import AxisSearch
 from jaxshade.methods.cma_es import CmaEs
+from jaxshade.methods.speculative import in_batches
 from jaxshade.methods.trust_region import TrustRegion
+from jaxshade.parts.population import linear_reduction
 
 # Beyond this dimension, D x D matrices take too long to learn and to factor.
 _LARGEST_DENSE = 200
@@ -40,6 +44,18 @@ _FEW_EVALS, _LARGEST_MODELLED = 300, 50
 # XLA takes minutes and gigabytes to compile the derivative of long unrolled code. Up to this dimension, finite
 # differences are the lesser evil.
 _LARGEST_DIFFERENCED = 40
+# Fewer workers than this gain more from the searches that need the fewest evaluations, though these leave some idle.
+_FEWEST_IN_A_BATCH = 4
+# The axis search asks for D points at a time, which must fill this fraction of their batches.
+_LEAST_FILLED = 0.85
+
+
+@dataclass(frozen=True)
+class _ReductionInBatches:
+    batch_size: int
+
+    def __call__(self, t: Array, initial: int) -> Array:
+        return jnp.ceil(linear_reduction(t, initial) / self.batch_size) * self.batch_size
 
 
 def _explorer(context: Context) -> Algorithm:
@@ -49,7 +65,14 @@ def _explorer(context: Context) -> Algorithm:
         0 if context.is_sized_as_released else max(round(math.log2(10_000 * dim / context.max_evals)), 0)
     )
     size = max(int(14 * dim * 0.5 ** (halvings / 2)), 12 * (halvings > 0))
-    return (lsrtde if dim >= 20 and not halvings else jso)(population_size=size)
+    recipe = (lsrtde if dim >= 20 and not halvings else jso)(
+        population_size=in_batches(size, context.workers)
+    )
+    return (
+        recipe
+        if context.workers == 1
+        else recipe.replace(population_schedule=_ReductionInBatches(context.workers))
+    )
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,6 +86,12 @@ class Auto(Algorithm):
         'Where gradients come from: "autodiff", charged as two evaluations, or "finite-differences". "auto" takes the '
         "first if the objective has a reverse-mode derivative, unless D <= 40 and it unrolls to 1,000 operations.",
     )
+    batch_size: int | None = integer(
+        None,
+        1,
+        "How many points can be evaluated at the same time. From 4 on, its steps fill whole batches. By default a "
+        "host objective's workers, divided among the runs.",
+    )
 
     def search(self, context: Context) -> Search:
         if context.given_rows is not None:
@@ -72,6 +101,8 @@ class Auto(Algorithm):
             has_no_slope = self.gradient == "auto" and context.integers and np.all(context.integers.mask)
             takes_differences = has_no_slope or (may_difference and context.is_unrolled())
             gradient = "finite-differences" if takes_differences else self.gradient
+            workers = self.batch_size or context.workers
+            context = replace(context, workers=workers if workers >= _FEWEST_IN_A_BATCH else 1)
             return portfolio(context, gradient, regimes_for(context))
         if context.noisy:
             return lsrtde().search(context)
@@ -92,6 +123,8 @@ def regimes_for(context: Context) -> tuple[Regime, ...]:
         first, useless = Regime.LARGE, set(Regime) - {Regime.EVOLVE}
     elif context.count_constraints():
         useless.add(Regime.AXES)
+    elif context.workers > 1:
+        useless |= {Regime.AXES} if dim < _LEAST_FILLED * in_batches(dim, context.workers) else set()
     elif not context.integers and context.max_evals <= _FEW_EVALS * dim and dim <= _LARGEST_MODELLED:
         first = Regime.MODEL
     if context.max_evals < min(250 * dim, 250 if context.integers else 2000) * dim:
@@ -103,12 +136,12 @@ def regimes_for(context: Context) -> tuple[Regime, ...]:
 
 def portfolio(context: Context, gradient: Gradient, regimes: tuple[Regime, ...]) -> Search:
     dim = context.box.dim
-    descent = Descent("descent", gradient).search(context)
+    descent = Descent("descent", gradient, context.workers).search(context)
     searches = {
         Kind.DESCENT: descent,
         Kind.AXES: AxisSearch(dim, _INTERVALS),
         Kind.TRUST_REGION: TrustRegion(dim, only_if_rough=Needs.GRADIENT in descent.traits.needs),
-        Kind.CMA_ES: CmaEs(large_capacity(dim, context.max_evals)),
+        Kind.CMA_ES: CmaEs(in_batches(large_capacity(dim, context.max_evals), context.workers)),
     }
     if Regime.EVOLVE in regimes:
         rule = Collapse(np.asarray(Restart.xtol, context.box.dtype), np.int32(Restart.patience))
@@ -121,7 +154,7 @@ def portfolio(context: Context, gradient: Gradient, regimes: tuple[Regime, ...])
         shares = turns.WITH_GRADIENTS if Needs.GRADIENT in descent.traits.needs else turns.WITH_DIFFERENCES
     needed = tuple(searches[kind] for kind in kinds_for(regimes))
     large_size = first_population(dim, context.max_evals, context.noisy)
-    return Portfolio(needed, regimes, shares.among(regimes), large_size, context.integers)
+    return Portfolio(needed, regimes, shares.among(regimes), large_size, context.integers, context.workers)
 
 
 @shows_settings()
@@ -133,7 +166,8 @@ def auto(**settings: Any) -> Auto:
     about two fifths to a member of the SHADE family, and a small one begins with a quadratic model.
 
     Without `max_evals` and `target` it stops once more search is unlikely to find a better minimum. With constraints
-    its descents are SQP, and with noise it makes none. Beyond 200 dimensions it is SHADE-ILS.
+    its descents are SQP, and with noise it makes none. Beyond 200 dimensions it is SHADE-ILS. With four or more
+    workers, each step asks for enough points to keep them all busy.
 
     Example:
         >>> import jax.numpy as jnp

@@ -31,6 +31,7 @@ from jaxshade.problem.precision import Caller
 from jaxshade.problem.variables.reading import read_space
 from jaxshade.problem.variables.spellings import check_leaves
 from jaxshade.pytree import array_module, is_traced, module
+from jaxshade.runtime.evaluation_log import TooManyFailures
 from jaxshade.runtime.fused import run_in_one_piece
 from jaxshade.runtime.host_steps import HostSteps
 from jaxshade.runtime.plan import Plan
@@ -172,6 +173,8 @@ def _run_on_host(setup: Setup, problem: CheckedProblem, jac: Any) -> LocalResult
                     runs, _, (finished,) = driver.advance(runs, until=0)
             except (ObjectiveStopped, StopIteration):
                 return result(LocalStatus.STOPPED)
+            except TooManyFailures:
+                return result(LocalStatus.NOT_FINITE)
             return result()
 
 

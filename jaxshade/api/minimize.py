@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxshade.algorithms.registry import resolve
+from jaxshade.api.evaluations import Evaluations, Rows
 from jaxshade.api.preparation import polish_reserve, prepare, with_polish
 from jaxshade.api.result import Result
 from jaxshade.api.result_maker import ResultMaker
@@ -27,17 +28,20 @@ from jaxshade.api.types import (
     Polish,
     Seed,
 )
-from jaxshade.api.watch import keeping_the_best, run_watched
+from jaxshade.api.watch import explaining_a_late_start, keeping_the_best, run_watched
+from jaxshade.checks import check_choice
 from jaxshade.core.objective import Needs
 from jaxshade.core.record import Record, Status
 from jaxshade.ops.devices import form
 from jaxshade.parts.wiring import is_users
 from jaxshade.problem import answer, arguments
 from jaxshade.problem.checked import CheckedProblem
+from jaxshade.problem.deadline import OutOfTime
 from jaxshade.problem.flaws import flaws_of
 from jaxshade.problem.precision import searching
 from jaxshade.pytree import PyTree, is_float64_on, is_traced
 from jaxshade.runtime.driver import Driver
+from jaxshade.runtime.evaluation_log import EvaluationLog
 from jaxshade.runtime.fused import Fused, layout_of, run_in_one_piece
 from jaxshade.runtime.host_steps import HostSteps
 from jaxshade.runtime.jax_steps import JaxSteps
@@ -90,13 +94,15 @@ def minimize(
     checkpoint_seconds: float = 5.0,
     allow_changes: bool = False,
     return_population: bool = False,
+    keep_evaluations: bool = False,
+    evaluations: Evaluations | None = None,
     plan: Plan | str | None = None,
 ) -> Result:
     """Minimize `fun` over a box, in one run or in many at once.
 
     It can be called under `jit`, `vmap` and `grad`, but then without `progress`, `callback`, `checkpoint`,
-    `max_seconds` or a host objective. Ctrl-C raises `KeyboardInterrupt` as ever, with the best so far as its
-    attribute `result`.
+    `max_seconds` or a host objective. An exception that ends the search, Ctrl-C's included, has the best so far as
+    its attribute `result`.
 
     Args:
         fun: `fun(x, *args)`, written in JAX for one point, or `jaxshade.host(any_function)`.
@@ -132,11 +138,15 @@ def minimize(
         tol, atol: A population ends once its values have std <= atol + tol |mean|.
         callback: Given the result so far; stops all runs by returning True or raising `StopIteration`.
         callback_every: Evaluations between callbacks, in whole generations. By default 1% of the budget.
-        checkpoint: A file to save to, at intervals and on any interruption. The same call resumes from it.
+        checkpoint: A file to save to, at intervals and on any interruption. The same call resumes from it, and
+            with a larger `max_evals` searches on from each run's best point.
         checkpoint_seconds: That interval.
         allow_changes: Whether to resume although the objective's code or data have changed. Its values at the stored
             points must still be the same.
         return_population: Whether the result is to have the final population.
+        keep_evaluations: Whether `result.evaluations` is to have every call of a host objective.
+        evaluations: Earlier ones of this host objective. The search does not pay for those points again, and
+            without `x0` starts from the best of them.
         plan: "cpu", "gpu" or a `jaxshade.Plan`, to override how the runs are laid out on the hardware.
 
     Example:
@@ -152,7 +162,9 @@ def minimize(
     args = arguments.as_args(fun, args)
     if is_transformed():
         arguments.refuse_under_trace(checkpoint=checkpoint)
+    check_choice("keep_evaluations", keep_evaluations, True, False)
     with contextlib.ExitStack() as stack:
+        stack.enter_context(explaining_a_late_start())
         saved = (
             None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint, checkpoint_seconds))
         )
@@ -172,12 +184,23 @@ def minimize(
             has_aux=has_aux,
             noisy=noisy,
             maximize=maximize,
+            deadline=deadline,
             **(options if saved is None else as_made(options, saved.defaults)),
         )
         problem = stack.enter_context(searching(make))
         if is_users(algorithm) and is_float64_on() != problem.caller.float64:
             stack.callback(forget_copies)
         run_count = 1 if runs is None else arguments.as_count("runs", runs)
+        if (keep_evaluations or evaluations is not None) and not problem.on_host:
+            raise ValueError(
+                "A JAX objective is evaluated within compiled code, which keeps no evaluations and takes none. For "
+                "keep_evaluations or evaluations, pass jaxshade.host(jax.jit(fun))."
+            )
+        given = None if evaluations is None else Rows.given(evaluations, problem.space, problem.sign)
+        budget = arguments.as_budget(max_evals, problem.box.dim, fun)
+        budgets, workers = [budget], -(-problem.host.count_workers() // run_count)
+        if saved is not None:
+            budgets, workers = saved.budgets_and_workers(budget, workers)
         setup = prepare(
             with_polish(algorithm, polish, polish_share),
             problem,
@@ -191,9 +214,12 @@ def minimize(
             atol=atol,
             return_population=return_population,
             is_sized_as_released=is_of_a_release,
+            budgets=budgets,
+            workers=workers,
+            best_known=given and given.best_point(problem.space),
         )
         check_size(setup, run_count, problem.footprint, all_at_once=callback is not None)
-        budget, plan = int(setup.task.max_evals), as_plan(plan)
+        plan = as_plan(plan)
         under_trace = is_traced(setup, problem.args, problem.space) or is_under_jit()
         if under_trace:
             arguments.refuse_under_trace(
@@ -203,7 +229,8 @@ def minimize(
         if saved is not None:
             reserve = polish_reserve(polish, polish_share, budget)
             saved.accept(
-                Resumable(Identity(problem, before=data), algorithm, setup, runs, reserve), allow_changes
+                Resumable(Identity(problem, before=data), algorithm, setup, runs, reserve, keep_evaluations),
+                allow_changes,
             )
             plan = saved.plan(plan)
         plan = complete(plan, setup, run_count, problem.footprint)
@@ -243,8 +270,11 @@ def minimize(
             evaluator = stack.enter_context(
                 problem.evaluator(with_constraint_values=Needs.CONSTRAINTS in setup.search.traits.needs)
             )
-            driver: Driver = (host := HostSteps(setup, plan, evaluator))
-            so_far = replace(so_far, aux=host.aux.of_best if has_aux else None)
+            log = EvaluationLog(evaluator, run_count, noisy=noisy, keeps_all=keep_evaluations)
+            if given:
+                log.give(given.numbers, given.values)
+            driver: Driver = (host := HostSteps(setup, plan, evaluator, log=log))
+            so_far = replace(so_far, aux=host.aux.of_best if has_aux else None, log=log, given=given)
         else:
             # A callback is due at exact counts, which a burst would pass.
             driver = (Fused if plan.fused else JaxSteps)(setup, plan, is_exact=callback is not None)
@@ -254,16 +284,24 @@ def minimize(
             records, ended, is_sound = run_watched(
                 runner, progress, algorithm.name, should_stop, every, saved, deadline
             )
-            if problem.on_host:
-                best = records.best
-                evaluator.confirm(problem.space.rounded(np.asarray(best.points)), best.fitness.value)
-                flaws = functools.partial(flaws, seen=evaluator.seen)
-            may_be_constant = np.isfinite(records.best.fitness.value).any() and not records.has_improved.any()
-            flaws = functools.partial(flaws, may_be_constant=may_be_constant)
-            records = answer.restored(problem, records, setup.task.target) if is_sound else records
-            if problem.on_host and ended != Status.BUDGET_SPENT:
-                at_the_end["probe"] = None  # the user wants no more calls
-            return replace(so_far, flaws=flaws, **(at_the_end if is_sound else {}))(records, ended, is_sound)
+            with contextlib.suppress(OutOfTime):
+                if problem.on_host:
+                    best = records.best
+                    evaluator.confirm(problem.space.rounded(np.asarray(best.points)), best.fitness.value)
+                    flaws = functools.partial(flaws, seen=evaluator.seen)
+                may_be_constant = (
+                    np.isfinite(records.best.fitness.value).any() and not records.has_improved.any()
+                )
+                flaws = functools.partial(flaws, may_be_constant=may_be_constant)
+                restored = answer.restored(problem, records, setup.task.target) if is_sound else records
+                if problem.on_host and ended != Status.BUDGET_SPENT:
+                    at_the_end["probe"] = None  # the user wants no more calls
+                return replace(so_far, flaws=flaws, **(at_the_end if is_sound else {}))(
+                    restored, ended, is_sound
+                )
+            # A call for the last checks has hung. Without them, the best point may be off an equality.
+            is_sound &= not (problem.constraints and problem.constraints.has_band)
+            return replace(so_far, violations=None)(records, Status.TIME_SPENT, is_sound)
 
 
 @functools.wraps(minimize, assigned=("__annotations__",))

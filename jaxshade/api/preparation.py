@@ -50,12 +50,15 @@ def prepare(
     atol: Any = None,
     return_population: bool = False,
     is_sized_as_released: bool = False,
+    budgets: list[int] | None = None,
+    workers: int = 1,
+    best_known: Any = None,
 ) -> Setup:
+    """`budgets` are all that the runs have had. `best_known` is a flat point, which stands in for `x0`."""
     box = problem.box
     budget = arguments.as_budget(max_evals, box.dim, problem.fun)
-    start = Start(
-        key=arguments.as_seed(seed), budget=np.int32(budget), x0=arguments.as_start(x0, problem.space)
-    )
+    first = best_known if x0 is None and best_known is not None else arguments.as_start(x0, problem.space)
+    start = Start(key=arguments.as_seed(seed), budget=np.int32(budget), x0=first)
     given_rows = len(start.x0) if start.x0 is not None and start.x0.ndim == 2 else None
     context = Context(
         box,
@@ -67,6 +70,7 @@ def prepare(
         noisy=problem.noisy,
         is_unrolled=problem.is_unrolled,
         is_sized_as_released=is_sized_as_released,
+        workers=workers,
     )
     search = algorithm.search(context)
     search = with_traced_schedules(search, box)
@@ -107,7 +111,7 @@ def prepare(
         start.budget,
         target=arguments.as_target(target, box.dtype, problem.sign),
         tolerances=tolerances,
-        milestones=arguments.as_milestones(history, budget),
+        milestones=arguments.as_grown_milestones(history, budgets or [budget]),
         stall_evals=None if stall_evals is None else np.int32(arguments.as_count("stall_evals", stall_evals)),
         may_stop=np.bool_(not (is_set or is_sized_as_released)) if search.traits.gives_verdict else None,
         has_equality=np.False_ if problem.constraints is None else problem.constraints.has_equality,

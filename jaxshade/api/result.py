@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxshade.api import result_text
+from jaxshade.api.evaluations import Evaluations
 from jaxshade.api.minima import Minimum, groups_of
 from jaxshade.api.result_plot import plot_history
 from jaxshade.checks import check_number
@@ -50,6 +51,10 @@ _MESSAGES = {
     Status.TIME_SPENT: (
         "max_seconds passed before the budget was spent. A search plans for its whole budget, so it makes better use "
         "of that time with max_evals near nfev."
+    ),
+    Status.TOO_MANY_FAILURES: (
+        "Nearly all calls have failed, so the search has stopped early. Remove the cause, narrow the bounds, or pass a "
+        "point that has a value as x0. With a checkpoint, the same call goes on."
     ),
     Status.RUNNING: "The search has not ended. This is the best point so far.",
     Status.NO_FINITE_VALUE: (
@@ -104,6 +109,10 @@ class Result:
         on_bound: In the structure of the bounds, whether each variable has ended on one. Wider bounds may do better.
         constraints: By its name, or its place in the list, each one's `value` and `violation` at `x`, and whether it
             is `active` or `broken`. None without constraints, and while the search goes on.
+        nfailed: Calls of a host objective that raised an exception in its `catch`, outlasted its `timeout`, or lost
+            their worker.
+        first_failure: The traceback of the first of those, or else what ended it.
+        evaluations: With `keep_evaluations`, those of all runs, as `jaxshade.Evaluations`.
     """
 
     x: PyTree
@@ -123,6 +132,9 @@ class Result:
     aux: PyTree = None
     on_bound: PyTree = deferrable()
     constraints: dict[Any, ConstraintReport] | None = None
+    nfailed: Array | int = 0
+    first_failure: str | None = static(default=None)
+    evaluations: Evaluations | None = static(default=None)
     #: x as `Space` has it, flat.
     _numbers: Any = None
     _positions: Any = None
@@ -132,7 +144,8 @@ class Result:
     @property
     def message(self) -> str:
         """The status in words, with advice. With several runs, a line for each status among them."""
-        return in_words(self.status, _MESSAGES)
+        failure = f"\nThe first call that failed:\n{self.first_failure}" if self.first_failure else ""
+        return in_words(self.status, _MESSAGES) + failure
 
     def best(self) -> Result:
         """The result of the best run. Axes that a `vmap` has put in front of the runs axis stay."""

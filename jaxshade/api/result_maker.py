@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxshade.api.evaluations import Rows, as_evaluations
 from jaxshade.api.result import History, Result
 from jaxshade.core.record import Record, Status
 from jaxshade.ops.rows import first_row
@@ -17,6 +18,7 @@ from jaxshade.problem.gauge import Gauge
 from jaxshade.problem.precision import Caller
 from jaxshade.problem.variables.space import Space
 from jaxshade.pytree import Deferred, array_module, held_constant, is_traced
+from jaxshade.runtime.evaluation_log import EvaluationLog
 from jaxshade.runtime.plan import Plan
 from jaxshade.runtime.setup import Setup
 
@@ -48,6 +50,7 @@ class ResultMaker:
         space: By default, only the box of the search.
         sign: -1 where the user maximizes.
         probe, gauge: Evaluate the objective and the constraints near the best points, once the search has ended.
+        log, given: A host objective's calls, and the evaluations that the search was given.
     """
 
     setup: Setup
@@ -62,6 +65,8 @@ class ResultMaker:
     sign: int = 1
     probe: Probe | None = None
     gauge: Gauge | None = None
+    log: EvaluationLog | None = None
+    given: Rows | None = None
 
     def __call__(
         self, records: Record, ended: ArrayLike = Status.BUDGET_SPENT.value, is_sound: bool = True
@@ -99,6 +104,7 @@ class ResultMaker:
                 "fun": signed(self.sign, best.fitness.value),
                 "violation": amounts,
                 "nfev": records.nfev,
+                "nfailed": self.log.nfailed.copy() if self.log else xp.zeros_like(records.nfev),
                 "njev": records.njev,
                 "nit": records.nit,
                 "status": status,
@@ -128,12 +134,21 @@ class ResultMaker:
             population=x[1],
             aux=self._of_the_runs(aux),
             on_bound=self._on_bound(space, on_bound),
+            first_failure=self.log.first_failure if self.log else None,
+            evaluations=self._evaluations(space),
             algorithm=self.algorithm,
             runs=self.runs,
             plan=self.plan,
             _sign=self.sign,
             _gives_scalars=space.gives_scalars,
         )
+
+    def _evaluations(self, space: Space) -> Any:
+        if not (self.log and self.log.keeps_all):
+            return None
+        self.log.kept = [self.log.joined(self.log.kept)]
+        own = Rows.logged(self.log.kept[0], space)
+        return as_evaluations([self.given, own] if self.given else [own], space, self.sign)
 
     def _of_the_runs(self, tree: Any) -> Any:
         return first_row(tree) if self.runs is None else tree
@@ -166,6 +181,7 @@ def _status(
         (is_out, Status.INDEX_OUT_OF_RANGE),
         (record.best.fitness.value == -np.inf, Status.UNBOUNDED),
         (~(record.best.fitness.value < np.inf) & ~is_barred, Status.NO_FINITE_VALUE),
+        (ended == Status.TOO_MANY_FAILURES.value, Status.TOO_MANY_FAILURES),
         (record.stop == Status.INVALID_INPUT.value, Status.INVALID_INPUT),
     ):
         status = xp.where(applies, np.int32(reason), status)

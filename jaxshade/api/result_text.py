@@ -64,6 +64,14 @@ def _table(result: Result) -> tuple[str, list[Row]]:
             ("violation", f"{'up to ' * bool(fun.ndim)}{np.max(np.asarray(result.violation)):.3g}", "")
         )
     rows.append(("nfev", " to ".join(f"{n:,}" for n in np.unique([nfev.min(), nfev.max()])), ""))
+    if result.first_failure:
+        rows.append(
+            (
+                "nfailed",
+                f"{np.sum(result.nfailed):,}; the first: {result.first_failure.splitlines()[-1]:.200}",
+                "",
+            )
+        )
     if not np.all(np.asarray(result.success)):
         rows.append(("advice", "see result.message", ""))
     return f"Result of {title}", rows

@@ -6,14 +6,13 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from jaxshade.core.record import Record, Status
+from jaxshade.problem.deadline import OutOfTime
 from jaxshade.problem.host_function import ObjectiveStopped
+from jaxshade.problem.workers.races import UntrustedValues
+from jaxshade.runtime.evaluation_log import TooManyFailures
 from jaxshade.runtime.host_steps import HostSteps
 from jaxshade.runtime.runner import Runner
 from jaxshade.storage.checkpoint import Checkpoint
-
-
-class _OutOfTime(Exception):
-    pass
 
 
 def run_watched(
@@ -47,7 +46,7 @@ def run_watched(
             report()
             is_late = deadline is not None and time.monotonic() > deadline
             if is_late and (on_host or runner.least_spent) and not runner.is_finished:
-                raise _OutOfTime
+                raise OutOfTime
 
         run = runner.run_in_threads
         if isinstance(runner.driver, HostSteps):
@@ -62,10 +61,12 @@ def run_watched(
                 is_due = runner.least_spent >= due
                 if is_due and should_stop and should_stop(runner.records()) and not runner.is_finished:
                     return runner.records(), Status.STOPPED_BY_CALLBACK, True
-        except _OutOfTime:
+        except OutOfTime:
             return runner.records(), Status.TIME_SPENT, True
         except ObjectiveStopped:
             return runner.records(), Status.STOPPED_BY_CALLBACK, False
+        except TooManyFailures:
+            return runner.records(), Status.TOO_MANY_FAILURES, False
         finally:
             if checkpoint:
                 checkpoint.save(runner)
@@ -74,14 +75,32 @@ def run_watched(
 
 @contextlib.contextmanager
 def keeping_the_best(so_far: Callable[[], Any]) -> Iterator[None]:
-    """Ctrl-C goes on its way, with the result so far as its attribute `result`, or None if there is none yet."""
+    """An exception goes on its way, with the result so far as its attribute `result`, or None if there is none yet."""
     try:
         yield
-    except KeyboardInterrupt as interrupt:
-        interrupt.result = result = so_far()  # type: ignore[attr-defined]
-        if result is not None:
-            interrupt.add_note(f"The best so far is this exception's attribute `result`:\n{result}")
+    except UntrustedValues:
         raise
+    except (Exception, KeyboardInterrupt) as error:
+        # What has raised may do so again, and the user's exception may have an attribute of that name, or take none.
+        with contextlib.suppress(Exception, OutOfTime):
+            result = so_far()
+            if type(getattr(error, "result", result)) is type(result):
+                error.result = result  # type: ignore[union-attr]
+                if result is not None:
+                    error.add_note(f"The best so far is this exception's attribute `result`:\n{result}")
+        raise
+
+
+@contextlib.contextmanager
+def explaining_a_late_start() -> Iterator[None]:
+    """Once the search has begun, it returns what it has."""
+    try:
+        yield
+    except OutOfTime:
+        raise TimeoutError(
+            "max_seconds has passed before the search began, in a call that measures the constraints or checks the "
+            "checkpoint. If that call hangs, give jaxshade.host a timeout."
+        ) from None
 
 
 @contextlib.contextmanager

@@ -25,6 +25,7 @@ class Context:
         noisy: Whether its search will be told means of noisy values.
         is_unrolled: Tells whether the user's code has very many operations in one stretch, as a Python loop leaves.
         is_sized_as_released: Whether it must hold the state in a checkpoint of 0.2.0.
+        workers: How many points of one run can be evaluated at the same time, by a host objective's workers.
     """
 
     box: Box
@@ -39,6 +40,7 @@ class Context:
     noisy: bool = False
     is_unrolled: Callable[[], bool] = lambda: False
     is_sized_as_released: bool = False
+    workers: int = 1
 
 
 class Algorithm(Configurable):

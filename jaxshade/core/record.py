@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     FOUND_AGAIN = 12
     SEPARABLE = 13
     STALLED = 14
+    TOO_MANY_FAILURES = 15
 
 
 @state

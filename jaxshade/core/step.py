@@ -43,6 +43,17 @@ def begin(search: Search, task: Task, start: Start, index: Array) -> Run:
     return Run(state=first, record=record.stopped_if(is_idle, Status.INVALID_INPUT))
 
 
+def go_on(search: Search, task: Task, start: Start, index: Array, record: Record) -> Run:
+    """A run whose budget has grown. Searches plan by their budgets, so a new one starts from its best point."""
+    key, best = derive_key(derive_key(start.key, index), ~record.nfev), record.best.points
+    first = start.x0 if start.x0 is not None and start.x0.ndim == 1 else task.random_point(key)
+    own = Start(key=key, budget=start.budget - record.nfev, x0=jnp.where(jnp.isnan(best), first, best))
+    verdict = None if record.verdict is None else jnp.int32(Status.RUNNING)
+    return Run(
+        state=search.init(task, own), record=replace(record, converged=jnp.bool_(False), verdict=verdict)
+    )
+
+
 def is_finished(search: Search, task: Task, run: Run) -> Array:
     return (run.record.allows(task, 1) == 0) | search.done(task, run.state)
 

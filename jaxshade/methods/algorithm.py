@@ -17,6 +17,7 @@ from jaxshade.methods.lbfgsb import Lbfgsb
 from jaxshade.methods.mts import FIRST_STEP, Mts
 from jaxshade.methods.projected_optax import Optimizer, ProjectedOptax
 from jaxshade.methods.search import GRADIENT_COST, CoordinateSearch, GradientSearch
+from jaxshade.methods.speculative import Speculative, in_batches
 from jaxshade.methods.sqp import Sqp, jacobian_cost
 
 Method = Literal["lbfgsb", "cma-es", "mts-ls1"] | Optimizer
@@ -25,6 +26,8 @@ Gradient = Literal["auto", "autodiff", "finite-differences"]
 METHODS = ("lbfgsb", "cma-es", "mts-ls1")
 #: The first step of a search that starts from a good point, as a share of the box's width.
 POLISHING_STEP = 1e-3
+# Where a gradient takes more batches than this, workers lose more by a wasted one than by waiting for a trial.
+_MOST_BATCHES = 8
 
 
 @dataclass(frozen=True, repr=False)
@@ -75,6 +78,7 @@ class Descent(Algorithm):
 
     name: str
     gradient: Gradient
+    batch_size: int = 1
 
     def search(self, context: Context) -> Search:
         box, rows, step = (
@@ -83,11 +87,17 @@ class Descent(Algorithm):
             POLISHING_STEP if context.follows else FIRST_STEP,
         )
         differences = None if takes_autodiff(self.gradient, context) else Differences.in_box(box, box.dim)
+        reals = np.flatnonzero(~context.integers.mask) if context.integers else np.arange(box.dim)
+        if differences and self.batch_size > 1 and len(reals) <= _MOST_BATCHES * self.batch_size:
+            descent = Sqp(None, rows, 0, bool(context.integers)) if rows else Bfgs(None, 0)
+            size = in_batches(len(reals) + 1, self.batch_size)
+            return Speculative(descent, differences, tuple(reals.tolist()), size, first_step=step)
         if differences and context.integers:
             differences = replace(differences, is_real=~context.integers.mask)
         if rows:
-            reals = int(np.sum(~context.integers.mask)) if context.integers else box.dim
-            return Sqp(differences, rows, jacobian_cost(reals, rows), bool(context.integers), first_step=step)
+            return Sqp(
+                differences, rows, jacobian_cost(len(reals), rows), bool(context.integers), first_step=step
+            )
         return Bfgs(differences, first_step=step)
 
 

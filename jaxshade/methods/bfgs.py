@@ -15,7 +15,7 @@ from jaxshade.core.task import Task
 from jaxshade.methods.attempt import Attempt, Attempter, is_rounding, values_of
 from jaxshade.methods.differences import Differences
 from jaxshade.methods.parabolic_search import Line
-from jaxshade.methods.search import GradientUser
+from jaxshade.methods.search import GRADIENT_COST, GradientUser
 from jaxshade.ops.linalg import matmul
 from jaxshade.pytree import select, state
 
@@ -98,6 +98,7 @@ class Bfgs(GradientUser, Attempter):
     """
 
     differences: Differences | None
+    gradient_cost: int = GRADIENT_COST
 
     def begin(self, task: Task, attempt: Attempt, x: Array, step_size: Array) -> BfgsState:
         zero, zeros, no = jnp.zeros_like(x[0]), jnp.zeros_like(x), jnp.bool_(False)

@@ -136,6 +136,14 @@ def as_milestones(history: Any, max_evals: int) -> np.ndarray | None:
     return np.array([as_count("Each count in history", count, max_evals) for count in counts], np.int32)
 
 
+def as_grown_milestones(history: Any, budgets: list[int]) -> np.ndarray | None:
+    """Where a budget has grown, evenly spaced ones stay as they were up to each earlier one."""
+    if np.ndim(history) or history is None or history is False:
+        return as_milestones(history, budgets[-1])
+    each: list[Any] = [as_milestones(history, budget) for budget in budgets]
+    return np.concatenate([own[own > before] for own, before in zip(each, [0, *budgets], strict=False)])
+
+
 def as_start(x0: Any, space: Space) -> Any:
     """A flat point or population, or None."""
     if x0 is None:

@@ -17,10 +17,13 @@ from jaxshade.core.objective import Integrality, Needs, Objective, PytreeObjecti
 from jaxshade.core.search import Search
 from jaxshade.problem import arguments
 from jaxshade.problem.arguments import as_args, explaining_a_missing_key, explaining_untraceable
-from jaxshade.problem.constraints import Constraints, as_constraints, named_constraints
+from jaxshade.problem.constraints import Condition, Constraints, WithArgs, as_constraints, named_constraints
+from jaxshade.problem.deadline import Deadline
 from jaxshade.problem.footprint import Footprint, footprint_of
 from jaxshade.problem.gauge import Gauge
 from jaxshade.problem.host import Evaluator, Host
+from jaxshade.problem.host_function import Pieces
+from jaxshade.problem.outputs import Output, Outputs, entry
 from jaxshade.problem.precision import Caller
 from jaxshade.problem.restoration import Restoration
 from jaxshade.problem.rounding import spread_points
@@ -51,6 +54,7 @@ class CheckedProblem:
     sign: int = 1
     #: Whether to look for noise and indices out of range, which takes further traces.
     is_thorough: bool = True
+    deadline: Deadline = dataclasses.field(default_factory=Deadline)
 
     @staticmethod
     def of(
@@ -67,6 +71,7 @@ class CheckedProblem:
         maximize: bool = False,
         caller: Caller | None = None,
         narrow: bool = False,
+        deadline: float | None = None,
     ) -> "CheckedProblem":
         functions = [fun, *(getattr(each, "fun", None) for each in named_constraints(constraints).values())]
         on_host = any(isinstance(function, Host) for function in functions)
@@ -78,7 +83,12 @@ class CheckedProblem:
             check_choice(name, flag, True, False)
         constraints = as_constraints(constraints, space, equality_tol, args)
         options = equality_tol, has_aux, noisy, -1 if maximize else 1
-        return CheckedProblem(fun, args, space, caller or Caller.now(), constraints, *options)
+        problem = CheckedProblem(
+            fun, args, space, caller or Caller.now(), constraints, *options, deadline=Deadline(deadline)
+        )
+        return dataclasses.replace(
+            problem, given_constraints=constraints and _connected(problem, constraints)
+        )
 
     @property
     def box(self) -> Box:
@@ -124,12 +134,14 @@ class CheckedProblem:
         return Restoration(read, space.given_box, space.is_real, space.warp)
 
     def _reader(self, method: Callable[..., Any], constraints: Constraints) -> Any:
-        """A method of the constraints as a function of a flat point."""
+        """A method of the constraints as a function of a flat point or, on the host, of several."""
         x_at = self.space.x_at
 
-        def on_host(point: np.ndarray) -> Any:
+        def on_host(points: np.ndarray) -> list[Any]:
             with self.caller.entered():
-                return method(constraints, point, lambda flat: x_at(flat.copy()))
+                for outputs in constraints.outputs:
+                    outputs.fetch(points)
+                return [method(constraints, point, lambda flat: x_at(flat.copy())) for point in points]
 
         if self.on_host:
             return on_host
@@ -230,21 +242,29 @@ class CheckedProblem:
     def footprint(self) -> Footprint:
         return Footprint(on_host=True) if self.on_host else footprint_of(self.objective, self.box)
 
-    def evaluator(self, *, with_constraint_values: bool = False, is_checked: bool = True) -> Evaluator:
-        fun = self.fun if isinstance(self.fun, Host) else Host(self.fun)
+    @property
+    def host(self) -> Host:
+        return self.fun if isinstance(self.fun, Host) else Host(self.fun)
+
+    def evaluator(
+        self, *, with_constraint_values: bool = False, is_checked: bool = True, points: int | None = None
+    ) -> Evaluator:
+        """`points` is the most that it will get at once, if that is known."""
         constraints = self.constraints
         if constraints is not None and with_constraint_values:
             constraints = dataclasses.replace(constraints, reported_rows=self.count_constraints())
-        # An objective that is written in JAX stays in the search's precision.
-        within: Any = self.caller.entered if fun is self.fun else contextlib.nullcontext
-        return Evaluator(
-            fun, self.args, self.space, constraints, self.has_aux, self.noisy, within, is_checked, self.sign
-        )
+        fun = self.host if points is None else self.host.for_points(points)
+        options = self.has_aux, self.noisy, self._within(self.fun), is_checked, self.sign, self.deadline
+        return Evaluator(fun, self.args, self.space, constraints, *options)
+
+    def _within(self, fun: Any) -> Any:
+        """An objective that is written in JAX stays in the search's precision."""
+        return self.caller.entered if isinstance(fun, Host) else contextlib.nullcontext
 
     def evaluate_on_host(self, points: np.ndarray) -> np.ndarray:
         """A row for each point, with its value and its violation."""
         table = np.zeros((len(points), 2))
-        with self.evaluator(is_checked=False) as evaluator:
+        with self.evaluator(is_checked=False, points=len(points)) as evaluator:
             for rows, found in evaluator.evaluate(points):
                 table[rows, 0], table[rows, 1] = found.values, found.violations
         return table
@@ -334,3 +354,51 @@ class CheckedProblem:
         if self.is_thorough:
             arguments.check_indices(trace, name, self.box.dim)
         return trace
+
+
+def _connected(problem: CheckedProblem, constraints: Constraints) -> Constraints:
+    """With functions for those that name an entry of the aux, and with the workers of those that have any."""
+
+    def outputs(fun: Any, args: Any, bars: Constraints | None, sizes: dict[Any, int]) -> Outputs:
+        def evaluate(points: np.ndarray) -> Pieces:
+            host = (fun if isinstance(fun, Host) else Host(fun)).for_points(len(points))
+            options: Any = "only" if None in sizes else True, problem.noisy, problem._within(fun), False, 1
+            with Evaluator(host, args, problem.space, bars, *options, problem.deadline) as evaluator:  # type: ignore[misc]
+                yield from evaluator.evaluate(points)
+
+        return Outputs(evaluate, sizes)
+
+    def with_workers(c: Condition) -> Condition:
+        fun, args = (c.fun.fun, c.fun.args) if isinstance(c.fun, WithArgs) else (c.fun, ())
+        if not (isinstance(fun, Host) and (fun.workers != 1 or fun.processes or fun.may_fail)):
+            return c
+        own = outputs(dataclasses.replace(fun, vectorized=False), args, None, {None: c.lower.size})
+        return dataclasses.replace(c, fun=Output(own, None))
+
+    constraints = dataclasses.replace(constraints, each=tuple(map(with_workers, constraints.each)))
+    named: dict[Any, Condition] = {c.fun: c for c in constraints.each if isinstance(c.fun, str)}
+    if not named:
+        return constraints
+    if problem.fun is None or not problem.has_aux or (problem.noisy and not problem.on_host):
+        raise ValueError(
+            f"The constraint on {next(iter(named))!r} reads the aux, so it needs minimize with has_aux=True, "
+            "and under noise a host objective. Otherwise give the constraint a function."
+        )
+    if any(c.kept is not None for c in constraints.each if isinstance(c.fun, str)):
+        raise ValueError(
+            "A constraint that reads the aux is known only after the call, so it cannot keep_feasible."
+        )
+    sizes = {key: c.lower.size for key, c in named.items()}
+    of_aux = outputs(problem.fun, problem.args, constraints.barring(), sizes)
+
+    def reading(key: str) -> Any:
+        if problem.on_host:
+            return Output(of_aux, key)
+        return WithArgs(
+            lambda x, fun, *args: entry(as_pair(fun(x, *args))[1], key), (problem.fun, *problem.args)
+        )
+
+    each = (
+        dataclasses.replace(c, fun=reading(c.fun)) if isinstance(c.fun, str) else c for c in constraints.each
+    )
+    return dataclasses.replace(constraints, each=tuple(each))

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxshade.core.bounds import Box
 from jaxshade.ops.linalg import matmul
+from jaxshade.problem.outputs import Output, Outputs
 from jaxshade.problem.rounding import quantile
 from jaxshade.problem.variables.kinds import Objects
 from jaxshade.problem.variables.space import Space
@@ -30,7 +31,8 @@ class Constraint:
     """low <= fun(x, *args) <= high, where `args` are the objective's. Equal limits make an equality.
 
     Attributes:
-        fun: Returns a number or an array.
+        fun: Returns a number or an array. `jaxshade.host` gives a costly one workers of its own. In its place, a string
+            names an entry of the objective's aux, so that one call gives the value and the constraints together.
         low, high: A number, or one for each of those values. Either may be left out.
         keep_feasible: Whether the objective must not be called where this fails.
 
@@ -42,7 +44,7 @@ class Constraint:
         (4.0, True)
     """
 
-    fun: Callable[..., Any]
+    fun: Callable[..., Any] | str
     low: ArrayLike | list[float] | None = None
     high: ArrayLike | list[float] | None = None
     _: dataclasses.KW_ONLY
@@ -50,7 +52,7 @@ class Constraint:
 
 
 @module
-class _WithArgs:
+class WithArgs:
     fun: Callable[..., Any]
     args: tuple[Any, ...]
 
@@ -102,7 +104,9 @@ class Condition:
     finest: Any = None
     is_relative: bool = static(default=False)
 
-    def values(self, x: Any) -> Any:
+    def values(self, point: Any, prepare: Callable[[Any], Any]) -> Any:
+        """`prepare` makes the function's own argument from the flat point."""
+        x = point if isinstance(self.fun, Output) else prepare(point)
         values = _flat(self.fun(x), array_module(x))
         if self.lower.size not in (1, values.size):
             raise ValueError(
@@ -140,6 +144,17 @@ class Constraints:
         return any(constraint.kept is not None for constraint in self.each)
 
     @property
+    def outputs(self) -> list[Outputs]:
+        """The costly calls that they read."""
+        return list(dict.fromkeys(c.fun.outputs for c in self.each if isinstance(c.fun, Output)))
+
+    def barring(self) -> "Constraints | None":
+        """Only those that may bar a point."""
+        each = tuple(c for c in self.each if c.kept is not None)
+        each = tuple(dataclasses.replace(c, is_relative=c.is_relative and c.finest is not None) for c in each)
+        return dataclasses.replace(self, each=each, reported_rows=0) if each else None
+
+    @property
     def has_equality(self) -> Any:
         return functools.reduce(operator.or_, (constraint.has_equality for constraint in self.each))
 
@@ -148,7 +163,6 @@ class Constraints:
         return (1 + 3 * self.reported_rows,) if self.reported_rows else ()
 
     def __call__(self, point: Any, prepare: Callable[[Any], Any]) -> tuple[Any, Any]:
-        """`prepare` makes each constraint's own argument from a flat point."""
         violation, barred, table = 0, None, self._each_table(point, prepare)
         for constraint, own in zip(self.each, table, strict=True):
             amounts = excess(own)
@@ -163,7 +177,7 @@ class Constraints:
         return violation, barred
 
     def values(self, point: Any, prepare: Callable[[Any], Any]) -> list[Any]:
-        return [constraint.values(prepare(point)) for constraint in self.each]
+        return [constraint.values(point, prepare) for constraint in self.each]
 
     def table(self, point: Any, prepare: Callable[[Any], Any]) -> Any:
         """(3, M): each row's value, lower limit and upper limit."""
@@ -229,7 +243,7 @@ class Constraints:
         change = xp.zeros_like(values)
         if xp is jnp or np.any(is_equality & (np.abs(values - constraint.lower) <= most)):
             for moved in neighbours(self.box, self.is_real, self.warp, point):
-                change = xp.fmax(change, xp.abs(constraint.values(prepare(moved)) - values))
+                change = xp.fmax(change, xp.abs(constraint.values(moved, prepare) - values))
         margin = xp.where(is_equality, xp.minimum(change, most) + self._least(constraint), 0)
         return margin if xp is np else jax.lax.stop_gradient(margin)
 
@@ -330,13 +344,15 @@ def _function_and_limits(
 ) -> tuple[Any, Any, Any]:
     if isinstance(constraint, Constraint):
         low, high = constraint.low, constraint.high
-        if not callable(constraint.fun) or (low is None and high is None):
+        if not (callable(constraint.fun) or isinstance(constraint.fun, str)) or (
+            low is None and high is None
+        ):
             raise TypeError(
                 f"The constraint {name!r} needs a function and a limit, as in jaxshade.Constraint(g, high=0), "
                 f"but is {constraint!r:.200}."
             )
         return (
-            _WithArgs(constraint.fun, args),
+            constraint.fun if isinstance(constraint.fun, str) else WithArgs(constraint.fun, args),
             -np.inf if low is None else low,
             np.inf if high is None else high,
         )

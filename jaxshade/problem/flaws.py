@@ -74,7 +74,7 @@ def _is_constant(problem: CheckedProblem, box: Box, x: Any, values: Any, seen: A
     if len(seen) == 1 or len(np.unique(np.append(values, seen))) > 1:
         return False
     points = problem.space.rounded(rounding.spread_points(box, _MOST_PROBES_ON_HOST))
-    with problem.evaluator(is_checked=False) as evaluator:
+    with problem.evaluator(is_checked=False, points=1) as evaluator:
         found = (next(evaluator.evaluate(point[None]))[1].values.astype(box.dtype) for point in points)
         return is_free and np.isfinite(values[0]) and all(value == values[0] for value in found)
 

@@ -40,7 +40,7 @@ class Gauge:
     """In NumPy, unless something is traced.
 
     Attributes:
-        read: `Constraints.values` of a flat point.
+        read: `Constraints.values` of a flat point or, on the host, of each of several.
         limits: For each constraint, its lower and upper limits, and the width of the band around an equality.
     """
 
@@ -65,7 +65,7 @@ class Gauge:
     def tables(self, points: Any) -> list[Any]:
         """For each constraint, its values in a row for each of the rounded points."""
         if not isinstance(self.read, Traced):
-            return [np.array(table) for table in zip(*map(self.read, points), strict=True)]
+            return [np.array(table) for table in zip(*self.read(points), strict=True)]
         read, points = held_constant((self.read, points))
         if is_traced(read, points):
             return over_rows(read, points)

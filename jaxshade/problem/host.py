@@ -5,14 +5,17 @@ import dataclasses
 import numbers
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxshade.checks import check_number
 from jaxshade.core.bounds import as_box
 from jaxshade.machine import cores
-from jaxshade.problem.host_function import PIECE_SECONDS, HostFunction, ObjectiveStopped, Pieces
+from jaxshade.problem.deadline import Deadline
+from jaxshade.problem.host_function import PIECE_SECONDS, HostFunction, HostValues, ObjectiveStopped, Pieces
+from jaxshade.problem.outputs import Outputs
 from jaxshade.problem.variables.space import Space
 from jaxshade.problem.workers.executor import Pool
 from jaxshade.problem.workers.processes import Processes
@@ -35,15 +38,37 @@ class Host:
     vectorized: bool = False
     workers: Workers = 1
     processes: bool | None = None
+    timeout: float | None = None
+    catch: tuple[type[Exception], ...] = ()
 
     def __call__(self, x: Any, *args: Any) -> Any:
         return self.fn(x, *args)
+
+    @property
+    def may_fail(self) -> bool:
+        return bool(self.timeout or self.catch)
+
+    def count_workers(self) -> int:
+        """Pools have no public way to say how large they are. An unknown one counts as one worker."""
+        pool: Any = getattr(self.workers, "__self__", self.workers)
+        if isinstance(pool, numbers.Integral):
+            return cores() if pool == -1 else int(pool)
+        if hasattr(client := getattr(pool, "_client", None), "nthreads"):
+            return max(sum(client.nthreads().values()), 1)  # type: ignore[union-attr]
+        return getattr(pool, "_max_workers", None) or getattr(pool, "_processes", 1)
+
+    def for_points(self, count: int) -> "Host":
+        """With no more workers to start than there are points."""
+        if not isinstance(self.workers, numbers.Integral) or self.count_workers() <= count:
+            return self
+        return dataclasses.replace(self, workers=max(count, 1), processes=self.processes is not False)
 
     @contextlib.contextmanager
     def batches(self, dim: int, args: tuple[Any, ...] = ()) -> Iterator[Callable[[ArrayLike], np.ndarray]]:
         """The workers, for a loop of your own: a context that gives a function from (n, dim) points to n values.
 
-        The objective may be noisy. If it is not, calls that disturb each other raise a `RuntimeError`.
+        The objective may be noisy. If it is not, calls that disturb each other raise a `RuntimeError`. With
+        `catch` or `timeout`, a call that fails gives NaN.
         """
         space = Space.of_box(as_box([(-np.inf, np.inf)] * dim))
 
@@ -55,6 +80,8 @@ class Host:
             try:
                 for rows, found in evaluator.evaluate(points):
                     values[rows] = found.values
+                    if found.failures and not self.may_fail:
+                        raise RuntimeError(*list(found.failures.values())[:1])
             except ObjectiveStopped:
                 raise StopIteration from None
             return values
@@ -65,7 +92,13 @@ class Host:
 
 
 def host(
-    fn: Callable[..., object], vectorized: bool = False, workers: Workers = 1, processes: bool | None = None
+    fn: Callable[..., object],
+    vectorized: bool = False,
+    workers: Workers = 1,
+    processes: bool | None = None,
+    *,
+    timeout: float | None = None,
+    catch: type[Exception] | tuple[type[Exception], ...] = (),
 ) -> Host:
     """Wrap an objective that JAX cannot trace: NumPy code, a simulator, a subprocess.
 
@@ -76,14 +109,20 @@ def host(
     With more workers, the best point and a few others are evaluated again, alone. A different value raises a
     `RuntimeError`, since the calls then disturb each other, as when they all write to one file.
 
+    A call *fails* if it raises an exception in `catch`, outlasts `timeout`, or its worker process dies. Its point
+    then has the value NaN, the search goes on, and the result has `nfailed` and `first_failure`.
+
     Args:
         fn: `fn(x, *args)`, which returns a real number. A masked value counts as NaN.
         vectorized: Whether `fn` takes n points at once, one in each row, and returns n numbers.
-        workers: How many processes call `fn` (-1 for one on each core), any `concurrent.futures` executor, or a
-            function like `map`, such as that of a `multiprocessing.Pool`. A pool is left running. Each process
-            has its own copy of `fn` and `args`, as they were when the search began.
+        workers: How many processes call `fn` (-1 for one on each core), any `concurrent.futures` executor, such as a
+            Dask client's, or a function like `map`, such as that of a `multiprocessing.Pool`. A pool is left running.
+            Each process has its own copy of `fn` and `args`, as they were when the search began.
         processes: False makes a count of workers mean threads, which share `fn` and need nothing pickled. True
             gives even a single worker a process of its own.
+        timeout: The seconds after which a call is ended, with any program that it has started. Every worker then
+            makes its calls in a process of its own.
+        catch: The exceptions that mean that a point has no value. Any other ends the search.
 
     Example:
         >>> import numpy as np
@@ -108,7 +147,17 @@ def host(
         raise TypeError(
             f"processes must be True, False or None, but is {processes!r}. A count goes in workers."
         )
-    return Host(fn, bool(vectorized), workers, None if processes is None else bool(processes))
+    processes = None if processes is None else bool(processes)
+    if timeout is not None:
+        check_number("timeout", timeout, 0.001)
+        if processes is False:
+            raise ValueError(
+                "A thread cannot be ended, so timeout needs processes. Leave out processes=False."
+            )
+    caught = tuple(catch) if isinstance(catch, tuple | list) else (catch,)
+    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in caught):
+        raise TypeError(f"catch must be classes of exceptions, such as (ArithmeticError,), but is {catch!r}.")
+    return Host(fn, bool(vectorized), workers, processes, timeout, caught)
 
 
 class Evaluator:
@@ -130,29 +179,42 @@ class Evaluator:
         args: tuple[Any, ...],
         space: Space,
         constraints: Any = None,
-        has_aux: bool = False,
+        has_aux: bool | Literal["only"] = False,
         noisy: bool | None = False,
         within: Callable[[], contextlib.AbstractContextManager[Any]] = contextlib.nullcontext,
         is_checked: bool = True,
         sign: int = 1,
+        deadline: Deadline | None = None,
     ) -> None:
         self._within, self.seen, self._is_collecting = within, np.zeros(0), True
         self.has_aux, self.reported_rows = has_aux, constraints.reported_rows if constraints else 0
-        self._call = HostFunction(objective.fn, objective.vectorized, args, space, constraints, has_aux, sign)
+        self.space, self.may_fail, self._deadline = space, objective.may_fail, deadline or Deadline()
+        self._whole = HostFunction(
+            objective.fn, objective.vectorized, args, space, constraints, has_aux, sign, objective.catch
+        )
+        self._outputs: list[Outputs] = constraints.outputs if constraints else []
+        self._from_aux = next((each for each in self._outputs if each.are_the_objectives), None)
+        # Constraints that read the aux must wait for it, so a call knows only those that may bar it.
+        self._call = (
+            dataclasses.replace(self._whole, constraints=constraints.barring())
+            if self._from_aux
+            else self._whole
+        )
         workers: Any = objective.workers
-        is_count = isinstance(workers, numbers.Integral)
-        self._count = int(workers) if is_count and workers != -1 else cores()
+        is_count, limits = isinstance(workers, numbers.Integral), (objective.timeout, self._deadline)
+        self.workers = objective.count_workers()
+        self._count = self.workers if is_count else max(self.workers, cores())
         is_serial = is_count and self._count == 1
         self._workers: Processes | Pool | None = None
         if not is_count:
-            self._workers = Pool(self._call, workers)
-        elif objective.processes or not is_serial:
+            self._workers = Pool(self._call, workers, *limits)
+        elif objective.processes or objective.timeout or not is_serial:
             uses_threads = objective.processes is False
             with within():
-                self._workers = (Pool if uses_threads else Processes)(self._call, self._count)
+                self._workers = (Pool if uses_threads else Processes)(self._call, self._count, *limits)
         shared = self._workers if is_checked and not is_serial else None
         self._noisy, self._may_repeat_draws = noisy, shared is not None and objective.processes is not False
-        self._races = shared and RaceCheck(shared.alone, noisy, sign)
+        self._races = shared and RaceCheck(self._alone, noisy, sign)
 
     def __enter__(self) -> Self:
         return self
@@ -178,8 +240,9 @@ class Evaluator:
             yield piece
 
     def _pieces(self, points: np.ndarray) -> Pieces:
+        self._fetch_constraints(points)
         if (workers := self._workers) is None:
-            return self._here(points)
+            return self._each_completed(points, self._here(points))
         size = max(1, -(-len(points) // self._count)) if self._call.vectorized else 1
         calls = [slice(start, start + size) for start in range(0, len(points), size)]
 
@@ -187,10 +250,52 @@ class Evaluator:
             if noisy and self._may_repeat_draws and len(points):
                 self._may_repeat_draws = False
                 refuse_copied_noise(workers, points)
-            return workers.evaluate(points, calls, noisy)
+            return self._each_completed(points, workers.evaluate(points, calls, noisy))
 
         # A single worker's generators are copies too, which would repeat the last search's draws.
         return self._races.watch(points, evaluate) if self._races else evaluate(self._noisy is not False)
+
+    def _alone(self, points: np.ndarray) -> list[HostValues | None]:
+        assert self._workers is not None
+        for point in points:
+            self._fetch_constraints(point[None], anew=True)
+        pairs = zip(points, self._workers.alone(points), strict=True)
+        return [found and self._completed(point[None], found) for point, found in pairs]
+
+    def _fetch_constraints(self, points: np.ndarray, anew: bool = False) -> None:
+        """Those that have workers of their own."""
+        for outputs in self._outputs:
+            if outputs is not self._from_aux:
+                outputs.fetch(points, anew)
+
+    def _each_completed(self, points: np.ndarray, pieces: Pieces) -> Pieces:
+        return ((rows, self._completed(points[rows], found)) for rows, found in pieces)
+
+    def _completed(self, points: np.ndarray, found: HostValues) -> HostValues:
+        """With the constraints that read the aux, and with the failures of those that are called by themselves."""
+        if not self._outputs:
+            return found
+        if self._from_aux:
+            self._from_aux.note(points, found)
+            violations, barred = self._whole.check(points)
+            # A barred point has no aux, so what has barred it must show the way.
+            violations.reshape(len(points), -1)[barred, 0] = found.violations[barred]
+            found = found._replace(violations=violations)
+        failures = {
+            row: why
+            for each in self._outputs
+            for row, point in enumerate(points)
+            if (why := each.failure(point))
+        }
+        found.values[list(failures)] = np.nan
+        return found._replace(failures=failures | dict(found.failures))
+
+    def violations(self, points: np.ndarray) -> np.ndarray:
+        """As `evaluate` gives them, for points whose values are known."""
+        with self._within():
+            for outputs in self._outputs:
+                outputs.fetch(points)
+            return self._whole.check(points)[0]
 
     def confirm(self, points: ArrayLike = (), values: ArrayLike = ()) -> None:
         """Call this before returning a result, with its points in rows. It raises if calls disturbed each other."""
@@ -202,7 +307,8 @@ class Evaluator:
         start = 0
         while start < len(points):
             stop = len(points) if self._call.vectorized else start + _MOST_ROWS
-            found, error = self._call.run(points[start:stop], seconds=PIECE_SECONDS)
+            with self._deadline.interrupting():
+                found, error = self._call.run(points[start:stop], seconds=PIECE_SECONDS)
             if count := len(found.values):
                 yield slice(start, start + count), found
             if error is not None:

@@ -4,8 +4,9 @@ import dataclasses
 import math
 import operator
 import time
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+import traceback
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -27,12 +28,21 @@ class ObjectiveStopped(Exception):
     """The objective raised `StopIteration`, which must not pass through generators and pools as it is."""
 
 
+class CallFailed(Exception):
+    """A call has left its points without a value. The message says why, and is a traceback if it raised."""
+
+
 class HostValues(NamedTuple):
-    """For each of some points, its value, its violation and, with `has_aux`, what else the objective returned."""
+    """For each of some points, its value, its violation and, with `has_aux`, what else the objective returned.
+
+    Attributes:
+        failures: By row, why the call has failed. The value is then NaN, and the aux None.
+    """
 
     values: np.ndarray
     violations: np.ndarray
     aux: list[Any]
+    failures: Mapping[int, str] = {}
 
 
 #: Some rows of a batch of points at a time, each time with what was found there.
@@ -48,9 +58,11 @@ class HostFunction:
     args: tuple[Any, ...]
     space: Space
     constraints: Any
-    has_aux: bool
+    #: With "only", the function returns no value beside its aux.
+    has_aux: bool | Literal["only"]
     #: -1 to maximize.
     sign: int = 1
+    catch: tuple[type[Exception], ...] = ()
 
     def __call__(self, piece: tuple[np.ndarray, Checked | None]) -> HostValues | None:
         """None if the search is to stop."""
@@ -66,12 +78,13 @@ class HostFunction:
         values: list[float] = []
         violations: list[float] = []
         aux: list[Any] = []
+        failures: dict[int, str] = {}
         error, clock = None, time.perf_counter
         deadline = clock() + seconds
         try:
             if self.vectorized:
                 return self._block(points, checked), None
-            if not (self.constraints or self.has_aux or checked):
+            if not (self.constraints or self.has_aux or checked or self.catch):
                 fn, args, sign = self.fn, self.args, self.sign
                 for x in self.arguments(points):
                     value = fn(x, *args)
@@ -80,12 +93,14 @@ class HostFunction:
                         break
             else:
                 for row, x in enumerate(self.arguments(points)):
-                    value, violation, extra = self._point(
+                    value, violation, extra, failure = self._point(
                         x, points[row], checked and (checked[0][row], checked[1][row])
                     )
                     violations.append(violation)
                     aux.append(extra)
                     values.append(value)
+                    if failure:
+                        failures[row] = failure
                     if clock() > deadline:
                         break
         except BaseException as raised:
@@ -93,7 +108,9 @@ class HostFunction:
         # Ctrl-C may have come between two appends.
         count = len(values)
         excess = np.array(violations[:count], float) if violations else np.zeros(count)
-        return HostValues(np.array(values, float), excess, aux[:count] if self.has_aux else []), error
+        return HostValues(
+            np.array(values, float), excess, aux[:count] if self.has_aux else [], failures
+        ), error
 
     def arguments(self, points: np.ndarray) -> Iterable[Any]:
         """The x of each call for these points."""
@@ -111,35 +128,49 @@ class HostFunction:
     def _as_given(self, flat: np.ndarray) -> Any:
         return self.space.x_at(flat.copy())
 
-    def _point(self, x: Any, flat: np.ndarray, checked: Any) -> tuple[float, float, Any]:
-        """The value, violation and aux. Constraints come second unless they may bar, so can reuse the call's work."""
+    def _returned(self, x: Any) -> Any:
+        try:
+            return self.fn(x, *self.args)
+        except (StopIteration, CallFailed):
+            raise
+        except self.catch:
+            raise CallFailed(traceback.format_exc()) from None
+
+    def _point(self, x: Any, flat: np.ndarray, checked: Any) -> tuple[float, float, Any, str | None]:
+        """The value, violation, aux and failure. Constraints come second unless they may bar, to reuse its work."""
         if not checked and self.constraints and self.constraints.may_bar:
             checked = self.constraints(flat, self._as_given)
         if checked and checked[1]:
-            return np.inf, checked[0], None
-        value, aux = self.fn(x, *self.args), None
-        if self.has_aux:
-            value, aux = as_pair(value)
-            aux = _map_leaves(_copied, aux)
+            return np.inf, checked[0], None, None
+        try:
+            value, aux, failure = self._returned(x), None, None
+            if self.has_aux:
+                value, aux = (0.0, value) if self.has_aux == "only" else as_pair(value)
+                aux = _map_leaves(_copied, aux)
+        except CallFailed as failed:
+            value, aux, failure = np.nan, None, str(failed)
         value = self.sign * _as_float(value)
         if not checked and self.constraints:
             checked = self.constraints(flat, self._as_given)
-        return value, checked[0] if checked else 0.0, aux
+        return value, checked[0] if checked else 0.0, aux, failure
 
     def _block(self, points: np.ndarray, checked: Checked | None) -> HostValues:
-        if checked is None and not (self.constraints and self.constraints.may_bar):
-            values, aux = self._call_once(points)
-            return HostValues(values, self.check(points)[0], aux)
-        violations, barred = checked or self.check(points)
-        values, aux = np.full(len(points), np.inf), []
-        if not barred.all():
-            values[~barred], aux = self._call_once(points[~barred])
+        if checked is None and self.constraints and self.constraints.may_bar:
+            checked = self.check(points)
+        barred = checked[1] if checked else np.zeros(len(points), bool)
+        values, aux, failures = np.full(len(points), np.inf), [], {}
+        try:
+            if not barred.all():
+                values[~barred], aux = self._call_once(points[~barred])
+        except CallFailed as failed:
+            failures = dict.fromkeys(np.flatnonzero(~barred).tolist(), str(failed))
+            values[~barred], aux = np.nan, [None] * len(failures) * bool(self.has_aux)
         for row in np.flatnonzero(barred) if self.has_aux else ():
             aux.insert(row, None)
-        return HostValues(values, violations, aux)
+        return HostValues(values, (checked or self.check(points))[0], aux, failures)
 
     def _call_once(self, points: np.ndarray) -> tuple[np.ndarray, list[Any]]:
-        returned = self.fn(self._as_given(points), *self.args)
+        returned = self._returned(self._as_given(points))
         values = as_floats(as_pair(returned)[0] if self.has_aux else returned)
         if values.shape not in ((len(points),), (len(points), 1)):
             raise ValueError(

@@ -47,7 +47,7 @@ class Restoration:
     """Gauss-Newton steps by finite differences, in NumPy unless something is traced.
 
     Attributes:
-        read: `Constraints.exact_table` of a flat point.
+        read: `Constraints.exact_table` of a flat point or, on the host, of each of several.
     """
 
     read: Callable[[Any], Any]
@@ -90,7 +90,7 @@ class Restoration:
 
     def _rows(self, points: Any) -> Any:
         if not isinstance(self.read, Traced):
-            return np.array([self.read(point) for point in points])
+            return np.array(self.read(points))
         constraint_values = over_rows(*lax.stop_gradient((self.read, points)))
         return constraint_values if is_traced(constraint_values) else np.asarray(constraint_values)
 

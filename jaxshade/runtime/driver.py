@@ -7,7 +7,7 @@ from jaxshade.core.record import Record
 from jaxshade.core.step import Run
 from jaxshade.runtime.compiler import Compiler
 from jaxshade.runtime.plan import Plan, form_of, options_of
-from jaxshade.runtime.setup import Setup, begin
+from jaxshade.runtime.setup import Setup, begin, go_on
 
 
 class Driver:
@@ -31,14 +31,25 @@ class Driver:
         """The runs with these numbers. A negative one only fills up the chunk."""
         return self._begin(indices)
 
-    def advance(self, runs: object, until: int) -> tuple[object, np.ndarray, np.ndarray]:
-        """One segment, and then each run's count of evaluations and whether it has finished."""
+    def go_on(self, indices: np.ndarray, records: Record) -> Run:
+        """The same runs with new searches, for what the budget leaves after these records."""
+        placed, shapes = (
+            self._placed,
+            (jax.ShapeDtypeStruct(indices.shape, indices.dtype), self.shapes.record),
+        )
+        program = self._compiler.compile(
+            go_on, (placed.search, placed.task, placed.start), shapes, seldom_runs=True
+        )
+        return program((indices, records))
+
+    def advance(self, runs: object, until: int, first_run: int = 0) -> tuple[object, np.ndarray, np.ndarray]:
+        """One segment of the chunk with that run, and then each run's count and whether it has finished."""
         raise NotImplementedError
 
     def unpacked(self, runs: object) -> Run:
         assert isinstance(runs, Run)
         return runs
 
-    def record(self, runs: object) -> Record:
+    def record(self, runs: object, first_run: int = 0) -> Record:
         """All that is known of the runs between two segments."""
         return self.unpacked(runs).record

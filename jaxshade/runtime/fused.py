@@ -46,7 +46,7 @@ class Fused(Driver):
         self._is_whole, self._at_once, self._lock = is_whole, plan.chunk_size or 1, threading.Lock()
         self._advance = self._compiled()
 
-    def advance(self, runs: object, until: int) -> tuple[Run, np.ndarray, np.ndarray]:
+    def advance(self, runs: object, until: int, first_run: int = 0) -> tuple[Run, np.ndarray, np.ndarray]:
         while True:
             program = self._advance
             if (factor := shortage(program.working_bytes, self.plan)) > 1 and self._split(program, factor):

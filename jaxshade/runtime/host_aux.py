@@ -1,6 +1,7 @@
 """Keeping what a host objective returned beside its value, for each run's best point."""
 
 import collections
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxshade.core.record import Record
+from jaxshade.problem.deadline import OutOfTime
 from jaxshade.problem.host import Evaluator
 from jaxshade.problem.host_function import HostValues
 from jaxshade.pytree import is_unsortable
@@ -39,7 +41,8 @@ class HostAux:
         for point, value in self._bests(records):
             name = self._name(point, value)
             if name not in self._kept and not np.isnan(point).any():
-                self._kept[name] = next(self._evaluator.evaluate(point[None]))[1].aux[0]
+                with contextlib.suppress(OutOfTime):
+                    self._kept[name] = next(self._evaluator.evaluate(point[None]))[1].aux[0]
             found.append(self._kept.get(name))
         return _stacked(found)
 

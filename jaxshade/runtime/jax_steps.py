@@ -39,7 +39,7 @@ class JaxSteps(Stepwise):
 
         super().__init__(setup, plan, told, rows)
 
-    def advance(self, runs: object, until: int) -> tuple[Held, np.ndarray, np.ndarray]:
+    def advance(self, runs: object, until: int, first_run: int = 0) -> tuple[Held, np.ndarray, np.ndarray]:
         held, traits, steps = self.ask(runs), self.setup.search.traits, 0
         while True:
             places, nfev = held.progress

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxshade.core.record import Record
+from jaxshade.core.step import Run
 from jaxshade.pytree import float64_on
 from jaxshade.runtime.driver import Driver
 
@@ -65,11 +66,24 @@ class Runner:
     def records(self) -> Record:
         """Every run's record so far, in NumPy arrays."""
         chunks = [chunk or self.begun(index) for index, chunk in enumerate(list(self.chunks))]
-        records = [chunk.runs if chunk.is_finished else self.driver.record(chunk.runs) for chunk in chunks]
+        records = [
+            chunk.runs
+            if chunk.is_finished
+            else self.driver.record(chunk.runs, index * self.driver.chunk_runs)
+            for index, chunk in enumerate(chunks)
+        ]
         return jax.tree.map(lambda *arrays: np.concatenate(arrays)[: self._count], *records)
 
     def begun(self, index: int) -> Chunk:
         return Chunk(self.driver.begin(self._numbers[index]))
+
+    def go_on(self, index: int, records: Record) -> None:
+        """From the records that a chunk has made with a smaller budget."""
+        records = self.driver.record(Run(state=None, record=records), index * self.driver.chunk_runs)
+        spent = int(
+            np.min(np.asarray(records.nfev), where=np.asarray(records.is_running), initial=self.budget)
+        )
+        self.chunks[index] = Chunk(self.driver.go_on(self._numbers[index], records), spent)
 
     def run_here(self, until: int, observe: Callable[[], None]) -> None:
         """Bring every run to `until` evaluations in this thread."""
@@ -111,7 +125,9 @@ class Runner:
         stride, quickest = max(1, self._stride // _MOST_GROWTH), float("inf")
         while not chunk.is_finished and (chunk.spent < until or until >= self.budget):
             started, before = time.perf_counter(), chunk.spent
-            runs, nfev, finished = self.driver.advance(chunk.runs, min(before + stride, until))
+            runs, nfev, finished = self.driver.advance(
+                chunk.runs, min(before + stride, until), index * self.driver.chunk_runs
+            )
             if finished.all():
                 chunk = Chunk(jax.tree.map(np.asarray, self.driver.unpacked(runs).record), self.budget)
             else:

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxshade.core import step
 from jaxshade.core.objective import Objective
+from jaxshade.core.record import Record
 from jaxshade.core.search import Search, Start
 from jaxshade.core.step import Run
 from jaxshade.core.task import Task
@@ -52,3 +53,9 @@ def begin(search: Search, task: Task, start: Start, indices: Array) -> Run:
             return as_row(each(indices[0])) if is_lone else jax.vmap(each)(indices)
 
     return kernel(of_all)
+
+
+def go_on(search: Search, task: Task, start: Start, runs: tuple[Array, Record]) -> Run:
+    """`runs` are their numbers and their records."""
+    with on_whole_arrays():
+        return jax.vmap(functools.partial(step.go_on, search, task, start))(*runs)

@@ -12,6 +12,7 @@ from jaxshade.core.bounds import Bounds
 from jaxshade.core.record import Status
 from jaxshade.core.search import Search
 from jaxshade.evolution.search import Evolution
+from jaxshade.fingerprint import digest
 from jaxshade.hybrids.chain import ChainSearch
 from jaxshade.hybrids.ils.search import EVOLUTION, POINT, POPULATION
 from jaxshade.problem.variables.reading import read_space
@@ -111,6 +112,15 @@ def migrated(
         name: _enlarged(array, fresh[name].shape) if name in fresh else array
         for name, array in arrays.items()
     }
+
+
+def untold_entries(known: Arrays, points: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    """Those of a step's blank entries that are `known`, in a table under the points' digest. -1 marks the others."""
+    table = known.get(digest(points))
+    if table is None or table.shape != entries["table"].shape:
+        return entries[:0]
+    entries["table"] = table
+    return entries[table[:, 1] != -1]
 
 
 def _stages(search: Search, fractions: list[float], path: tuple[int, ...] = ()) -> Iterator[tuple[int, ...]]:

@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -80,6 +81,39 @@ def test_a_killed_process_is_resumed_in_another(tmp_path):
     chex.assert_trees_all_equal((resumed.x, resumed.history), (whole.x, whole.history))
 
 
+@pytest.mark.parametrize("stop", [{}, stop_after(700)], ids=["finished", "stopped"])
+def test_a_larger_budget_goes_on_from_the_best_points_and_keeps_the_history(stop, tmp_path):
+    before = solve(checkpoint=tmp_path / "run", **stop)
+    shutil.copy(tmp_path / "run", tmp_path / "copy")
+    seen = []
+    after = solve(checkpoint=tmp_path / "run", max_evals=3000, callback=seen.append)
+    assert (after.nfev == 3000).all() and (after.fun <= before.fun).all() and (after.fun < before.fun).any()
+    assert (seen[0].nfev > before.nfev).all() and (seen[0].fun <= before.fun).all()
+    assert list(after.history.evals) == [300, 600, 900, 1200, 1500, 1800, 2400, 3000]
+    np.testing.assert_array_equal(after.history.fun[:, :2], before.history.fun[:, :2])
+    np.testing.assert_array_equal(after.history.fun[:, -1], after.fun)
+
+    solve(checkpoint=tmp_path / "copy", max_evals=3000, **stop_after(2000))
+    resumed = solve(checkpoint=tmp_path / "copy", max_evals=3000)
+    chex.assert_trees_all_equal((resumed.x, resumed.history), (after.x, after.history))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [{"algorithm": "auto"}, {"polish": True, "return_population": True}, {"noisy": True}],
+    ids=str,
+)
+def test_any_search_can_grow_even_by_one_evaluation(options, tmp_path):
+    objective, best = js.host(lambda x: np.sum(np.abs(x - 1))), np.inf
+    for budget in (400, 401, 500):
+        call = {"algorithm": "jso", "max_evals": budget, "checkpoint": tmp_path / "run"} | options
+        result = js.minimize(objective, [(-5, 5)] * 3, **call)
+        assert result.success and budget - 25 <= result.nfev <= budget
+        assert result.fun <= best + 1e-12
+        best = result.fun
+
+
 @pytest.fixture
 def saved(tmp_path):
     solve(checkpoint=tmp_path / "run.npz", **stop_after(100))
@@ -92,7 +126,7 @@ def saved(tmp_path):
         ({"bounds": [(-5, 5)] * 4}, "dimension: 3, and this call has 4"),
         ({"algorithm": "lshade"}, "algorithm: jso, and this call has lshade"),
         ({"algorithm": "jso:memory_size=8"}, "memory_size"),
-        ({"max_evals": 2000}, "budget"),
+        ({"max_evals": 1000}, "budget"),
         ({"seed": 1}, "seed"),
         ({"runs": 4}, "runs"),
         ({"bounds": [(-5, 6)] * 3}, "bounds"),

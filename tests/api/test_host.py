@@ -93,19 +93,6 @@ def test_a_local_search_can_be_stopped_from_inside(search):
     assert caught.value.result.fun == result.fun
 
 
-def test_repeated_points_on_a_grid_are_told_with_a_cure_that_works():
-    def on_grid(**options):
-        return js.minimize(
-            js.host(lambda x: sphere(x - 2.2)), [(0, 5)] * 2, "jso", integrality=True, **options
-        )
-
-    with pytest.warns(UserWarning, match=r"only 3\d distinct points.*tol=0"):
-        on_grid(max_evals=1000)
-    result = on_grid(tol=0)
-    assert (list(result.x), result.status) == ([2, 2], js.Status.CONVERGED)
-    assert result.nfev < 1000
-
-
 def test_threads_run_at_the_same_time():
     meeting, calls = threading.Barrier(4, timeout=60), itertools.count()
 

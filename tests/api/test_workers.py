@@ -317,7 +317,7 @@ def test_bad_processes():
 
 
 @pytest.mark.slow
-def test_a_dead_worker_is_an_error():
+def test_a_dead_worker_is_an_error_where_no_result_counts_failures():
     with pytest.raises(RuntimeError, match="exit code 7"):
         values(lambda x, parent: os.getpid() == parent or os._exit(7), os.getpid())
 

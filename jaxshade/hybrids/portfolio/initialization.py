@@ -20,6 +20,7 @@ from jaxshade.hybrids.portfolio.flips import untried_hop
 from jaxshade.hybrids.portfolio.regimes import Allocation, Kind, Regime, Shares
 from jaxshade.methods.attempt import Attempt
 from jaxshade.methods.cma_es import usual_size
+from jaxshade.methods.speculative import Speculative, in_batches
 from jaxshade.ops.random import Purpose, Random
 from jaxshade.pytree import array_module, select, state
 
@@ -57,6 +58,7 @@ def generations(dim: int) -> int:
 def longest_descent(search: Any, dim: int) -> int:
     """In evaluations."""
     each = max(_EVALS_WITH_GRADIENT, 3 * search.gradient_cost) if search.differences is None else dim + 3
+    each = 2 * search.rows if isinstance(search, Speculative) else each
     return (_ITERATIONS + _ITERATIONS_A_DIM * dim) * each
 
 
@@ -137,6 +139,7 @@ class Initializer:
 
     Args:
         wait: The evaluations after which the run ends, unless something is gained.
+        batch_size: Populations, and what they may spend, are multiples of this.
     """
 
     def __init__(
@@ -148,6 +151,7 @@ class Initializer:
         shares: Shares,
         wait: Array,
         integers: Integrality | None,
+        batch_size: int,
     ) -> None:
         box, left = task.box, state.budget - state.evals
         self._task, self._searches, self._state, self._is_at = task, searches, state, state.allocation.is_at
@@ -159,7 +163,7 @@ class Initializer:
         self._depth, self._coin = random.uniform(2)[0]
         self._anywhere = jnp.where(state.evals == 0, state.hopping.x, box.at(0.5 + _SPREAD * self._spread))
         self._incumbent = jnp.where(jnp.isfinite(best.fitness.value), best.points, self._anywhere)
-        self._integers = integers
+        self._integers, self._batch_size = integers, batch_size
         reserve = self._share(_RESERVE if Kind.DESCENT in searches else 0, state.budget)
         self._before_reserve = jnp.where(left > 3 * reserve, left - reserve, left)
         self._due = state.allocation.due(shares, left)[state.allocation.current].astype(box.dtype)
@@ -188,9 +192,8 @@ class Initializer:
         shape = jnp.where(is_stretched, jnp.diag((stretch / jnp.max(stretch)) ** 2), hopping.shape)
         left = jnp.minimum(self._attempt.left, longest_descent(search, box.dim))
         if self._integers is not None:
-            left = jnp.where(
-                jnp.all(self._integers.mask), jnp.minimum(left, 1 + search.traits.gradient_cost), left
-            )
+            one_step = self._batch_size + search.traits.gradient_cost
+            left = jnp.where(jnp.all(self._integers.mask), jnp.minimum(left, one_step), left)
         descent = search.begin(self._task, replace(self._attempt, left=left), x, step_size)
         return descent.shaped_if(self._is_at(Regime.HOP, Regime.MULTISTART), shape)
 
@@ -209,12 +212,18 @@ class Initializer:
 
     def _cma_es(self, search: Any) -> Any:
         if self._state.paused is None:
-            return search.begin(self._task, *self._large())
+            return search.begin(self._task, *self._in_batches(*self._large()))
         follows = self._is_at(Regime.FOLLOW)
-        new = search.begin(self._task, *select(follows, self._following(), self._large()))
+        new = search.begin(self._task, *self._in_batches(*select(follows, self._following(), self._large())))
         return select(
             follows & self._state.allocation.is_paused, _resumed(self._state.paused, new.attempt.left), new
         )
+
+    def _in_batches(
+        self, attempt: Attempt, x: Array, sigma: Array, size: Array, shape: Array
+    ) -> tuple[Any, ...]:
+        left, size = (in_batches(count.astype(jnp.int32), self._batch_size) for count in (attempt.left, size))
+        return replace(attempt, left=jnp.minimum(left, self._attempt.left)), x, sigma, size, shape
 
     def _following(self) -> tuple[Any, ...]:
         """A small population goes on from a descent."""

@@ -49,6 +49,7 @@ class Portfolio(Hybrid):
     shares: Shares
     first_large_size: int
     integers: Integrality | None
+    batch_size: int = 1
 
     @property
     def traits(self) -> Traits:
@@ -115,7 +116,9 @@ class Portfolio(Hybrid):
         return state.states[self._phase_of(regime)] if regime in self.regimes else None
 
     def _initializer(self, task: Task, state: PortfolioState, best: Members, wait: Array) -> Initializer:
-        return Initializer(task, self._searches, state, best, self.shares, wait, self.integers)
+        return Initializer(
+            task, self._searches, state, best, self.shares, wait, self.integers, self.batch_size
+        )
 
     def _concluded(
         self, task: Task, state: PortfolioState, best: Members, has_gained: Array

@@ -20,6 +20,7 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
+import psutil
 
 from jaxshade.problem.workers.generators import reseed_process
 
@@ -84,6 +85,7 @@ class _Server:
         self._fn: Any = None
         self._args: tuple[Any, ...] = ()
         self._classes: list[type] = []
+        self._catch: tuple[type[Exception], ...] = ()
         self._modules_when_reseeded = 0
 
     def answer(self, job: dict[str, Any] | None, points: bytes, noisy: bool) -> dict[str, Any]:
@@ -120,7 +122,9 @@ class _Server:
         process: Any = multiprocessing.current_process()
         process._inheriting = True
         try:
-            self._fn, self._args, _, filters, errors, self._classes = _JobUnpickler(pickled).load()
+            self._fn, self._args, self._catch, _, filters, errors, self._classes = _JobUnpickler(
+                pickled
+            ).load()
         finally:
             del process._inheriting
         np.seterr(**errors)
@@ -136,12 +140,18 @@ class _Server:
                 reseed_process()
                 self._modules_when_reseeded = len(sys.modules)
             start = time.perf_counter()
-            value = self._fn(x, *self._args)
-            # At once, since the next call may write to the same arrays.
-            self._reply["returned"].append(
-                float(value) if isinstance(value, float) else dumps(value, self._classes)
-            )
+            self._reply["returned"].append(self._returned(x))
             self._reply["seconds"] += time.perf_counter() - start
+
+    def _returned(self, x: Any) -> float | bytes | str:
+        try:
+            value = self._fn(x, *self._args)
+        except StopIteration:
+            raise
+        except self._catch:
+            return traceback.format_exc()
+        # At once, since the next call may write to the same arrays.
+        return float(value) if isinstance(value, float) else dumps(value, self._classes)
 
     def _note_warning(
         self, message: Any, category: type, filename: str, lineno: int, file: Any = None, line: Any = None
@@ -149,9 +159,36 @@ class _Server:
         self._reply["warned"].append(dumps((str(message), category, filename, lineno), self._classes))
 
 
-def serve(connection: Any) -> None:
-    # A terminal sends Ctrl-C to the workers too, but it is for the parent to answer.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+def _lead_a_group(connection: Any, lifeline: Any) -> None:
+    """The programs that the objective starts join this process's group, and so can be ended even once it has died.
+
+    If the parent is killed, a guard ends the group. That is a process, since a call that hangs may hold the GIL.
+    """
+    os.setsid()
+    os.set_inheritable(connection.fileno(), False)  # or a program would hide this process's death
+    with warnings.catch_warnings(action="ignore"):  # of threads, which the guard does not need
+        if os.fork():
+            lifeline.close()
+            return
+    try:
+        os.dup2(lifeline.fileno(), 0)
+        os.closerange(1, 1024)
+        worker = psutil.Process(os.getppid())
+        os.read(0, 1)
+        for program in worker.children(recursive=True):  # which may have left the group
+            with contextlib.suppress(psutil.Error):
+                if program.pid != os.getpid():
+                    program.kill()
+    finally:
+        os.killpg(0, signal.SIGKILL)
+
+
+def serve(connection: Any, lifeline: Any) -> None:
+    """Nothing is sent through `lifeline`, which closes when the parent ends."""
+    if hasattr(os, "fork"):
+        _lead_a_group(connection, lifeline)
+    else:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to answer
     multiprocessing.current_process().daemon = False  # so that the objective may start processes
     server = _Server()
     with contextlib.suppress(EOFError, OSError):  # the parent has gone

@@ -17,7 +17,7 @@ import sysconfig
 import threading
 import types
 import warnings
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,6 +25,7 @@ import cloudpickle
 import jax
 import numpy as np
 
+from jaxshade.problem.host_function import HostFunction
 from jaxshade.problem.workers import child, generators
 
 #: A worker must not take a GPU's memory from its parent.
@@ -55,11 +56,12 @@ class Job(NamedTuple):
     classes: list[type]
 
 
-def pack(fn: Callable[..., Any], args: tuple[Any, ...], example: Any, packages_by_name: bool) -> Job:
+def pack(call: HostFunction, example: Any, packages_by_name: bool) -> Job:
     """`example` is an x, which may be made of classes of its own."""
     # Other filters only decide what is shown, and the parent applies those.
     filters = warnings.filters if any(action == "error" for action, *_ in warnings.filters) else []
-    contents, own = (fn, args, example, filters, np.geterr()), _own_modules(packages_by_name)
+    contents = call.fn, call.args, call.catch, example, filters, np.geterr()
+    own = _own_modules(packages_by_name)
     # The list of classes comes last, when it is complete.
     try:
         pickled = (pickler := _ByValue(own)).dumps((*contents, pickler.classes))

@@ -4,13 +4,22 @@ import collections
 import dataclasses
 import math
 import sys
+import time
 import warnings
 from multiprocessing.connection import wait
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxshade.problem.host_function import Checked, HostFunction, HostValues, ObjectiveStopped, Pieces
+from jaxshade.problem.deadline import Deadline, OutOfTime
+from jaxshade.problem.host_function import (
+    CallFailed,
+    Checked,
+    HostFunction,
+    HostValues,
+    ObjectiveStopped,
+    Pieces,
+)
 from jaxshade.problem.variables.kinds import Objects
 from jaxshade.problem.workers import child
 from jaxshade.problem.workers.packing import pack
@@ -23,16 +32,29 @@ _MOST_ON_WINDOWS = 61
 
 
 class _Batch(NamedTuple):
+    """One without calls waits for a new worker to start, or to load the objective."""
+
     worker: Worker
-    rows: slice
-    checked: Checked | None
+    calls: list[slice]
+    checked: Checked | None = None
+    started: float = math.inf
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.calls[0].start, self.calls[-1].stop)
 
 
 class Processes:
-    """Workers get the objective alone, once. Constraints, and checking what is returned, stay in this process."""
+    """Workers get the objective alone, once. Constraints, and checking what is returned, stay in this process.
 
-    def __init__(self, call: HostFunction, count: int) -> None:
+    A call fails if its worker dies, or is killed after `timeout` seconds. Another worker then takes its place.
+    """
+
+    def __init__(self, call: HostFunction, count: int, timeout: float | None, deadline: Deadline) -> None:
         self._call, self._count = call, min(count, _MOST_ON_WINDOWS) if sys.platform == "win32" else count
+        self._timeout, self._deadline = timeout or math.inf, deadline
+        # If a call may crash or hang, each goes to a worker by itself, and none is made in this process.
+        self._is_fragile = timeout is not None
         self._workers: list[Worker] = []
         self._seconds_a_call = math.inf
         self._warned: dict[Any, Any] = {}
@@ -50,7 +72,7 @@ class Processes:
         # A package that was not installed may yet be a library, which seldom survives being sent by value.
         for packages_by_name in (False, True):
             try:
-                self._job = pack(self._call.fn, self._call.args, example, packages_by_name)
+                self._job = pack(self._call, example, packages_by_name)
             except Exception as error:
                 cause = repr(error)
                 continue
@@ -72,36 +94,71 @@ class Processes:
             self._workers.pop().release()
 
     def alone(self, points: np.ndarray) -> list[HostValues | None]:
-        """In this process, which also shows whether the workers' copy of the objective is faithful."""
-        return [self._call((point[None], None)) for point in points]
+        """In this process if that is safe, which also shows whether the workers' copy of the objective is faithful."""
+        self._end_stragglers()
+        if self._is_fragile:
+            return [self.call((point[None], None), noisy=False) for point in points]
 
-    def evaluate(self, points: np.ndarray, slices: list[slice], noisy: bool) -> Pieces:
-        """Make a call for each of the consecutive `slices`."""
+        def here(point: np.ndarray) -> HostValues | None:
+            with self._deadline.interrupting():
+                return self._call((point[None], None))
+
+        return [here(point) for point in points]
+
+    def call(self, piece: tuple[np.ndarray, Checked | None], noisy: bool) -> HostValues | None:
+        """Like a `HostFunction` for the points of one call, but on a worker."""
+        try:
+            ((_, found),) = self.evaluate(piece[0], [slice(0, len(piece[0]))], noisy, piece[1])
+        except ObjectiveStopped:
+            return None
+        return found
+
+    def _end_stragglers(self) -> None:
+        """The last caller may not have stayed for all answers."""
+        for worker in self._workers:
+            if worker.is_busy:
+                worker.kill()
+
+    def evaluate(
+        self, points: np.ndarray, slices: list[slice], noisy: bool, checked: Checked | None = None
+    ) -> Pieces:
+        """Make a call for each of the consecutive `slices`. A single one may have been `checked` elsewhere."""
         calls = collections.deque(slices)
         if not self._is_loaded:
             self._load()
-        if any(worker.is_busy for worker in self._workers):
-            self.close()  # the last caller did not stay for their answers
+        self._end_stragglers()
         self._start()
         share = math.ceil(len(calls) / self._count)
-        free, busy = list(self._workers), dict[Any, _Batch]()
+        # They are taken from the end, so a dead one is replaced only when it is needed.
+        free, busy = sorted(self._workers, key=lambda worker: worker.has_job), dict[Any, _Batch]()
         error: BaseException | None = None
         patience = None
         while busy or (calls and error is None):
             try:
                 while free and calls and error is None:
-                    size = self._batch_size(len(calls), share)
-                    batch = self._send(free.pop(), points, [calls.popleft() for _ in range(size)], noisy)
-                    busy[batch.worker.connection] = batch
+                    worker = self._alive(free.pop())
+                    size = self._batch_size(len(calls), share) if worker.has_job else 0
+                    batch = _Batch(worker, [calls.popleft() for _ in range(size)], checked)
+                    busy[worker.connection] = self._sent(batch, points, noisy)
                 # What other workers have begun may have taken minutes, so it is handed in before an error.
-                if not (answered := wait(list(busy), patience)):
+                if not (ended := self._next_ended(busy, patience)):
+                    error = error or OutOfTime()
                     break
-                batch = busy.pop(answered[0])
-                reply = batch.worker.receive()
-                free.append(batch.worker)
-                if reply.returned:
-                    self._seconds_a_call = reply.seconds / len(reply.returned)
+                batch, reply = ended
+                free.insert(0 if reply.is_lost else len(free), batch.worker)
                 self._pass_on(reply)
+                if not batch.calls:
+                    if reply.trace:
+                        raise self._exception(reply)
+                    continue
+                if reply.is_lost:
+                    self._is_fragile, reply = True, Reply([reply.trace])
+                    if len(batch.calls) > 1:  # any of them may be to blame
+                        calls.extendleft(batch.calls)
+                        continue
+                elif reply.returned:
+                    self._seconds_a_call = reply.seconds / len(reply.returned)
+                    self._deadline.note(self._seconds_a_call)
                 found, raised_there = self._replay(reply).run(points[batch.rows], batch.checked)
                 error = error or raised_there
             except BaseException as raised:
@@ -117,22 +174,50 @@ class Processes:
             self.close()
             raise ObjectiveStopped if isinstance(error, StopIteration) else error
 
+    def _alive(self, worker: Worker) -> Worker:
+        if worker.is_alive:
+            return worker
+        worker.kill()
+        self._workers.remove(worker)
+        self._start()
+        return self._workers[-1]
+
+    def _next_ended(self, busy: dict[Any, _Batch], patience: float | None) -> tuple[_Batch, Reply] | None:
+        """None once the `patience` or the search's time has run out."""
+        oldest = min(busy.values(), key=lambda batch: batch.started)
+        limit = oldest.started + self._timeout
+        until = time.monotonic() + patience if patience else min(limit, self._deadline.cutoff(oldest.started))
+        while not (answered := wait(list(busy), min(max(until - time.monotonic(), 0), 60))):
+            if time.monotonic() >= limit:
+                busy.pop(oldest.worker.connection).worker.kill()
+                return oldest, Reply(
+                    trace=f"The call was ended after its timeout of {self._timeout:g} s.", is_lost=True
+                )
+            if time.monotonic() >= until:
+                return None
+        batch = busy.pop(answered[0])
+        return batch, batch.worker.receive()
+
     def _batch_size(self, left: int, share: int) -> int:
         """Batches shrink towards the end, so that workers end together though calls or cores differ in speed."""
         least, most = (
             int(limit / max(self._seconds_a_call, 1e-7)) for limit in (_SHORTEST_BATCH, _LONGEST_BATCH)
         )
-        if self._call.vectorized:
+        if self._call.vectorized or self._is_fragile:
             return 1
         if share <= 2 * least:
             return min(share, left)
         return max(1, min(max(int(0.8 * left / self._count), least), most, left))
 
-    def _send(self, worker: Worker, points: np.ndarray, calls: list[slice], noisy: bool) -> _Batch:
-        rows = slice(calls[0].start, calls[-1].stop)
-        _, barred = checked = self._call.check(points[rows])
-        worker.send(self._job, self._call.arguments(points[rows][~barred]), noisy)
-        return _Batch(worker, rows, checked if self._call.constraints else None)
+    def _sent(self, batch: _Batch, points: np.ndarray, noisy: bool) -> _Batch:
+        if not batch.calls:
+            if batch.worker.has_started:
+                batch.worker.send(self._job, [], noisy=False)
+            return batch
+        points = points[batch.rows]
+        checked = self._call.check(points) if self._call.constraints else batch.checked
+        batch.worker.send(self._job, self._call.arguments(points[~checked[1]] if checked else points), noisy)
+        return batch._replace(checked=checked, started=time.monotonic())
 
     def _replay(self, reply: Reply) -> HostFunction:
         """The objective as a function that returns, and then raises, what it did in the worker."""
@@ -141,10 +226,13 @@ class Processes:
         def fn(*_: Any) -> Any:
             if not returned:
                 raise self._exception(reply)
-            value = returned.popleft()
+            if isinstance(value := returned.popleft(), str):
+                raise CallFailed(value)
             return value if isinstance(value, float) else child.loads(value, self._job.classes)
 
-        return dataclasses.replace(self._call, fn=fn)
+        # The worker has caught all that is to be caught.
+        has_failed = str in map(type, returned)
+        return dataclasses.replace(self._call, fn=fn, catch=(CallFailed,) * has_failed)
 
     def _exception(self, reply: Reply) -> BaseException:
         try:

@@ -16,6 +16,12 @@ _GROWTH = 10
 _REPEATS, _REPEATS_IF_NOISE_IS_ALLOWED = 2, 12
 # Two workers must agree at so many points where one worker's values vary. And those that show there is no noise.
 _AGREEMENTS, _QUIET = 20, 2
+# In place of the violation of a call that has failed, which says nothing either way.
+_FAILED = -1.0
+
+
+class UntrustedValues(RuntimeError):
+    """The search's values are wrong, so this error carries no result."""
 
 
 class _Evaluation(NamedTuple):
@@ -57,10 +63,10 @@ class RaceCheck:
             first, second = self._outcomes_alone(points[[0, 0]])
             self._alone[points[0].tobytes()] = first
             self._noisy = True if self._differ(first, second) else None
-        outcomes, is_known = np.empty((len(points), 2)), np.zeros(len(points), bool)
+        outcomes = np.full((len(points), 2), _FAILED)
         try:
             for rows, found in evaluate(bool(self._noisy)):
-                outcomes[rows], is_known[rows] = _outcomes(found), True
+                outcomes[rows] = _outcomes(found)
                 yield rows, found
         except (ValueError, LookupError, OSError, EOFError, SubprocessError) as error:
             # Reading a file that another call is writing, or has removed, ends so.
@@ -69,7 +75,8 @@ class RaceCheck:
             )
             raise
         finally:
-            self._note(points[is_known], outcomes[is_known])
+            is_known = outcomes[:, 1] != _FAILED
+            self._note(points := points[is_known], outcomes := outcomes[is_known])
         is_first_overlap = len(points) > 1 and not self._has_overlapped
         if len(points) and (self._count >= self._due or is_first_overlap):
             self._due, self._has_overlapped = _GROWTH * self._count, self._has_overlapped or is_first_overlap
@@ -139,11 +146,11 @@ class RaceCheck:
         then, now = (each[column] * (self._sign, 1)[column] for each in (then, now))
         what = f"{('The objective', 'The violation of the constraints')[column]} was {then:.12g}"
         if others:
-            raise RuntimeError(
+            raise UntrustedValues(
                 f"{what} and then {now:.12g} at the same point, with no other call running. If it is noisy, "
                 "pass noisy=True to minimize. Otherwise it must not depend on earlier calls, or needs workers=1."
             )
-        raise RuntimeError(
+        raise UntrustedValues(
             f"{what} at a point while calls ran side by side, but is {now:.12g} there when called alone. So "
             "the search's values are wrong, also in any checkpoint. Most likely this is a race: the calls share a "
             "file or, on threads, a variable. Give each call its own, as with tempfile.TemporaryDirectory(), or pass "
@@ -159,6 +166,8 @@ class RaceCheck:
 
     def _differ(self, then: np.ndarray, now: np.ndarray, strictly: bool = False) -> bool:
         """By more than rounding, whatever the objective's units and offset."""
+        if _FAILED in (*then[1:], *now[1:]):
+            return False
         count, size = len(then), np.abs(np.nan_to_num(then, posinf=0, neginf=0))
         with np.errstate(over="ignore", invalid="ignore"):
             then, now = both = np.array([then, now[:count].astype(then.dtype)], float)
@@ -196,7 +205,7 @@ def refuse_copied_noise(workers: Any, points: np.ndarray) -> None:
         if quiet >= _QUIET and not varying:
             return
         if varying >= _AGREEMENTS:
-            raise RuntimeError(
+            raise UntrustedValues(
                 "The workers draw the same noise, since each has a copy of the objective's source of it, such as a "
                 "SeedSequence or a JAX key. So its mean cannot be found. Draw from a numpy.random.Generator, whose "
                 "copies get separate streams, or seed each call afresh, or use threads (processes=False)."
@@ -205,4 +214,6 @@ def refuse_copied_noise(workers: Any, points: np.ndarray) -> None:
 
 def _outcomes(found: HostValues) -> np.ndarray:
     violations = found.violations if found.violations.ndim == 1 else found.violations[:, 0]
-    return np.column_stack([found.values, violations])
+    outcomes = np.column_stack([found.values, violations])
+    outcomes[list(found.failures), 1] = _FAILED
+    return outcomes

@@ -16,7 +16,8 @@ from jaxshade.storage.identity import version1
 from jaxshade.storage.identity.problem import Found, Identity, variables_of
 from jaxshade.storage.identity.settings import describe_optimizer, describe_settings, setting_differences
 
-_VARIABLES = "declaration of the variables"
+_VARIABLES, _STOPPING = "declaration of the variables", "stopping (without max_evals)"
+BUDGET = "budget (max_evals)"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Resumable:
     setup: Setup
     runs: int | None
     polish: tuple[Any, int] | None
+    keeps_evaluations: bool = False
 
     def to_store(self, evaluated: Sequence[tuple[np.ndarray, float]] | None) -> dict[str, Any]:
         return {"call": self._arguments, "problem": self.identity.to_store(evaluated)}
@@ -42,6 +44,12 @@ class Resumable:
             arguments["polish"] = polish = None  # without evaluations of its own, a polish was left out
         if is_first_version:
             arguments |= version1.arguments(problem, polish)
+        if (budget := stored["call"][BUDGET]) < arguments[BUDGET]:
+            # What follows from a budget may grow with it.
+            arguments |= {name: stored["call"].get(name) for name in (BUDGET, _STOPPING, "polish")}
+            if (milestones := self.setup.task.milestones) is not None:
+                earlier = milestones[milestones <= budget]
+                arguments["history"] = digest(earlier) if len(earlier) else None
         for name, now in arguments.items():
             # An argument that did not exist then is None by default.
             was = stored["call"].get(name)
@@ -75,17 +83,18 @@ class Resumable:
             "dimension": task.box.dim,
             "algorithm": self.algorithm.name,
             "setting": describe_settings(self.algorithm),
-            "budget (max_evals)": int(task.max_evals),
+            BUDGET: int(task.max_evals),
             "number of runs": self.runs,
             "dtype": str(task.box.dtype),
             "seed": np.asarray(start.key).tolist(),
             "sense (maximize)": problem.sign < 0 or None,
             "target": None if task.target is None else problem.sign * float(task.target),
             "tol": task.tolerances and [float(tolerance) for tolerance in jax.tree.leaves(task.tolerances)],
-            "stopping (without max_evals)": "as it sees fit" if task.may_stop else None,
+            _STOPPING: "as it sees fit" if task.may_stop else None,
             "stall_evals": None if task.stall_evals is None else int(task.stall_evals),
             "polish": polish,
             "noisy": task.noisy or None,
+            "keep_evaluations": self.keeps_evaluations or None,
             "return_population": task.kept_rows is not None,
             _VARIABLES: variables_of(problem),
             "integrality": arrays(problem.integers and problem.integers.mask),

@@ -165,7 +165,11 @@ class Identity:
         self, points: np.ndarray, rows: list[Any], probes: np.ndarray, then: list[Any]
     ) -> str | None:
         now, dtype = self._evaluate(points), self.problem.box.dtype
-        if not (difference := self._first_difference(rows, now, _last_digits(now, dtype))):
+        if self.problem.host.may_fail and not np.isnan(now[:, 0]).all():
+            # A call may fail once and not the next time.
+            places = np.flatnonzero(~np.isnan(now[:, 0] + [row[0] for row in rows]))
+            points, rows, now = points[places], [rows[place] for place in places], now[places]
+        if not rows or not (difference := self._first_difference(rows, now, _last_digits(now, dtype))):
             return None
         if not self.problem.noisy and np.array_equal(now, self._evaluate(points), equal_nan=True):
             return self._first_difference(rows, now, self._rounding(points, now, dtype))
@@ -260,15 +264,14 @@ class Identity:
         space = self.problem.space
         return space.rounded(spread_points(space.box if space.warp is None else space.ordinary_box(), count))
 
-    def _sums(self, x: Any) -> list[Any]:
+    def _sums(self, point: Any) -> list[Any]:
         """One number for each constraint's function, which changes even where the constraint holds."""
-        constraints = self.problem.constraints.each if self.problem.constraints else ()
+        constraints, x_at = self.problem.constraints, self.problem.space.x_at
         if not self.problem.on_host:
-            return [_weighted_sum(constraint.values(x)) for constraint in constraints]
+            return [_weighted_sum(each) for each in constraints.values(point, x_at)] if constraints else []
         with self.problem.caller.entered():
-            return [
-                float(_weighted_sum(each.values(self.problem.space.x_at(x.copy())))) for each in constraints
-            ]
+            values = constraints.values(point, lambda flat: x_at(flat.copy())) if constraints else []
+        return [float(_weighted_sum(each)) for each in values]
 
     def _evaluate_in_box(self, points: np.ndarray) -> np.ndarray:
         box = self.problem.box
@@ -278,7 +281,7 @@ class Identity:
         problem = self.problem
         points = problem.space.rounded(points)
         if not problem.on_host:
-            sums = Call(lambda point: self._sums(problem.space.x_at(point)), (), (points[0],))
+            sums = Call(lambda point: self._sums(point), (), (points[0],))
             return np.asarray(
                 _evaluate_in_jax(problem.objective, sums.trace("A constraint").traced, points), float
             )

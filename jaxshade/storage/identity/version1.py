@@ -23,8 +23,8 @@ from jaxshade.problem.checked import CheckedProblem
 from jaxshade.problem.host import Host
 
 _PLAIN = np.ndarray | np.generic | jax.Array | int | float | str
-# By class, a field that version 1 did not have.
-_LATER_FIELDS = {"Host": "processes", "Transform": "blocks"}
+# By class, the fields that version 1 did not have.
+_LATER_FIELDS = {"Host": ("processes", "timeout", "catch"), "Transform": ("blocks",)}
 
 
 def arguments(problem: CheckedProblem, polish: Any) -> dict[str, Any]:
@@ -104,7 +104,8 @@ def describe(value: Any, _within: tuple[int, ...] = ()) -> str:
     if dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         for kind in filter(_is_from_library, type(value).__mro__):
-            fields.pop(_LATER_FIELDS.get(kind.__name__, ""), None)
+            for name in _LATER_FIELDS.get(kind.__name__, ()):
+                fields.pop(name, None)
     else:
         fields = {
             key: item for key, item in getattr(value, "__dict__", {}).items() if not key.startswith("_")
