@@ -123,10 +123,14 @@ def regimes_for(context: Context) -> tuple[Regime, ...]:
         first, useless = Regime.LARGE, set(Regime) - {Regime.EVOLVE}
     elif context.count_constraints():
         useless.add(Regime.AXES)
-    elif context.workers > 1:
-        useless |= {Regime.AXES} if dim < _LEAST_FILLED * in_batches(dim, context.workers) else set()
-    elif not context.integers and context.max_evals <= _FEW_EVALS * dim and dim <= _LARGEST_MODELLED:
+    elif (
+        not context.integers
+        and context.max_evals <= _FEW_EVALS * dim * context.workers
+        and dim <= _LARGEST_MODELLED
+    ):
         first = Regime.MODEL
+    if dim < _LEAST_FILLED * in_batches(dim, context.workers):
+        useless.add(Regime.AXES)
     if context.max_evals < min(250 * dim, 250 if context.integers else 2000) * dim:
         useless.add(Regime.EVOLVE)
     if context.integers and np.all(context.integers.mask):
@@ -140,7 +144,7 @@ def portfolio(context: Context, gradient: Gradient, regimes: tuple[Regime, ...])
     searches = {
         Kind.DESCENT: descent,
         Kind.AXES: AxisSearch(dim, _INTERVALS),
-        Kind.TRUST_REGION: TrustRegion(dim, only_if_rough=Needs.GRADIENT in descent.traits.needs),
+        Kind.TRUST_REGION: TrustRegion(dim, Needs.GRADIENT in descent.traits.needs, context.workers),
         Kind.CMA_ES: CmaEs(in_batches(large_capacity(dim, context.max_evals), context.workers)),
     }
     if Regime.EVOLVE in regimes:

@@ -19,10 +19,13 @@ from jaxshade.core.record import Record, Status
 from jaxshade.core.search import Hybrid, Proposal, Search, Start
 from jaxshade.core.task import Task
 from jaxshade.ops.devices import kernel
-from jaxshade.ops.random import derive_key
+from jaxshade.ops.random import Purpose, Random, derive_key
+from jaxshade.ops.rows import row_numbers
 from jaxshade.pytree import select, state
 
 T = TypeVar("T")
+# When a budget grows, a population is drawn from boxes around the best point, down to so many decades smaller.
+_DECADES = 3
 
 
 @state
@@ -47,7 +50,14 @@ def go_on(search: Search, task: Task, start: Start, index: Array, record: Record
     """A run whose budget has grown. Searches plan by their budgets, so a new one starts from its best point."""
     key, best = derive_key(derive_key(start.key, index), ~record.nfev), record.best.points
     first = start.x0 if start.x0 is not None and start.x0.ndim == 1 else task.random_point(key)
-    own = Start(key=key, budget=start.budget - record.nfev, x0=jnp.where(jnp.isnan(best), first, best))
+    x0, rows = jnp.where(jnp.isnan(best), first, best), search.traits.population_rows
+    if rows == search.traits.rows and not (task.noisy or isinstance(search, Hybrid)):
+        # A random population would take as long again to come near that point, so it lies around it at all scales.
+        random = Random(key, 1, rows, x0.dtype, Purpose.START)
+        shares = jnp.where(row_numbers(rows)[:, None] > 0, 10 ** (-_DECADES * random.uniform(1)), 0)
+        points = x0[None] + shares * (task.box.at(random.uniform(len(x0))) - x0[None])
+        x0 = jnp.clip(points, task.box.lower[None], task.box.upper[None])
+    own = Start(key=key, budget=start.budget - record.nfev, x0=x0)
     verdict = None if record.verdict is None else jnp.int32(Status.RUNNING)
     return Run(
         state=search.init(task, own), record=replace(record, converged=jnp.bool_(False), verdict=verdict)

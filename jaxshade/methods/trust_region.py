@@ -13,8 +13,10 @@ from jaxshade.core.objective import Evaluation
 from jaxshade.core.search import Proposal, Traits
 from jaxshade.core.task import Task
 from jaxshade.methods.attempt import Attempt, Attempter, is_rounding, values_of
+from jaxshade.methods.speculative import in_batches
 from jaxshade.ops.linalg import cholesky, cholesky_solve, matmul
 from jaxshade.ops.live import repeat
+from jaxshade.ops.random import Random
 from jaxshade.ops.rows import row_numbers
 from jaxshade.pytree import select, state
 
@@ -24,6 +26,8 @@ _POOR, _GOOD = 0.1, 0.7
 _SLOPE_FREEDOM = 100.0
 _BISECTIONS, _DECADES, _PASSES = 10, 10, 2
 _HOPELESS, _FORGETTING = 0.03, 0.9
+# As a share of the trust radius, how far the other points of a batch lie from its step.
+_AROUND = 0.5
 # By how much the resolution shrinks, and beyond how many resolutions a point is far.
 _CLOSER, _FAR = 0.1, 10.0
 # A fourth difference at this spacing is rounding for a smooth function, and for a rough one over this share of `scale`.
@@ -80,10 +84,12 @@ class TrustRegion(Attempter):
 
     Each new value changes the Hessian by the least Frobenius norm. Here that is regression with a quadratic kernel,
     solved afresh at each step. Its points stay as far apart as it can still gain by, so a ripple does not mislead it.
+    With a `batch_size`, each step comes with more points around its end, which renew the model where it is needed next.
     """
 
     dim: int
     only_if_rough: bool = False
+    batch_size: int = 1
 
     @property
     def rows(self) -> int:
@@ -121,7 +127,13 @@ class TrustRegion(Attempter):
         # Unequal steps, so that no period of a ripple fits them all.
         line = jnp.sign(jnp.diag(sample)) * _SPACING / jnp.sqrt(2 + row_numbers(self.dim).astype(box.dtype))
         moves = jnp.concatenate([state.step[None], sample, *(k * line[None] for k in _PLACES[1:].tolist())])
-        count = jnp.where(state.wants == _Wants.SAMPLE.value, len(moves), 1)
+        is_sample, rows = state.wants == _Wants.SAMPLE.value, self.traits.rows
+        if self.batch_size > 1:
+            around = Random(state.attempt.key, state.attempt.left, rows, box.dtype).normal(self.dim)
+            around = state.step[None] + around * (_AROUND * state.step_size / _length(around))[:, None]
+            is_planned = row_numbers(rows) < jnp.where(is_sample, len(moves), 1)
+            moves = jnp.where(is_planned[:, None], jnp.pad(moves, ((0, rows - len(moves)), (0, 0))), around)
+        count = jnp.where(is_sample, rows, self.batch_size)
         return Proposal(
             points=box.clip(state.x[None] + moves * box.width[None]), count=state.attempt.allows(count)
         )
@@ -131,8 +143,16 @@ class TrustRegion(Attempter):
     ) -> TrustRegionState:
         values, is_sample = values_of(evaluation), state.wants == _Wants.SAMPLE.value
         state = replace(state, attempt=state.attempt.charged(evaluation.cost))
-        stepped, has_failed = _with_step(state, values[0])
-        state = _fitted(_at_best(task.box, select(is_sample, _with_sample(state, values), stepped)))
+        (stepped, has_failed), size = _with_step(state, values[0]), 2 * self.dim + 5
+        state = _fitted(_at_best(task.box, select(is_sample, _with_sample(state, values[:size]), stepped)))
+        if self.batch_size > 1:
+
+            def with_row(row: Array, old: TrustRegionState) -> TrustRegionState:
+                row = row.astype(jnp.int32)
+                is_new = (row >= jnp.where(is_sample, size, 1)) & (row < proposal.count)
+                return select(is_new, _with_point(task.box, old, proposal.points[row], values[row]), old)
+
+            state = repeat(len(values), with_row, state)
         return _planned(task.box, state, has_failed & ~is_sample)
 
     def done(self, task: Task, state: TrustRegionState) -> Array:
@@ -141,7 +161,7 @@ class TrustRegion(Attempter):
 
     @property
     def traits(self) -> Traits:
-        return Traits(2 * self.dim + 5, is_local=True)
+        return Traits(in_batches(2 * self.dim + 5, self.batch_size), is_local=True)
 
 
 def _room(box: Box, x: Array) -> tuple[Array, Array]:
@@ -196,6 +216,14 @@ def _with_step(state: TrustRegionState, value: Array) -> tuple[TrustRegionState,
         recent_gain=jnp.maximum(state.value - value, _FORGETTING * state.recent_gain),
     )
     return state, has_failed
+
+
+def _with_point(box: Box, state: TrustRegionState, point: Array, value: Array) -> TrustRegionState:
+    """One that was not the step changes the model, but not the radius."""
+    new, _ = _with_step(
+        replace(state, wants=jnp.int32(_Wants.STEP), step=(point - state.x) / box.unit), value
+    )
+    return _fitted(_at_best(box, replace(new, wants=state.wants, step=state.step, step_size=state.step_size)))
 
 
 def _at_best(box: Box, state: TrustRegionState) -> TrustRegionState:

@@ -188,12 +188,13 @@ class Evaluator:
     ) -> None:
         self._within, self.seen, self._is_collecting = within, np.zeros(0), True
         self.has_aux, self.reported_rows = has_aux, constraints.reported_rows if constraints else 0
-        self.space, self.may_fail, self._deadline = space, objective.may_fail, deadline or Deadline()
+        self.space, self._deadline = space, deadline or Deadline()
         self._whole = HostFunction(
             objective.fn, objective.vectorized, args, space, constraints, has_aux, sign, objective.catch
         )
         self._outputs: list[Outputs] = constraints.outputs if constraints else []
         self._from_aux = next((each for each in self._outputs if each.are_the_objectives), None)
+        self.may_fail = objective.may_fail or any(each is not self._from_aux for each in self._outputs)
         # Constraints that read the aux must wait for it, so a call knows only those that may bar it.
         self._call = (
             dataclasses.replace(self._whole, constraints=constraints.barring())

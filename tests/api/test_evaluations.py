@@ -161,8 +161,8 @@ def test_one_call_gives_the_value_and_the_constraints(workers):
     apart = solve(js.host(sphere), constraints=js.Constraint(lambda x: x[:2], low=2))
     assert result.success and result.fun == apart.fun
     np.testing.assert_array_equal(result.constraints["corner"].value, apart.x[:2])
-    # Eight measure the constraints, and two tell which are active.
-    assert workers != 1 or len(calls) == 400 + 8 + 2
+    # Eight measure the constraints, one looks for their rounding, and two tell which are active.
+    assert workers != 1 or len(calls) == 400 + 8 + 1 + 2
 
 
 def test_such_a_call_may_fail_or_be_barred():

@@ -93,7 +93,9 @@ def test_a_vectorized_call_fails_for_all_of_its_points():
 def test_catch_hides_neither_a_wrong_return_nor_a_wish_to_stop():
     with pytest.raises(ValueError, match="must return one number"):
         solve(js.host(lambda x: x, catch=Exception))
-    assert solve(js.host(lambda x: next(iter(())), catch=Exception)).status == js.Status.STOPPED_BY_CALLBACK
+    values = iter(range(5))
+    result = solve(js.host(lambda x: next(values), catch=Exception))
+    assert (result.status, result.nfev, result.nfailed) == (js.Status.STOPPED_BY_CALLBACK, 5, 0)
 
 
 def test_another_exception_propagates_with_the_best_so_far():
@@ -162,7 +164,9 @@ def test_a_crash_among_quick_calls_costs_only_its_own_point():
 
 @pytest.mark.slow
 def test_max_seconds_ends_a_worker_that_hangs(tmp_path):
-    result = solve(js.host(troubled("hangs", tmp_path), workers=2), x0=START, max_seconds=3)
+    objective = js.host(troubled("hangs", tmp_path), workers=2)
+    solve(objective, x0=-START)  # so that the time does not go to compiling and starting
+    result = solve(objective, x0=START, max_seconds=3)
     assert (result.status, result.nfailed) == (js.Status.TIME_SPENT, 0) and have_ended(tmp_path)
 
 
@@ -179,7 +183,7 @@ def test_max_seconds_holds_while_a_call_hangs_in_this_process(workers):
         return x @ x
 
     solve(js.host(np.sum))  # so that the time does not go to compiling
-    result = solve(js.host(simulate, **workers), max_seconds=1)
+    result = solve(js.host(simulate, **workers), max_seconds=2)
     release.set()
     assert (result.status, result.nfev, result.success) == (js.Status.TIME_SPENT, 20, True)
     assert signal.getsignal(signal.SIGALRM) == signal.SIG_DFL

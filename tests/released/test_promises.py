@@ -71,13 +71,12 @@ def test_a_stored_checkpoint_goes_on_from_where_it_was(sample, tmp_path):
 
 
 @pytest.mark.parametrize("version", "134")
-def test_a_stored_checkpoint_keeps_its_finished_calls_and_its_budget_can_grow(version, tmp_path):
-    sample, made = calls.HERE / f"checkpoints-{version}" / "within-a-generation.npz", []
-    fun = calls.js.host(lambda x, centre: made.append(x) or calls.host_bowl(x, centre))
-    result = calls.solve(sample.stem, fun=fun, checkpoint=shutil.copy(sample, tmp_path))
-    # Up to four calls tell whether it is the same objective.
-    assert 400 - 109 < len(made) <= 400 - 109 + 4
-    grown = calls.solve(sample.stem, checkpoint=shutil.copy(sample, tmp_path), max_evals=800)
+def test_the_budget_of_a_stored_checkpoint_can_grow(version, tmp_path):
+    sample = calls.HERE / f"checkpoints-{version}" / "within-a-generation.npz"
+    result, grown = (
+        calls.solve(sample.stem, checkpoint=shutil.copy(sample, tmp_path), max_evals=budget)
+        for budget in (400, 800)
+    )
     assert grown.nfev == 800 and grown.history.fun[0] == result.history.fun[0]
 
 

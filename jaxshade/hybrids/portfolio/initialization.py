@@ -261,7 +261,7 @@ class Initializer:
         box, left = self._task.box, self._attempt.left
         if self._state.states:
             return _resumed(self._state.states[-1], left)
-        left = jnp.minimum(left, search.traits.rows + _MODEL_STEPS_A_DIM * box.dim)
+        left = jnp.minimum(left, search.traits.rows + _MODEL_STEPS_A_DIM * box.dim * self._batch_size)
         return search.begin(
             self._task,
             replace(self._attempt, left=left),

@@ -166,6 +166,7 @@ def _lead_a_group(connection: Any, lifeline: Any) -> None:
     """
     os.setsid()
     os.set_inheritable(connection.fileno(), False)  # or a program would hide this process's death
+    worker = psutil.Process()
     with warnings.catch_warnings(action="ignore"):  # of threads, which the guard does not need
         if os.fork():
             lifeline.close()
@@ -173,7 +174,6 @@ def _lead_a_group(connection: Any, lifeline: Any) -> None:
     try:
         os.dup2(lifeline.fileno(), 0)
         os.closerange(1, 1024)
-        worker = psutil.Process(os.getppid())
         os.read(0, 1)
         for program in worker.children(recursive=True):  # which may have left the group
             with contextlib.suppress(psutil.Error):
