@@ -150,6 +150,7 @@ def arrde(
 def auto(
     *,
     gradient: Literal["auto", "autodiff", "finite-differences"] = "auto",
+    batch_size: int | None = None,
     name: str = "auto",
 ) -> Auto:
     """One algorithm for any budget: BFGS, basin hopping, CMA-ES and differential evolution take turns.
@@ -159,12 +160,16 @@ def auto(
     about two fifths to a member of the SHADE family, and a small one begins with a quadratic model.
 
     Without `max_evals` and `target` it stops once more search is unlikely to find a better minimum. With constraints
-    its descents are SQP, and with noise it makes none. Beyond 200 dimensions it is SHADE-ILS.
+    its descents are SQP, and with noise it makes none. Beyond 200 dimensions it is SHADE-ILS. With four or more
+    workers, each step asks for enough points to keep them all busy.
 
     Args:
         gradient: Where gradients come from: "autodiff", charged as two evaluations, or
             "finite-differences". "auto" takes the first if the objective has a reverse-mode derivative,
             unless D <= 40 and it unrolls to 1,000 operations. Default: 'auto'.
+        batch_size: How many points can be evaluated at the same time. From 4 on, its steps fill whole
+            batches. By default a host objective's workers, divided among the runs. At least 1. Default:
+            None.
         name: What results and studies call the algorithm. Default: 'auto'.
 
     Example:

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,12 @@ from jaxshade.core.objective import Integrality, Needs, Objective, PytreeObjecti
 from jaxshade.core.search import Search
 from jaxshade.problem import arguments
 from jaxshade.problem.arguments import as_args, explaining_a_missing_key, explaining_untraceable
-from jaxshade.problem.constraints import Condition, Constraints, WithArgs, as_constraints, named_constraints
+from jaxshade.problem.constraints import Constraints, as_constraints, named_constraints
+from jaxshade.problem.costly_constraints import connected
 from jaxshade.problem.deadline import Deadline
 from jaxshade.problem.footprint import Footprint, footprint_of
 from jaxshade.problem.gauge import Gauge
 from jaxshade.problem.host import Evaluator, Host
-from jaxshade.problem.host_function import Pieces
-from jaxshade.problem.outputs import Output, Outputs, entry
 from jaxshade.problem.precision import Caller
 from jaxshade.problem.restoration import Restoration
 from jaxshade.problem.rounding import spread_points
@@ -48,7 +47,7 @@ class CheckedProblem:
     given_constraints: Constraints | None = None
     #: With None, the constraints are measured by their spreads, and not in their own units.
     equality_tol: float | None = None
-    has_aux: bool = False
+    has_aux: bool | Literal["only"] = False
     noisy: bool = False
     #: -1 where the user maximizes. The library's own functions give the values that are minimized.
     sign: int = 1
@@ -86,9 +85,7 @@ class CheckedProblem:
         problem = CheckedProblem(
             fun, args, space, caller or Caller.now(), constraints, *options, deadline=Deadline(deadline)
         )
-        return dataclasses.replace(
-            problem, given_constraints=constraints and _connected(problem, constraints)
-        )
+        return dataclasses.replace(problem, given_constraints=constraints and connected(problem, constraints))
 
     @property
     def box(self) -> Box:
@@ -254,12 +251,10 @@ class CheckedProblem:
         if constraints is not None and with_constraint_values:
             constraints = dataclasses.replace(constraints, reported_rows=self.count_constraints())
         fun = self.host if points is None else self.host.for_points(points)
-        options = self.has_aux, self.noisy, self._within(self.fun), is_checked, self.sign, self.deadline
+        # An objective that is written in JAX stays in the search's precision.
+        within: Any = self.caller.entered if isinstance(self.fun, Host) else contextlib.nullcontext
+        options = self.has_aux, self.noisy, within, is_checked, self.sign, self.deadline
         return Evaluator(fun, self.args, self.space, constraints, *options)
-
-    def _within(self, fun: Any) -> Any:
-        """An objective that is written in JAX stays in the search's precision."""
-        return self.caller.entered if isinstance(fun, Host) else contextlib.nullcontext
 
     def evaluate_on_host(self, points: np.ndarray) -> np.ndarray:
         """A row for each point, with its value and its violation."""
@@ -354,51 +349,3 @@ class CheckedProblem:
         if self.is_thorough:
             arguments.check_indices(trace, name, self.box.dim)
         return trace
-
-
-def _connected(problem: CheckedProblem, constraints: Constraints) -> Constraints:
-    """With functions for those that name an entry of the aux, and with the workers of those that have any."""
-
-    def outputs(fun: Any, args: Any, bars: Constraints | None, sizes: dict[Any, int]) -> Outputs:
-        def evaluate(points: np.ndarray) -> Pieces:
-            host = (fun if isinstance(fun, Host) else Host(fun)).for_points(len(points))
-            options: Any = "only" if None in sizes else True, problem.noisy, problem._within(fun), False, 1
-            with Evaluator(host, args, problem.space, bars, *options, problem.deadline) as evaluator:  # type: ignore[misc]
-                yield from evaluator.evaluate(points)
-
-        return Outputs(evaluate, sizes)
-
-    def with_workers(c: Condition) -> Condition:
-        fun, args = (c.fun.fun, c.fun.args) if isinstance(c.fun, WithArgs) else (c.fun, ())
-        if not (isinstance(fun, Host) and (fun.workers != 1 or fun.processes or fun.may_fail)):
-            return c
-        own = outputs(dataclasses.replace(fun, vectorized=False), args, None, {None: c.lower.size})
-        return dataclasses.replace(c, fun=Output(own, None))
-
-    constraints = dataclasses.replace(constraints, each=tuple(map(with_workers, constraints.each)))
-    named: dict[Any, Condition] = {c.fun: c for c in constraints.each if isinstance(c.fun, str)}
-    if not named:
-        return constraints
-    if problem.fun is None or not problem.has_aux or (problem.noisy and not problem.on_host):
-        raise ValueError(
-            f"The constraint on {next(iter(named))!r} reads the aux, so it needs minimize with has_aux=True, "
-            "and under noise a host objective. Otherwise give the constraint a function."
-        )
-    if any(c.kept is not None for c in constraints.each if isinstance(c.fun, str)):
-        raise ValueError(
-            "A constraint that reads the aux is known only after the call, so it cannot keep_feasible."
-        )
-    sizes = {key: c.lower.size for key, c in named.items()}
-    of_aux = outputs(problem.fun, problem.args, constraints.barring(), sizes)
-
-    def reading(key: str) -> Any:
-        if problem.on_host:
-            return Output(of_aux, key)
-        return WithArgs(
-            lambda x, fun, *args: entry(as_pair(fun(x, *args))[1], key), (problem.fun, *problem.args)
-        )
-
-    each = (
-        dataclasses.replace(c, fun=reading(c.fun)) if isinstance(c.fun, str) else c for c in constraints.each
-    )
-    return dataclasses.replace(constraints, each=tuple(each))

@@ -158,7 +158,7 @@ class HostFunction:
         if checked is None and self.constraints and self.constraints.may_bar:
             checked = self.check(points)
         barred = checked[1] if checked else np.zeros(len(points), bool)
-        values, aux, failures = np.full(len(points), np.inf), [], {}
+        values, aux, failures = np.full(len(points), np.inf), list[Any](), {}
         try:
             if not barred.all():
                 values[~barred], aux = self._call_once(points[~barred])

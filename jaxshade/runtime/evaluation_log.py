@@ -81,10 +81,10 @@ class EvaluationLog:
             if stored is not None and np.array_equal(stored["point"], entry["point"]):
                 entries[row], is_missing[row] = stored, False
                 self._of_this_step.append(entries[row : row + 1])
-        missing = np.flatnonzero(is_missing)
         if not (self.is_discrete or self._given):
-            self._call(entries, missing, observe)
+            self._call(entries, np.flatnonzero(is_missing), observe)
             return
+        missing = np.flatnonzero(is_missing).tolist()
         names, first = self._names(entries), dict[bytes, int]()
         rows = [row for row in missing if names[row] not in self._tables]
         sources = [first.setdefault(names[row], row) for row in rows]
@@ -120,8 +120,8 @@ class EvaluationLog:
             if len(self.first_values) < HOST_PROBES:
                 first = new[~new["failed"]][:HOST_PROBES]
                 self.first_values += zip(first["point"], first["table"][:, 0], strict=True)
-            self._excess_failures += len(found.failures) - _FAILURES_A_VALUE * np.count_nonzero(
-                found.values < np.inf
+            self._excess_failures += len(found.failures) - _FAILURES_A_VALUE * int(
+                np.sum(found.values < np.inf)
             )
             observe(points[rows], found)
             # Failures tend to come first, so the calls in flight count as values.

@@ -80,7 +80,11 @@ class RaceCheck:
         is_first_overlap = len(points) > 1 and not self._has_overlapped
         if len(points) and (self._count >= self._due or is_first_overlap):
             self._due, self._has_overlapped = _GROWTH * self._count, self._has_overlapped or is_first_overlap
-            sample = [] if self._pair else [0, len(points) // 2] if is_first_overlap else [0]
+            # Later checks make do with one point, since all workers wait for each.
+            has_news = self._best[0].point.tobytes() not in self._alone
+            sample = (
+                [] if self._pair else [0, len(points) // 2] if is_first_overlap else [] if has_news else [0]
+            )
             self._check([_Evaluation(points[row], outcomes[row]) for row in sample])
 
     def confirm(self, points: np.ndarray, values: np.ndarray) -> None:
