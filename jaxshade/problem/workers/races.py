@@ -81,7 +81,7 @@ class RaceCheck:
         if len(points) and (self._count >= self._due or is_first_overlap):
             self._due, self._has_overlapped = _GROWTH * self._count, self._has_overlapped or is_first_overlap
             # Later checks make do with one point, since all workers wait for each.
-            has_news = self._best[0].point.tobytes() not in self._alone
+            has_news = any(best.point.tobytes() not in self._alone for best in self._best)
             sample = (
                 [] if self._pair else [0, len(points) // 2] if is_first_overlap else [] if has_news else [0]
             )
