@@ -108,6 +108,6 @@ def test_the_message_says_each_status_with_advice():
 def test_every_status_has_words_of_its_own(result, statuses):
     class Holder:
         def __init__(self, status):
-            self.status = np.int32(status)
+            self.status, self.first_failure = np.int32(status), None
 
     assert len({result.message.fget(Holder(status)) for status in statuses}) == len(statuses)
