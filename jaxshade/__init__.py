@@ -17,6 +17,7 @@ from jaxshade.algorithms.shade import jade, lshade, shade
 from jaxshade.algorithms.shade_ils import shade_ils
 from jaxshade.api.compose import chain, restart
 from jaxshade.api.contract import check_contract
+from jaxshade.api.evaluations import Evaluations
 from jaxshade.api.local_methods import lbfgsb, mts_ls1
 from jaxshade.api.minimize import maximize, minimize
 from jaxshade.api.result import Result
@@ -40,6 +41,7 @@ __all__ = [
     "Bounds",
     "Choice",
     "Constraint",
+    "Evaluations",
     "Fit",
     "FitStatus",
     "Integer",

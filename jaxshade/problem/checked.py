@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from jaxshade.core.search import Search
 from jaxshade.problem import arguments
 from jaxshade.problem.arguments import as_args, explaining_a_missing_key, explaining_untraceable
 from jaxshade.problem.constraints import Constraints, as_constraints, named_constraints
+from jaxshade.problem.costly_constraints import connected
+from jaxshade.problem.deadline import Deadline
 from jaxshade.problem.footprint import Footprint, footprint_of
 from jaxshade.problem.gauge import Gauge
 from jaxshade.problem.host import Evaluator, Host
@@ -45,12 +47,13 @@ class CheckedProblem:
     given_constraints: Constraints | None = None
     #: With None, the constraints are measured by their spreads, and not in their own units.
     equality_tol: float | None = None
-    has_aux: bool = False
+    has_aux: bool | Literal["only"] = False
     noisy: bool = False
     #: -1 where the user maximizes. The library's own functions give the values that are minimized.
     sign: int = 1
     #: Whether to look for noise and indices out of range, which takes further traces.
     is_thorough: bool = True
+    deadline: Deadline = dataclasses.field(default_factory=Deadline)
 
     @staticmethod
     def of(
@@ -67,6 +70,7 @@ class CheckedProblem:
         maximize: bool = False,
         caller: Caller | None = None,
         narrow: bool = False,
+        deadline: float | None = None,
     ) -> "CheckedProblem":
         functions = [fun, *(getattr(each, "fun", None) for each in named_constraints(constraints).values())]
         on_host = any(isinstance(function, Host) for function in functions)
@@ -78,7 +82,10 @@ class CheckedProblem:
             check_choice(name, flag, True, False)
         constraints = as_constraints(constraints, space, equality_tol, args)
         options = equality_tol, has_aux, noisy, -1 if maximize else 1
-        return CheckedProblem(fun, args, space, caller or Caller.now(), constraints, *options)
+        problem = CheckedProblem(
+            fun, args, space, caller or Caller.now(), constraints, *options, deadline=Deadline(deadline)
+        )
+        return dataclasses.replace(problem, given_constraints=constraints and connected(problem, constraints))
 
     @property
     def box(self) -> Box:
@@ -124,12 +131,14 @@ class CheckedProblem:
         return Restoration(read, space.given_box, space.is_real, space.warp)
 
     def _reader(self, method: Callable[..., Any], constraints: Constraints) -> Any:
-        """A method of the constraints as a function of a flat point."""
+        """A method of the constraints as a function of a flat point or, on the host, of several."""
         x_at = self.space.x_at
 
-        def on_host(point: np.ndarray) -> Any:
+        def on_host(points: np.ndarray) -> list[Any]:
             with self.caller.entered():
-                return method(constraints, point, lambda flat: x_at(flat.copy()))
+                for outputs in constraints.outputs:
+                    outputs.fetch(points)
+                return [method(constraints, point, lambda flat: x_at(flat.copy())) for point in points]
 
         if self.on_host:
             return on_host
@@ -230,21 +239,27 @@ class CheckedProblem:
     def footprint(self) -> Footprint:
         return Footprint(on_host=True) if self.on_host else footprint_of(self.objective, self.box)
 
-    def evaluator(self, *, with_constraint_values: bool = False, is_checked: bool = True) -> Evaluator:
-        fun = self.fun if isinstance(self.fun, Host) else Host(self.fun)
+    @property
+    def host(self) -> Host:
+        return self.fun if isinstance(self.fun, Host) else Host(self.fun)
+
+    def evaluator(
+        self, *, with_constraint_values: bool = False, is_checked: bool = True, points: int | None = None
+    ) -> Evaluator:
+        """`points` is the most that it will get at once, if that is known."""
         constraints = self.constraints
         if constraints is not None and with_constraint_values:
             constraints = dataclasses.replace(constraints, reported_rows=self.count_constraints())
+        fun = self.host if points is None else self.host.for_points(points)
         # An objective that is written in JAX stays in the search's precision.
-        within: Any = self.caller.entered if fun is self.fun else contextlib.nullcontext
-        return Evaluator(
-            fun, self.args, self.space, constraints, self.has_aux, self.noisy, within, is_checked, self.sign
-        )
+        within: Any = self.caller.entered if isinstance(self.fun, Host) else contextlib.nullcontext
+        options = self.has_aux, self.noisy, within, is_checked, self.sign, self.deadline
+        return Evaluator(fun, self.args, self.space, constraints, *options)
 
     def evaluate_on_host(self, points: np.ndarray) -> np.ndarray:
         """A row for each point, with its value and its violation."""
         table = np.zeros((len(points), 2))
-        with self.evaluator(is_checked=False) as evaluator:
+        with self.evaluator(is_checked=False, points=len(points)) as evaluator:
             for rows, found in evaluator.evaluate(points):
                 table[rows, 0], table[rows, 1] = found.values, found.violations
         return table

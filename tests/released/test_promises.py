@@ -70,6 +70,16 @@ def test_a_stored_checkpoint_goes_on_from_where_it_was(sample, tmp_path):
     chex.assert_trees_all_equal(calls.solve(name, checkpoint=path).x, result.x)
 
 
+@pytest.mark.parametrize("version", "134")
+def test_the_budget_of_a_stored_checkpoint_can_grow(version, tmp_path):
+    sample = calls.HERE / f"checkpoints-{version}" / "within-a-generation.npz"
+    result, grown = (
+        calls.solve(sample.stem, checkpoint=shutil.copy(sample, tmp_path), max_evals=budget)
+        for budget in (400, 800)
+    )
+    assert grown.nfev == 800 and grown.history.fun[0] == result.history.fun[0]
+
+
 @pytest.mark.parametrize("release", ["0.2.0", *slowly("0.1.0")])
 @pytest.mark.parametrize("name", defaults.CALLS)
 @pytest.mark.slow
