@@ -30,7 +30,8 @@ def curves(
             upper.plot(dense[order], fitted[order], color=colour, label=name)
     if curve and 1 < len(own) <= len(drawing.COLOURS):
         lines = [line for line in upper.lines if line.get_label() in own]
-        for text in upper.legend(lines, list(own), frameon=False).get_texts():
+        legend = figure.legend(lines, list(own), loc="outside upper center", ncols=4, frameon=False)
+        for text in legend.get_texts():
             text.set_parse_math(False)
     lower.axhline(0, color="0.6", linewidth=0.8)
     upper.set(ylabel="data and fit")
