@@ -5,8 +5,8 @@ It fails if a program does not compile, calls back to the host or exceeds the ca
 host each time; if a long call computes over 1.5 rows for each live one; if a generation of L-SHADE or jSO
 has over 25 kernels; or if, with `Plan(graphs=True)`, the loop is not one CUDA graph.
 
-A case is an algorithm as `minimize` names it, or "restart" or "study", and then whatever differs from 51 runs of
-rotated Rastrigin at D = 30 in float64 on a T4:
+A case is an algorithm as `minimize` names it, or "restart", "study" or "fit_many", and then whatever differs from
+51 runs of rotated Rastrigin at D = 30 in float64 on a T4:
 
     check.py jso auto,runs=1,H100 jso,noisy,float32 jso,graphs=True,stages=1 study,functions=3
 
@@ -37,6 +37,7 @@ import jax.numpy as jnp
 import numpy as np
 import objectives
 import timing
+from fit_problems import SPOTS
 from rows import rows_per_live_row
 from schedule import Schedule
 from scipy.optimize import NonlinearConstraint
@@ -66,6 +67,7 @@ DEFAULT = [
     *(f"{name},{rest},stages=1" for name, rest in zip(VARIANTS, itertools.cycle(["T4", "H100,float32"]))),
     *(f"{name},traced" for name in VARIANTS if name not in ("arrde", "de", "jade", "shade", "lshade-pwi")),
     "jso,runs=3,traced",
+    "fit_many",
 ]
 MANUAL = ["jso", "jso,runs=1", "jso,H100,runs=2048", "jso,H100,graphs=True", "jso,noisy", "auto", "shade-ils"]
 WIDE = [
@@ -120,6 +122,8 @@ def card_of(case):
 
 def public_call(case):
     name, words, settings = parse(case)
+    if name == "fit_many":
+        return js.fit_many(SPOTS.model(jnp), SPOTS.x, np.broadcast_to(1.0, (1_000_000, 25)), SPOTS.space)
     dim, functions = settings.pop("dim", 30), settings.pop("functions", 30)
     options = {"runs": settings.pop("runs", 51), "max_evals": settings.pop("max_evals", None)}
     options["plan"] = js.Plan(**settings)
@@ -171,6 +175,9 @@ def examine(case, dump):
         setup, programs = described.intercept(
             lambda: public_call(case), card_of(case), dump / case, only_trace
         )
+        if setup is None:  # a fit's loop has none of a search's figures
+            programs[-1].compiled.result()
+            return Finding(case, None, time.perf_counter() - started)
         loop = None if only_trace else read(setup, programs)
         return Finding(
             case, rows_per_live_row(setup, programs[-1].bursts), time.perf_counter() - started, loop

@@ -16,6 +16,7 @@ from jax.experimental import topologies
 from schedule import OBJECTIVE
 
 from jaxshade.core.objective import Objective
+from jaxshade.fitting.jax_model import JaxModel
 from jaxshade.runtime import compiler
 from jaxshade.runtime.driver import Driver
 
@@ -138,13 +139,15 @@ def intercept(call, card, dump, only_trace=False):
         mock.patch.object(Objective, "evaluate_runs", in_scope(Objective.evaluate_runs)),
         mock.patch.object(Objective, "evaluate_for", in_scope(Objective.evaluate_for)),
         mock.patch.multiple(Driver, __init__=note_setup, begin=lambda driver, _: driver.shapes),
+        # A fit would evaluate its derivative before it compiles its loop.
+        mock.patch.object(JaxModel, "is_exact", True),
         # By the first call of the loop, a program that is too large has been split.
         mock.patch.object(compiler.Executable, "flat", side_effect=_Ready),
     ):
         try:
             outcome = call()
         except _Ready:
-            return setups[-1], programs
+            return setups[-1] if setups else None, programs
     raise RuntimeError(f"The call ended before its first step: {getattr(outcome, 'failures', outcome)}")
 
 

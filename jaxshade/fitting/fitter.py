@@ -91,7 +91,14 @@ class Fitter:
         return y, weights / solved.scale[:, None]
 
     def errors(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Errors:
-        return errors_at(self.model, self.search.loss, self.is_absolute, x, y, weights)
+        """In pieces that fit in the cache."""
+        size = max(4 * self.model.lanes, self.model.block // 16)
+        pieces = (slice(first, first + size) for first in range(0, len(x), size))
+        found = [
+            errors_at(self.model, self.search.loss, self.is_absolute, x[at], y[at], weights[at])
+            for at in pieces
+        ]
+        return Errors(*map(np.concatenate, zip(*found, strict=True)))
 
     def solve(self, sets: np.ndarray, effort: Effort, into: Solution, places: np.ndarray) -> Tally:
         """Fit these data sets, and write the answers to those places."""
