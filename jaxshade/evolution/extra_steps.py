@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxshade.core.fitness import Fitness, Members
 from jaxshade.core.search import Proposal
+from jaxshade.evolution.individuals import Individuals, numbered, unnumbered
 from jaxshade.ops.rows import choose_rows, count, count_before, placed, row_numbers, take
 from jaxshade.parts.part import ExtraStep, Generation, Part, Trials
 from jaxshade.parts.repair import Clip
@@ -105,6 +106,7 @@ def adopted(
     evaluated, population = waiting.wanted & (turns < proposal.count), generation.population
     points = choose_rows(evaluated, take(proposal.points, turns), population.points)
     proposed = replace(population, points=points, fitness=take(fitness, turns).only(evaluated))
+    state = numbered(state) if isinstance(population, Individuals) else state
     state, candidates = part.adopt(state, generation, proposed, evaluated)
     candidates = candidates if isinstance(candidates, tuple) else (candidates,)
     if not all(isinstance(each, Members) and each.points.shape == points.shape for each in candidates):
@@ -113,4 +115,4 @@ def adopted(
         )
     joined = jax.tree.map(lambda *rows: jnp.concatenate(rows), *candidates)
     ranked = best_first(joined, jnp.tile(generation.live, len(candidates)), generation.epsilon)
-    return state, jax.tree.map(lambda rows: rows[: len(points)], ranked)
+    return unnumbered(state), jax.tree.map(lambda rows: rows[: len(points)], ranked)

@@ -1,6 +1,7 @@
 """Rows of a part's state that follow their individuals as the population is sorted and shrinks."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from jaxshade.core.fitness import Members
 from jaxshade.ops.rows import choose_rows, row_numbers, take
 from jaxshade.pytree import state
 
+T = TypeVar("T")
+
 
 @state
 class Individuals(Members):
@@ -18,9 +21,26 @@ class Individuals(Members):
     origins: Array
 
 
-def numbered(members: Members) -> Individuals:
-    origins = row_numbers(len(members.points))
-    return Individuals(points=members.points, fitness=members.fitness, origins=origins)
+def _with_members(tree: T, change: Callable[[Members], Members]) -> T:
+    def is_members(node: Any) -> bool:
+        return isinstance(node, Members)
+
+    return jax.tree.map(lambda node: change(node) if is_members(node) else node, tree, is_leaf=is_members)
+
+
+def numbered(tree: T) -> T:
+    """With `Individuals` in place of all `Members`."""
+
+    def individuals(members: Members) -> Individuals:
+        origins = row_numbers(members.fitness.value.size).reshape(members.fitness.value.shape)
+        return Individuals(points=members.points, fitness=members.fitness, origins=origins)
+
+    return _with_members(tree, individuals)
+
+
+def unnumbered(tree: T) -> T:
+    """With plain `Members`, as a part's state holds them."""
+    return _with_members(tree, lambda members: Members(points=members.points, fitness=members.fitness))
 
 
 def has_member_rows(name: str, capacity: int, shape: tuple[int, ...], larger: tuple[int, ...]) -> bool:
@@ -47,4 +67,4 @@ def followed(
     def moved(array: Array, has_rows: bool) -> Array:
         return choose_rows(live, take(array, survivors.origins), jnp.zeros_like(array)) if has_rows else array
 
-    return jax.tree.map(moved, states, have_rows), Members(points=survivors.points, fitness=survivors.fitness)
+    return jax.tree.map(moved, states, have_rows), unnumbered(survivors)

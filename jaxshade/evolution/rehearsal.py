@@ -17,6 +17,7 @@ from jaxshade.core.fitness import Fitness
 from jaxshade.core.objective import Evaluation
 from jaxshade.core.search import Proposal, Start
 from jaxshade.core.task import Task
+from jaxshade.evolution.individuals import unnumbered
 from jaxshade.evolution.search import Evolution, EvolutionState
 from jaxshade.fingerprint import digest
 from jaxshade.ops.rows import row_numbers
@@ -113,7 +114,7 @@ def _form(state: Any) -> Any:
     def describe(leaf: Any) -> str:
         return f"{jnp.result_type(leaf).name.rstrip('0123456789')}{list(jnp.shape(leaf))}"
 
-    return jax.tree.map(describe, state)
+    return jax.tree.map(describe, unnumbered(state))
 
 
 def begun(evolution: Evolution, box: Box, budget: int) -> tuple[Task, EvolutionState]:

@@ -18,7 +18,7 @@ from jaxshade.core.search import Proposal, Search, Start, Summary, Traits
 from jaxshade.core.task import Task
 from jaxshade.evolution.epsilon import epsilon_at, initial_epsilon, share_under_equality
 from jaxshade.evolution.extra_steps import Round, adopted, next_round, steps_among
-from jaxshade.evolution.individuals import followed, has_member_rows, numbered
+from jaxshade.evolution.individuals import followed, has_member_rows, numbered, unnumbered
 from jaxshade.ops.devices import on_whole_arrays, repeat_while
 from jaxshade.ops.live import computed
 from jaxshade.ops.random import Purpose, Random
@@ -182,6 +182,8 @@ class Evolution(Search):
         outcome = Outcome(
             success=success, not_worse=not_worse, gain=gain, survivors=population, next_clock=clock
         )
+        generation = replace(generation, population=unnumbered(generation.population))
+        trials, outcome = unnumbered((trials, outcome))
         with _form_for(self.parts):
             learnt = tuple(
                 part.learn(part_state, generation, trials, outcome)

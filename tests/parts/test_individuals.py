@@ -144,6 +144,26 @@ def test_both_keep_the_contract():
     js.check_contract(with_parts(CountsFailures(), Mirrors()))
 
 
+@dataclasses.dataclass(frozen=True)
+class KeepsMembers(Mirrors):
+    """Each individual as it was before its last success, and the best point of the last round."""
+
+    def init(self, generation):
+        return generation.population, parts.take(generation.population, 0)
+
+    def learn(self, state, generation, trials, outcome):
+        return parts.choose_rows(outcome.success, trials.parents, state[0]), parts.take(outcome.survivors, 0)
+
+    def adopt(self, state, generation, proposed, evaluated):
+        kept = parts.choose_rows(evaluated, generation.population, state[0])
+        return (kept, parts.take(proposed, proposed.fitness.best_row())), (proposed, kept)
+
+
+def test_a_state_may_hold_members():
+    recipe = with_parts(KeepsMembers())
+    assert jax.eval_shape(lambda: js.minimize(jnp.sum, BOX, recipe, max_evals=100).x).shape == (3,)
+
+
 def faulty(**methods):
     return with_parts(type("Faulty", (Mirrors,), methods)())
 
