@@ -33,8 +33,9 @@ def _read(path: Path, suite: str | None, skipped: dict[Path, str]) -> list[list[
     logs = list(read_logs(shown, skipped))
     if not path.is_dir():
         return logs if shown else [read_file(path, Folder(path.parent, suite), suite)]
-    # COCO keeps further files beside each that it lists.
+    # COCO keeps further files beside each that it lists. An index that was left out speaks for its data.
     data = {file for cells in logs for cell in cells for file in cell.files if file.suffix == ".dat"}
+    data |= {file.absolute() for index in skipped for file in index.parent.glob("data_f*/*.dat")}
     logged = {file.with_suffix(f".{kind}dat") for file in data for kind in ("", "t", "m", "r")}
     return _read_folder(path, suite, skipped, logged) + logs
 

@@ -108,6 +108,21 @@ def test_a_log_that_cannot_be_read_says_why(tmp_path, change, message):
         study.load(old_log(tmp_path, **change))
 
 
+def test_an_apostrophe_does_not_end_a_name(tmp_path):
+    index = old_log(tmp_path, OLD_INDEX.replace("A, b", "Powell's, 2"))
+    assert study.load(index).algorithms == ["Powell's, 2"]
+
+
+def test_the_data_of_an_unknown_suite_do_not_hide_its_name(tmp_path, caplog):
+    (tmp_path / "data_f3").mkdir()
+    for name in ("f3_DIM2.dat", "f3_DIM2.tdat", "f3_DIM3.dat", "f3_DIM3.tdat"):
+        (tmp_path / "data_f3" / f"bbobexp_{name}").write_text(OLD_DATA)
+    (tmp_path / "f3.info").write_text("suite = 'bbob-noisy', " + OLD_INDEX)
+    with pytest.raises(ValueError, match="suite 'bbob-noisy' is unknown"):
+        study.load(tmp_path)
+    assert not caplog.text
+
+
 @pytest.mark.slow
 def test_a_study_over_instances(tmp_path):
     options = {"functions": [1, 8], "dims": 2, "runs": 2, "max_evals": 1500, "seed": 5, "out": tmp_path}
@@ -137,3 +152,8 @@ def test_a_study_over_instances(tmp_path):
 def test_instances_that_do_not_exist_are_refused(suite, instances, message):
     with pytest.raises(ValueError, match=message):
         study.run("jso", suite, functions=1, dims=2, instances=instances)
+
+
+def test_instances_are_numbers():
+    with pytest.raises(TypeError, match=r"instance must be a whole number.*'1-15'"):
+        study.run("jso", "bbob", functions=1, dims=2, instances="1-15")

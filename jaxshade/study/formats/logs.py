@@ -44,7 +44,7 @@ def _coco_runs(index: Path) -> Iterator[_Run]:
     """The file .dat has a row for each target that a run reaches, and .tdat one for each of some counts."""
     unread, files = functools.cache(_rows_by_run), []
     for header, line in re.findall(r"(.*\bfuncId\b.*)\n(?:%.*\n)*(.*)", read_text(index)):
-        fields = {name: text.strip("' ") for name, text in re.findall(r"(\w+) *= *('[^']*'|[^,]*)", header)}
+        fields = {k: v.strip("' ") for k, v in re.findall(r"(\w+) *= *('.*?' *(?=,|$)|[^,]*)", header)}
         if (suite := fields.get("suite", "bbob")) != "bbob":
             raise ValueError(f"its suite {suite!r} is unknown. Of COCO's suites, only bbob is read")
         function, dim = int(fields["funcId"]), int(fields["DIM"])

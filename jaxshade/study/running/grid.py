@@ -187,7 +187,7 @@ def suite_spec(problem: suites.Problem, runs: int | None, max_evals: int | None)
 def _over_instances(
     load: Callable[..., Any], instances: list, runs: int, max_evals: int | None
 ) -> ProblemSpec:
-    pieces = {int(each): suite_spec(load(instance=each), runs, max_evals) for each in instances}
+    pieces = {as_count("An instance", i): suite_spec(load(instance=i), runs, max_evals) for i in instances}
     if not pieces or len(pieces) < len(instances):
         raise ValueError(
             f"Name each instance once, and repeat them with runs, but got instances={instances}."

@@ -102,11 +102,8 @@ def _errors(result: Result, optimum: float | None) -> np.ndarray:
 
 
 def finished_cell(spec: CellSpec, results: list[Result], seconds: float) -> FinishedCell:
-    problem, result, optima = (
-        spec.problem,
-        results[0],
-        [each.optimum for each in spec.problem.pieces.values()],
-    )
+    problem, result = spec.problem, results[0]
+    optima = [each.optimum for each in problem.pieces.values()]
     assert result.plan is not None
     record = {
         "algorithm_name": spec.algorithm.name,
