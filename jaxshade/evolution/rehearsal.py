@@ -17,7 +17,7 @@ from jaxshade.core.fitness import Fitness
 from jaxshade.core.objective import Evaluation
 from jaxshade.core.search import Proposal, Start
 from jaxshade.core.task import Task
-from jaxshade.evolution.individuals import unnumbered
+from jaxshade.evolution.individuals import numbered, unnumbered
 from jaxshade.evolution.search import Evolution, EvolutionState
 from jaxshade.fingerprint import digest
 from jaxshade.ops.rows import row_numbers
@@ -26,6 +26,7 @@ from jaxshade.parts.population import Population
 from jaxshade.parts.selection import Selection
 from jaxshade.parts.wiring import is_users, lacking, name_of, require
 from jaxshade.pytree import float64_on, is_traced
+from jaxshade.tracing.internals import is_transformed
 from jaxshade.tracing.program import arrays_in
 from jaxshade.tracing.trace import Call
 
@@ -139,6 +140,32 @@ def _one_generation(values: Array, evolution: Evolution, box: Box) -> Any:
     return proposal.points, told(watched, task, state, proposal, values)
 
 
+def _check_rows_follow(evolution: Evolution, box: Box) -> None:
+    """A selection that reorders its members' fields one by one would leave the parts' rows behind."""
+    if evolution.member_rows(Task(box, jnp.int32(_BUDGET))) is None:
+        return
+
+    def first_generation(evolution: Evolution, box: Box) -> tuple[Array, Any, Array]:
+        task, state = begun(evolution, box, _BUDGET + evolution.capacity)
+        proposal, fitness = (
+            evolution.ask(task, state),
+            Fitness.of(-jnp.arange(evolution.capacity, dtype=box.dtype)),
+        )
+        state = dataclasses.replace(state, population=numbered(state.population))
+        state = evolution._after_trials(
+            task, state, proposal, Evaluation(fitness=fitness, cost=proposal.count)
+        )
+        return proposal.points, state.population, state.clock.size
+
+    trials, survivors, size = jax.device_get(jax.jit(first_generation)(evolution, box))
+    for point, origin in zip(survivors.points[:size], survivors.origins, strict=False):
+        if (is_same := (trials == point).all(axis=1)).any() and not is_same[origin]:
+            raise TypeError(
+                f"A part keeps a row for each member, but {name_of(evolution.selection)} moves their points apart from "
+                "the rest, so those rows cannot follow. Move whole Members, with parts.take or parts.best_first."
+            )
+
+
 def revision_of(evolution: Evolution, box: Box) -> str:
     """Within this process, a name for what its parts compute. It is empty unless some are a user's."""
     if not is_users((*evolution.parts, evolution.selection)):
@@ -149,6 +176,8 @@ def revision_of(evolution: Evolution, box: Box) -> str:
         raise TypeError(
             "A part closes over a traced value. Pass that as a setting, declared by parts.number."
         )
+    if is_users(evolution.selection) and not is_transformed():
+        _check_rows_follow(evolution, box)
     # Some operations hold a function that is made anew each time, and show its address.
     operations = re.sub("0x[0-9a-f]+", "", str(trace.jaxpr))
     return digest(operations, *map(np.asarray, trace.closed_over()), *arrays_in(trace.jaxpr))

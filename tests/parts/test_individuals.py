@@ -195,3 +195,31 @@ def faulty(**methods):
 def test_mistakes_are_named_before_any_search(make, error, message):
     with pytest.raises(error, match=message):
         jax.eval_shape(lambda: js.minimize(jnp.sum, BOX, make(), max_evals=100).fun)
+
+
+@pytest.mark.slow
+def test_a_selection_that_would_leave_the_rows_behind_is_refused():
+    def recipe(move):
+        def select(self, generation, trials, success, not_worse, next_size):
+            members = parts.choose_rows(not_worse, trials, generation.population)
+            return move(members, jnp.argsort(members.fitness.value)), None
+
+        return js.Recipe(
+            name="own",
+            population=parts.Population(20),
+            parameters=parts.SuccessHistory(),
+            mutation=parts.ClassicMutation(),
+            crossover=(parts.Binomial(), parts.Midpoint(), Remembers()),
+            selection=dataclasses.dataclass(frozen=True)(
+                type("Sorts", (parts.Selection,), {"select": select})
+            )(),
+        )
+
+    def by_field(members, order):
+        return dataclasses.replace(
+            members, points=members.points[order], fitness=parts.take(members.fitness, order)
+        )
+
+    js.solver(recipe(parts.take), BOX)
+    with pytest.raises(TypeError, match="Sorts moves their points apart"):
+        js.solver(recipe(by_field), BOX)

@@ -43,7 +43,7 @@ def matlab_text(path: Path) -> str:
         ) from None
     arrays = {name: np.asarray(value) for name, value in held.items()}
     names = [name for name, a in arrays.items() if a.dtype.kind in "fiu" and a.ndim == 2 and a.size > 1]
-    if "Min_EV" not in names and len(names) != 1:
+    if "Min_EV" not in names and (len(names) != 1 or "Min_EV" in held):
         raise ValueError(f"{path} must hold one matrix, or one that is called Min_EV, but has {list(held)}.")
     rows = held["Min_EV" if "Min_EV" in names else names[0]].tolist()
     return "".join(" ".join(map(repr, row)) + "\n" for row in rows)
