@@ -14,12 +14,13 @@ VALUE_TESTS := tests/suites/test_suite_values.py -k alone
 LIGHT_TESTS := tests/api tests/fitting tests/methods tests/parts tests/study tests/test_contract.py
 CORE_TOOLS := pytest pytest-xdist diffrax flax pandas matplotlib
 
-.PHONY: demo test test-slow lint docs package stub test-oldest test-newest gpu gpu-offline gpu-check benchmark
+.PHONY: demo test test-slow lint docs package stub test-oldest test-newest gpu gpu-offline gpu-check benchmark tables
 
 demo: .venv/cec.installed
-	@echo "Running jSO 51 times on each of six test functions, to compare its errors (value less minimum) with its paper's."
+	@echo "Does jaxshade's jSO optimizer match its paper? Running it 51 times on each of six test functions."
+	@echo "An error is the best value that a run found, less the function's true minimum."
 	$(BIN)/jaxshade run --algorithm jso --suite cec2017 --dim 10 --functions 1,5,7,10,15,21 --runs 51
-	@echo "That was 6 of the paper's 29 functions; docs/reproduction.md has them all. Next: docs/tutorial.md"
+	@echo "docs/reproduction.md covers the whole paper. To minimize your own function, read docs/tutorial.md."
 
 test: .venv/test.installed
 	$(BIN)/pytest $(WORKERS) -m "not slow"
@@ -46,6 +47,10 @@ stub: .venv/test.installed
 
 benchmark: .venv/benchmarks.installed
 	$(BIN)/python benchmarks/compare.py
+
+# Rewrites the generated tables from the stored figures, and measures nothing.
+tables: .venv/benchmarks.installed
+	$(BIN)/python benchmarks/write.py
 
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest

@@ -8,6 +8,9 @@ jaxshade's time is that of the public call with its defaults, once it is compile
 to its runs, so it makes one on each core, and times are compared per run. It ends some converged runs early; jaxshade
 spends the whole budget. With --cold, jaxshade's time is that of the whole command `jaxshade run --no-cache` for 51
 runs, which also ends a run at the competition's error of 1e-8. --cores works on Linux only.
+
+At D = 100 the budget is a twentieth of the competition's, and jaxshade skips the zeros of the rotation matrices, which
+the C++ functions multiply.
 """
 
 import argparse
@@ -103,31 +106,24 @@ def microseconds(found):
 
 
 def compiled_table():
+    """A row for each job, with the times of the newest JAX and a ratio for each version."""
+    stored = sorted(timing.load("cec2017_compiled").values(), key=lambda found: found["jax"], reverse=True)
+    versions, jobs = dict.fromkeys(found["jax"] for found in stored), {}
+    for found in stored:
+        jobs.setdefault((found["algorithm"], found["dim"], found["runs"]), {})[found["jax"]] = found
     rows = []
-    for found in sorted(
-        timing.load("cec2017_compiled").values(), key=lambda one: (one["jax"], -one["runs"], one["dim"])
-    ):
-        ours, theirs = microseconds(found)
-        rows.append(
-            [
-                f"`{found['algorithm']}`",
-                found["dim"],
-                f"{found['runs']} x {found['max_evals']:,}",
-                found["cores"],
-                found["jax"],
-                f"{ours:.2f}",
-                f"{theirs:.2f}",
-                f"**{theirs / ours:.1f}**",
-                f"{found['compile_seconds'] / len(FUNCTIONS):.1f}",
-            ]
-        )
-    header = ["algorithm", "D", "runs x budget", "cores", "JAX", "jaxshade, µs", "minionpy, µs", "ratio"]
-    return timing.markdown([*header, "compiling a function, s"], rows)
+    for (algorithm, dim, runs), by_version in sorted(jobs.items()):
+        times = {version: microseconds(found) for version, found in by_version.items()}
+        ratios = {version: f"{ours / theirs:.2g}" for version, (ours, theirs) in times.items()}
+        newest = (f"{each:.2f}" for each in next(iter(times.values())))
+        rows.append([f"`{algorithm}`, D={dim}, {runs} runs", *newest, *(ratios.get(v, "") for v in versions)])
+    header = ["job", "µs", "minionpy's µs", *(f"ratio on JAX {version}" for version in versions)]
+    return timing.markdown(header, rows)
 
 
 def cold_table():
     rows = [
-        [f"`{found['algorithm']}`", found["dim"], f"{ours:.0f}", f"{theirs:.0f}", f"**{theirs / ours:.1f}**"]
+        [f"`{found['algorithm']}`", found["dim"], f"{ours:.0f}", f"{theirs:.0f}", f"{ours / theirs:.2g}"]
         for found in timing.load("cec2017_cold").values()
         for ours, theirs in [(found["seconds"], found["minionpy_seconds"])]
     ]

@@ -1,9 +1,8 @@
-"""Run the whole comparison on this machine's device, and write its tables and plot into the docs.
+"""Time jaxshade beside other libraries on this machine's device, and rewrite the tables and the plot.
 
     make benchmark
 
-It takes about half an hour on two cores, and nothing else should run meanwhile. Name parts to run only those;
-`--write-only` rewrites the docs from the figures stored in benchmarks/results/.
+Nothing else should run meanwhile. Name parts to run only those.
 """
 
 import argparse
@@ -11,11 +10,9 @@ import os
 
 import cec2017
 import one_call
-import practical
 import scaling
 import throughput
 import timing
-import workers
 
 
 def measure_compiled():
@@ -27,26 +24,24 @@ def measure_cold():
     cec2017.measure_cold("jso", 10)
 
 
-#: By the name of its stored figures: how a part is measured, its table, and the page that shows it.
+#: By the name of its stored figures: how a part is measured, and its table.
 PARTS = {
-    "one_call": (one_call.measure, one_call.table, "performance.md"),
-    "workers": (workers.measure, workers.table, "performance.md"),
-    "throughput": (throughput.measure, throughput.table, "performance.md"),
-    "scaling": (scaling.measure, scaling.table, "performance.md"),
-    "cec2017_compiled": (measure_compiled, cec2017.compiled_table, "performance.md"),
-    "cec2017_cold": (measure_cold, cec2017.cold_table, "performance.md"),
-    "practical": (practical.measure, practical.table, "scipy.md"),
+    "one_call": (one_call.measure, one_call.table),
+    "throughput": (throughput.measure, throughput.table),
+    "scaling": (scaling.measure, scaling.table),
+    "cec2017_compiled": (measure_compiled, cec2017.compiled_table),
+    "cec2017_cold": (measure_cold, cec2017.cold_table),
 }
 
 
-def write(part):
-    _, table, page = PARTS[part]
-    timing.write_into(page, part, text := table())
-    beside = [name for name, (*_, other) in PARTS.items() if other == page]
-    timing.write_machines(page, *beside, *["drop_in"] * (page == "scipy.md"))
-    if part == "throughput":
+def write(parts=PARTS):
+    texts = {part: PARTS[part][1]() for part in parts}
+    for part, text in texts.items():
+        timing.write_table(part, text)
+    if "throughput" in parts:
         throughput.plot(timing.DOCS / "pictures" / "throughput.png")
-    print(f"\n{text}", flush=True)
+    timing.write_machines()
+    return "\n\n".join(texts.values())
 
 
 if __name__ == "__main__":
@@ -54,11 +49,9 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
-    parser.add_argument("--write-only", action="store_true")
     options = parser.parse_args()
     if unknown := set(options.parts) - PARTS.keys():
         parser.error(f"there is no part {unknown.pop()}")
     for part in options.parts or PARTS:
-        if not options.write_only:
-            PARTS[part][0]()
-        write(part)
+        PARTS[part][0]()
+        print(f"\n{write([part])}", flush=True)

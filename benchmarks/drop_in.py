@@ -3,8 +3,10 @@
     python benchmarks/drop_in.py nist practical --nist FOLDER
     python benchmarks/drop_in.py time
 
-Each result is stored as soon as it is known, and is not made again without --again. The tables of docs/scipy.md are
-then rewritten. Nothing else may run during `time`.
+Each result is stored as soon as it is known, and is not made again without --again. The tables of the manual and of
+benchmarks/results/README.md are then rewritten. Nothing else may run during `time`.
+
+The adaptive search was tuned on BBOB at D = 2 and 5 and on twelve made-up fits, and on none of these problems.
 """
 
 import argparse
@@ -96,15 +98,29 @@ def _time_table(pairs):
         [dim, *(f"{side['first']:.2f}" for side in pair), *(f"{side['each'] * 1e6:.0f}" for side in pair)]
         for dim, pair in pairs.items()
     ]
-    timing.write_machines("scipy.md", "practical", "drop_in")
     return timing.markdown(header, rows)
 
 
+def _totals(stored):
+    rows = []
+    for part, title in (("nist", "NIST's regressions"), ("practical", "practical problems")):
+        if pairs := list(_pairs(stored, part).values()):
+            shares = (f"{np.mean([pair[side]['solved'] for pair in pairs]) / SEEDS:.0%}" for side in (0, 1))
+            ratio = statistics.median(ours["evals"] / theirs["evals"] for theirs, ours in pairs)
+            rows.append([title, *shares, f"{ratio:.2f}"])
+    return timing.markdown(["runs that succeed", "SciPy", "jaxshade", "evaluations over SciPy's"], rows)
+
+
 def write():
+    stored = timing.load("drop_in")
+    texts = {"drop_in": _totals(stored)}
     for part, table in (("nist", _counts_table), ("practical", _counts_table), ("time", _time_table)):
-        if pairs := _pairs(timing.load("drop_in"), part):
-            timing.write_into("scipy.md", f"drop_in_{part}", table(pairs))
-            print(table(pairs), end="\n\n")
+        if pairs := _pairs(stored, part):
+            texts[f"drop_in_{part}"] = table(pairs)
+    for marker, text in texts.items():
+        timing.write_table(marker, text)
+    timing.write_machines()
+    return "\n\n".join(texts.values())
 
 
 if __name__ == "__main__":
@@ -127,4 +143,4 @@ if __name__ == "__main__":
             for side in options.sides:
                 if options.again or f"{part}|{name}|{side}" not in timing.load("drop_in"):
                     timing.store("drop_in", f"{part}|{name}|{side}", measure(side, name))
-    write()
+    print(write())

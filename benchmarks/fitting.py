@@ -2,8 +2,9 @@
 
     python benchmarks/fitting.py peaks ivim spots small coverage nist --nist FOLDER
 
-Each timing is made in a fresh process with no compiled programs on disk. The tables of docs/fitting.md are then
-rewritten from all that is stored.
+Each timing is made in a fresh process with no compiled programs on disk. The tables of docs/benchmarks.md are then
+rewritten from all that is stored. The least sum of squares that is known for a data set includes a descent from the
+true parameters. The search was tuned on these same models, with other data.
 """
 
 import argparse
@@ -183,11 +184,19 @@ def tables():
     for case, methods in found.get("coverage", {}).get("cases", {}).items():
         held = "; ".join(f"{method} {low:.1%} to {high:.1%}" for method, (low, high) in methods.items())
         other.append([f"95% intervals that hold the truth: {case}", held])
-    return (
-        timing.markdown(["data", "fitted by", "fits a second", "in the best minimum"], rows)
-        + "\n\n"
-        + timing.markdown(["", ""], other)
-    )
+    return {
+        "fit_many": rows
+        and timing.markdown(["data", "fitted by", "fits a second", "in the best minimum"], rows),
+        "fit": other and timing.markdown(["measure", "result"], other),
+    }
+
+
+def write():
+    texts = tables()
+    for marker, text in texts.items():
+        timing.write_table(marker, text)
+    timing.write_machines()
+    return "\n\n".join(filter(None, texts.values()))
 
 
 if __name__ == "__main__":
@@ -208,6 +217,4 @@ if __name__ == "__main__":
     options = parser.parse_args()
     for section in options.sections:
         timing.store("fitting", section, sections[section]())
-    print(text := tables())
-    timing.write_into("fitting.md", "figures", text)
-    timing.write_machines("fitting.md", "fitting")
+    print(write())

@@ -1,4 +1,9 @@
-"""Write the README's table from what score.py, nist.py, one_call.py and cec2017.py have stored."""
+"""Write the README's table from what fitting.py, score.py, nist.py, one_call.py and cec2017.py have stored.
+
+Of the dimensions that are timed, the table shows the one in which jaxshade's lead is smallest, which is 10.
+"""
+
+import re
 
 import cec2017
 import nist
@@ -7,35 +12,54 @@ import score_tables
 import timing
 
 
-def _fits():
-    ours, theirs = (timing.load("scores")[f"nist||{entrant}"] for entrant in ("auto", nist.LEAST_SQUARES))
+def _many_fits(name, title):
+    """Beside SciPy with the most starts that were tried, so that the two come closest in reliability."""
+    if not (own := timing.load("fitting").get(name)):
+        return None
+    starts, theirs = max(own["scipy"].items(), key=lambda item: int(item[0]))
+    cores = re.search(r"\d+ cores?", own["machine"])[0]
     return [
-        f"runs that solve NIST's {len(ours['solved'])} curve fits, from bounds alone and on the same budget",
-        f'{score_tables.share_solved(ours)} with `"auto"`',
-        f"{score_tables.share_solved(theirs)} with SciPy's `least_squares`, restarted at random",
+        f"{title}: fits a second, and how many are in the best minimum",
+        f"{own['count'] / own['seconds']:,.0f} on {cores}; {own['right']:.1%}",
+        f"{theirs['rate']:,.1f} on 1 core; {theirs['right']:.1%} (SciPy, {starts} start{'s' * (starts != '1')})",
     ]
 
 
-def _one_run(dim):
-    ours, theirs, _ = next(iter(one_call.stored()[f"rosenbrock-{dim}"].values()))
+def _nist():
+    ours, theirs = (timing.load("scores").get(f"nist||{entrant}") for entrant in ("auto", nist.LEAST_SQUARES))
+    if not (ours and theirs):
+        return None
     return [
-        f"one run of L-SHADE on Rosenbrock's function in {dim} dimensions",
-        f"{ours * 1e3:.0f} ms, **{theirs / ours:.1f} times as fast**",
-        f"{theirs * 1e3:.0f} ms with genoxide, in Rust",
+        f"runs that solve NIST's {len(ours['solved'])} regressions from bounds alone",
+        score_tables.share_solved(ours),
+        f"{score_tables.share_solved(theirs)} (SciPy's `least_squares`, restarted)",
     ]
 
 
-def _speed(dim):
-    stored = (found for found in timing.load("cec2017_compiled").values() if found["dim"] == dim)
-    found = max(stored, key=lambda found: found["jax"])
-    ours, theirs = cec2017.microseconds(found)
+def _one_run():
+    ours, theirs, _ = next(iter(one_call.stored()["rosenbrock-10"].values()))
     return [
-        f"an evaluation of CEC2017's functions in {dim} dimensions: L-SHADE, {found['runs']} runs",
-        f"{ours:.2f} µs, **{theirs / ours:.1f} times as fast**",
-        f"{theirs:.2f} µs with minionpy, in C++",
+        "a compiled L-SHADE run on Rosenbrock's function, 10 variables",
+        f"{ours * 1e3:.0f} ms",
+        f"{theirs * 1e3:.0f} ms (genoxide, Rust)",
     ]
+
+
+def _evaluation():
+    stored = (found for found in timing.load("cec2017_compiled").values() if found["dim"] == 10)
+    ours, theirs = cec2017.microseconds(max(stored, key=lambda found: found["jax"]))
+    return [
+        "an evaluation in compiled L-SHADE on CEC2017, 10 variables",
+        f"{ours:.2f} µs",
+        f"{theirs:.2f} µs (minionpy, C++)",
+    ]
+
+
+def write():
+    fits = _many_fits("peaks", "three overlapping peaks"), _many_fits("spots", "Gaussian spots")
+    rows = filter(None, [*fits, _nist(), _one_run(), _evaluation()])
+    timing.write_into("../README.md", "headlines", timing.markdown(["", "jaxshade", "another library"], rows))
 
 
 if __name__ == "__main__":
-    rows = [_fits(), *map(_one_run, (10, 30)), *map(_speed, (10, 30, 100))]
-    timing.write_into("../README.md", "headlines", timing.markdown(["", "jaxshade", "another library"], rows))
+    write()

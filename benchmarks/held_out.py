@@ -7,7 +7,8 @@
     python benchmarks/held_out.py scipy-cobyqa --sets ripple
 
 The best values of a problem's runs are stored as soon as they are known, and are not made again without --again.
-The tables show every entrant that has finished the set, and --write puts them into docs/auto.md.
+The tables show every entrant that has finished the set, and --write puts them into
+benchmarks/results/README.md, with a summary in docs/benchmarks.md.
 
 A mean rank comes from ranking all runs of a problem together, and is scaled to lie between 1 and the number of
 entrants. Beside it stands on how many problems `auto` is better / level / worse, by the rank-sum test at 5%.
@@ -202,6 +203,41 @@ def finished(name, problems):
     return {entrant: found[entrant] for entrant in order if found[entrant].keys() >= problems.keys()}
 
 
+def _against_each(found, problems, cases):
+    """For each other entrant, the cases in which `auto` is better, level and worse."""
+    ranks = [
+        pooled_ranks([best[title][str(budget)] for best in found.values()], problems[title].unit)
+        for title, budget in cases
+    ]
+    ranks = dict(zip(found, np.swapaxes(ranks, 0, 1), strict=True))
+    ours = ranks.pop("auto")
+    return ", ".join(
+        "`{}` {}/{}/{}".format(entrant, *np.bincount(list(map(_verdict, ours, own)), minlength=3))
+        for entrant, own in ranks.items()
+    )
+
+
+#: The sets in the manual's summary: a title, and the groups of problems that count.
+_SUMMARY = {
+    "rugged": ("eight of CEC2011's engineering problems, 2,500 D evaluations", ()),
+    "mixed": ("19 mixed-integer problems, 1,000 D", ("bbob-mixint", "designs")),
+    "few": ("12 classic functions at four budgets, 10 D to 100 D", ()),
+}
+
+
+def write():
+    rows = []
+    for name, (make, table) in SETS.items():
+        found = finished(name, problems := make())
+        timing.write_table(name, found and table(found, problems))
+        if name in _SUMMARY and "auto" in found:
+            title, groups = _SUMMARY[name]
+            rows.append([title, _against_each(found, problems, _cases(problems, *groups))])
+    header = ["problems and budget", "`auto` is better/level/worse than"]
+    timing.write_table("held_out", rows and timing.markdown(header, rows))
+    timing.write_machines()
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -223,5 +259,5 @@ if __name__ == "__main__":
         if found := finished(name, problems):
             text = table(found, problems)
             print(f"{name}\n\n{text}\n", flush=True)
-            if options.write:
-                timing.write_into("auto.md", name, text)
+    if options.write:
+        write()

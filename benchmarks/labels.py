@@ -1,12 +1,12 @@
 """Unordered choices: their own operator against rounding an index, which is what `ordered=True` does.
 
 Each problem's minimum is 0, and the order of its options is random. Run `python benchmarks/labels.py`, which takes
-about a minute and writes the table in docs/variables.md.
+about a minute and writes the table in benchmarks/results/README.md.
 """
 
 import jax.numpy as jnp
 import numpy as np
-from timing import markdown, write_into
+from timing import markdown, write_table
 
 import jaxshade as js
 
@@ -75,4 +75,4 @@ if __name__ == "__main__":
     cases = [(ordered, budget) for budget in BUDGETS for ordered in (False, True)]
     header = [f"{'rounded index' if ordered else 'labels'}, {budget:,}" for ordered, budget in cases]
     rows = [[problem.__doc__, *(f"{solved(problem, *case):.0%}" for case in cases)] for problem in PROBLEMS]
-    write_into("variables.md", "labels", markdown(["problem", *header], rows))
+    write_table("labels", markdown(["problem", *header], rows))

@@ -3,6 +3,9 @@
     python benchmarks/one_call.py [CASE ...]
 
 Each figure comes from a fresh process, in which the peer is timed too. It works on Linux only.
+
+genoxide has Rosenbrock's function in Rust, and jaxshade has it as one line of array code. A host objective costs one
+call of a compiled program in each generation, which matters only if the objective itself takes microseconds.
 """
 
 import statistics
@@ -108,15 +111,15 @@ def on_host():
 
 #: What is timed, the peer, and the function that times both.
 CASES = {
-    "rosenbrock-10": ("L-SHADE on Rosenbrock's function, D = 10", "genoxide", beside_genoxide, 10),
-    "rosenbrock-30": ("L-SHADE on Rosenbrock's function, D = 30", "genoxide", beside_genoxide, 30),
-    "jit": ("jSO under your own `jit`", "the plain call", transformed, "jit"),
-    "vmap": ("jSO under your own `vmap` of 8 seeds", "`runs=8`", transformed, "vmap"),
-    "host": ("jSO on a NumPy function, through `host`", "minionpy", on_host),
-    "new-jso": ("jSO on a newly written function", "SciPy", new_objective, "jso"),
-    "new-auto": ("`auto` on a newly written function", "SciPy", new_objective, "auto"),
-    "script-jso": ("a whole script with jSO and an empty cache", "SciPy", script, "jso"),
-    "script-auto": ("a whole script with `auto` and an empty cache", "SciPy", script, "auto"),
+    "rosenbrock-10": ("L-SHADE on Rosenbrock, D=10", "genoxide", beside_genoxide, 10),
+    "rosenbrock-30": ("L-SHADE on Rosenbrock, D=30", "genoxide", beside_genoxide, 30),
+    "jit": ("jSO under `jit`", "the plain call", transformed, "jit"),
+    "vmap": ("jSO under `vmap`, 8 seeds", "`runs=8`", transformed, "vmap"),
+    "host": ("jSO on a NumPy function", "minionpy", on_host),
+    "new-jso": ("jSO on a new function", "SciPy", new_objective, "jso"),
+    "new-auto": ("`auto` on a new function", "SciPy", new_objective, "auto"),
+    "script-jso": ("a script with jSO, empty cache", "SciPy", script, "jso"),
+    "script-auto": ("a script with `auto`, empty cache", "SciPy", script, "auto"),
 }
 
 _IN_A_PROCESS = """
@@ -156,7 +159,7 @@ def table():
     for case, by_version in stored().items():
         if by_version:
             versions, (ours, theirs, _) = list(by_version), next(iter(by_version.values()))
-            ratios = [timing.spread(ratios, 2) for *_, ratios in by_version.values()]
+            ratios = [f"{statistics.median(ratios):.2g}" for *_, ratios in by_version.values()]
             rows.append([CASES[case][0], f"{ours:.3g}", CASES[case][1], f"{theirs:.3g}", *ratios])
     header = ["call", "seconds", "peer", "its seconds", *(f"ratio on JAX {version}" for version in versions)]
     return timing.markdown(header, rows)

@@ -49,10 +49,12 @@ def _saved(figure, name):
 
 def scores():
     stored, budgets = timing.load("scores"), np.array([100, 1000, 10_000])
+    if not stored:
+        return
     figure = Figure((7, 3), layout="constrained")
     axes, width = figure.add_subplot(), 0.8 / len(_LABELS)
     for index, (entrant, label) in enumerate(_LABELS.items()):
-        shares = [100 * stored[f"bbob|10 {budget}|{entrant}"]["share"] for budget in budgets]
+        shares = [100 * stored.get(f"bbob|10 {n}|{entrant}", {}).get("share", np.nan) for n in budgets]
         bars = axes.bar(
             np.arange(3) + (index - 1.5) * width, shares, width, label=label, color=COLOURS[index]
         )

@@ -1,4 +1,4 @@
-"""Run the five papers' experiments, judge them, and write their tables into the manual.
+"""Run the five papers' experiments, judge them, and write their tables.
 
     python benchmarks/reproduction.py jso-10 lshade44-30 --out STUDY --raw-runs FOLDER
     python benchmarks/reproduction.py
@@ -19,9 +19,7 @@ import reproduction_store as store
 from jaxshade import study, suites
 from jaxshade.study.published import criterion
 from jaxshade.study.published.experiment import Experiment
-from jaxshade.study.reporting.complexity import complexity_table
 from jaxshade.study.reporting.reproduction import Reproduction
-from jaxshade.study.running.grid import AlgorithmSpec
 
 jax.config.update("jax_enable_x64", True)
 
@@ -69,7 +67,6 @@ _RIVALS = {
     "lsrtde": ("jso", "cec2017", (10, 30)),
     "lshade44": ("ilshade", "cec2014", (10, 30)),
 }
-_TIMED = {"ilshade": "cec2014", "lshade44:randrl_sign=fixed": "cec2015release1", "jso": "cec2017"}
 
 
 def paper(name, options, **cut):
@@ -105,7 +102,7 @@ def entry(algorithm, suite, dim, options):
 
 
 def rival(algorithm, baseline, suite, dim, options):
-    """For the page on choosing an algorithm."""
+    """For the table in docs/benchmarks.md that sets the variants against each other."""
     results = _whole(study.run([algorithm, baseline], suite, dims=dim, out=options.out))
     store.keep_rival(algorithm, baseline, results)
 
@@ -116,13 +113,6 @@ def probe(name, settings, suite, functions, dim, options, runs=None):
     for label, setting in settings.items():
         where = {"functions": functions, "dims": dim, "runs": runs, "data_dir": _data_for(suite, options)}
         store.keep_probe(name, label, _whole(study.run(setting, suite, out=out, **where)))
-
-
-def complexity(options):
-    """Nothing else may run meanwhile."""
-    for setting, suite in _TIMED.items():
-        table = complexity_table([AlgorithmSpec.of(setting)], suite, data_dir=_data_for(suite, options))
-        store.keep_complexity(setting.partition(":")[0], suite, table)
 
 
 def _reproduce(name, out, options, **cut):
@@ -175,7 +165,6 @@ def _jobs():
     yield "rare-spacma", job(probe, "rare-spacma", {"ours": "lshade-spacma-pwi"}, "cec2014", [1, 6], 50)
     yield "sades", job(probe, "sades", _SADES, "cec2013lsgo", [2, 5], None, runs=5)
     yield "old-restarts", job(probe, "old-restarts", _OLD_RESTARTS, "cec2013lsgo", [4, 12], None, runs=5)
-    yield "complexity", complexity
 
 
 JOBS = dict(_jobs())

@@ -16,6 +16,7 @@ _DIMS = (10, 30, 50, 100)
 _ROMAN = ("I", "II", "III", "IV", "V", "VI", "VII", "VIII")
 _FROM_THE_BEST = ("reproduced", "consistent with", "incomplete", "not reproduced", "not judged", "not run")
 _NO_RESULT = "no result to compare"
+_TIMES = "times of other programs and machines, so not judged"
 
 
 def of(paper):
@@ -33,12 +34,12 @@ def of(paper):
 def _ilshade():
     yield from _of_an_entry("ilshade", ["iL-SHADE", "L-SHADE"])
     yield "Table IX", "wins and losses against L-SHADE", _compared("ilshade", 4)
-    yield "Table X", "complexity", _timed("ilshade")
+    yield "Table X", "complexity", _TIMES
 
 
 def _lshade44():
     yield from _of_an_entry("lshade44", ["LSHADE44"])
-    yield "Table V", "complexity", _timed("lshade44")
+    yield "Table V", "complexity", _TIMES
     yield "Table VI", "wins and losses against L-SHADE", _compared("lshade44", 4)
 
 
@@ -50,7 +51,7 @@ def _jso():
         "the competition's score",
         "[ours beside it](#the-score)" if scored_cells() else "not run",
     )
-    yield "Table XI", "complexity", _timed("jso")
+    yield "Table XI", "complexity", _TIMES
 
 
 def _shade_ils():
@@ -60,8 +61,7 @@ def _shade_ils():
     yield "Figure 1", "mean errors over time, by the new and the old restart", restarts
     ablations = _judged("shade-ils", PAPERS["shade-ils"].settings, titles[-1:])
     yield "Table II", "SHADE-ILS and three ablations", ablations
-    times = "of other programs and machines, so not judged; [our times](shade-ils.md#speed-and-memory)"
-    yield "Table III", "the times of the authors' program and IHDELS", times
+    yield "Table III", "the times of the authors' program and IHDELS", _TIMES
     yield "Tables IV to VI", "means against MOS", _compared("shade-ils", 3, against="MOS")
     points = _beside("IHDELS", "[our points](#the-competitions-points)")
     yield "Figure 2", "the competition's points against MOS and IHDELS", points
@@ -76,7 +76,11 @@ def _inertia():
         yield f"Table {number}", f"{base} without and with inertia, on three suites", status
     yield "Table 5", "other thresholds", _thresholds()
     yield "Table 7", "mean ranks among the rivals", "cannot be made: the rivals' errors are not printed"
-    yield "Tables 8 to 10", "significance of those ranks", "[recomputed from Table 7](studies.md#statistics)"
+    yield (
+        "Tables 8 to 10",
+        "significance of those ranks",
+        "[recomputed from Table 7](../../../docs/studies.md)",
+    )
 
 
 def _of_an_entry(paper, algorithms):
@@ -106,11 +110,6 @@ def _judged(paper, algorithms, titles):
 def _compared(paper, wanted, against=None):
     rows = [row for row in store.of_paper("comparisons", paper) if against in (None, row["against"])]
     return f"[{len(rows)} of {wanted} comparisons](#the-papers-claims); {_runs(rows)}" if rows else "not run"
-
-
-def _timed(algorithm):
-    is_stored = any(row["algorithm"] == algorithm for row in store.read("complexity"))
-    return "[measured here](#complexity)" if is_stored else "not run"
 
 
 def _beside(algorithm, link):

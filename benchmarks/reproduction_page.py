@@ -1,4 +1,4 @@
-"""The tables of docs/reproduction.md, and that of docs/choosing.md, from what is stored."""
+"""The papers' experiments as tables: a summary for the manual, and the rest beside the data."""
 
 import collections
 import dataclasses
@@ -18,6 +18,13 @@ from jaxshade.study.reporting.reproduction import PaperComparison, outcomes_of_c
 _NOT_RUN = "Not run."
 _LSGO = "cec2013lsgo"
 _IN_FIGURE_1 = (4, 5, 9, 12)
+_TITLES = {
+    "ilshade": "iL-SHADE: Brest, Sepesy Maučec and Bošković (2016)",
+    "lshade44": "LSHADE44: Poláková, Tvrdík and Bujok (2016)",
+    "jso": "jSO: Brest, Sepesy Maučec and Bošković (2017)",
+    "shade-ils": "SHADE-ILS: Molina, LaTorre and Herrera (2018)",
+    "pwi": "population-wide inertia (PWI): Piotrowski (2018)",
+}
 
 
 def _table(rows, columns):
@@ -165,14 +172,20 @@ def _rivals():
     )
 
 
-def _complexity():
-    rows = store.read("complexity")
-    if not rows:
-        return _NOT_RUN
-    machines = " and on ".join(sorted({row["machine"] for row in rows}))
-    return (
-        _table(rows, ["algorithm", "dim", "T0", "T1", "T2", "(T2 − T1)/T0"]) + f"\n\nMeasured on: {machines}."
-    )
+def _papers():
+    """A row for each paper. A column of a paper's table counts once, by its print if that was judged."""
+    rows = []
+    for paper, title in _TITLES.items():
+        judged = sorted(store.of_paper("verdicts", paper), key=lambda row: row["against"].startswith("Table"))
+        own = {
+            (row["algorithm"], row["table"]): row
+            for row in judged
+            if row["algorithm"] in PAPERS[paper].settings
+        }.values()
+        counts, runs = collections.Counter(row["verdict"] for row in own), [int(row["runs"]) for row in own]
+        verdicts = (counts[word] for word in ("reproduced", "consistent with", "not reproduced"))
+        rows.append([title, *verdicts, " to ".join(map(str, sorted({min(runs), max(runs)})))])
+    return timing.markdown(["paper", "reproduced", "only consistent", "not reproduced", "runs"], rows)
 
 
 def write():
@@ -194,7 +207,6 @@ def write():
         "repairs": _probe("repairs", "pwi", "L-SHADE-cnEpSin", "cec2017"),
         "rare-cnepsin": _probe("rare-cnepsin", "pwi", "L-SHADE-cnEpSin-PWI", "cec2014"),
         "rare-spacma": _probe("rare-spacma", "pwi", "L-SHADE-SPACMA-PWI", "cec2014"),
-        "complexity": _complexity(),
     }
     for paper in PAPERS:
         texts[f"{paper} contents"] = timing.markdown(["in the paper", "shows", "status"], contents.of(paper))
@@ -202,5 +214,6 @@ def write():
         rows = store.of_paper("verdicts", paper)
         texts[paper] = _table(rows, list(rows[0])[1:-1]) if rows else _NOT_RUN
     for marker, text in texts.items():
-        timing.write_into("reproduction.md", marker, text)
-    timing.write_into("choosing.md", "rivals", _rivals())
+        timing.write_into(timing.REPRODUCTION, marker, text)
+    timing.write_into("reproduction.md", "papers", _papers())
+    timing.write_table("rivals", _rivals())

@@ -32,7 +32,6 @@ _COLUMNS = {
     "thresholds": ["threshold", "algorithm", "against", "on", "runs", "our +/≈/−", "printed +/≈/−"],
     "rivals": ["algorithm", "against", "suite", "dim", "our +/≈/−"],
     "probes": ["probe", "rules", "function", "dim", "runs", "mean", "std"],
-    "complexity": ["algorithm", "suite", "dim", "machine", "T0", "T1", "T2", "(T2 − T1)/T0"],
 }
 _COMMIT = subprocess.run(
     ["git", "-C", timing.DOCS, "rev-parse", "--short", "HEAD"], capture_output=True, text=True, check=False
@@ -117,16 +116,6 @@ def keep_probe(name, label, results):
         [name, label, c.key.function, c.key.dim, c.final.runs, c.final.mean, c.final.std] for c in results
     ]
     _merge("probes", rows)
-
-
-def keep_complexity(algorithm, suite, table):
-    _merge(
-        "complexity",
-        [
-            [algorithm, suite, row[1], timing.machine(), *(time.text for time in row[2:6])]
-            for row in table.rows
-        ],
-    )
 
 
 def _write(name, rows):

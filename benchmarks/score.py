@@ -7,8 +7,9 @@
     python benchmarks/score.py auto-without-axes auto-without-hop --sets bbob clusters
     python benchmarks/score.py auto jso pycma-bipop --sets time
 
-Each score is stored as soon as it is known, and is not made again without --again. The tables of docs/auto.md are
-then rewritten from all that is stored. Peers take part in bbob, nist, clusters and time.
+Each score is stored as soon as it is known, and is not made again without --again. The tables of the manual and of
+benchmarks/results/README.md are then rewritten from all that is stored. Peers take part in bbob, nist, clusters and
+time. docs/benchmarks.md lists the problems that `auto` was tuned on.
 """
 
 import argparse
@@ -97,17 +98,6 @@ def on_time(entrant, budget):
     return {"seconds": _bbob_runs(entrant, 10, budget, INSTANCES[:1], one_by_one=True)[1].sum()}
 
 
-_FIRST_CALL = """
-import sys, jax.numpy as jnp, jaxshade as js, timing
-print(timing.seconds(lambda: js.minimize(lambda x: x @ x + jnp.cos(3 * x).sum(), [(-5, 5)] * 10, sys.argv[1])))
-"""
-
-
-def on_first_call(entrant):
-    """The median of three fresh processes, with an empty cache."""
-    return {"seconds": float(np.median([timing.in_fresh_process(_FIRST_CALL, entrant) for _ in range(3)]))}
-
-
 def on_noise(entrant, budget):
     """The median true value on a sphere with unit noise, and the mean error of `result.fun`."""
     centre = np.linspace(-3, 3, 10)
@@ -194,7 +184,6 @@ def trials(options):
             yield "bbob", f"{dim} {budget}", functools.partial(on_bbob, dim=dim, budget=budget * dim)
     for budget in options.budgets:
         yield "time", str(budget), functools.partial(on_time, budget=10 * budget)
-    yield "time", "first", on_first_call
     for budget in (10**3, 10**4, 10**5, 10**6):
         yield "noise", str(budget), functools.partial(on_noise, budget=budget)
     yield "nist", "", functools.partial(on_nist, folder=options.nist)
@@ -226,7 +215,6 @@ if __name__ == "__main__":
     for name, column, score in trials(options):
         for entrant in options.entrants if name in options.sets else ():
             is_for_it = entrant not in peers.PEERS or name in ("bbob", "nist", "clusters", "time")
-            is_for_it &= entrant not in peers.PEERS or column != "first"
             key = f"{name}|{column}|{entrant}"
             if is_for_it and (options.again or key not in timing.load("scores")):
                 timing.store("scores", key, score(entrant))

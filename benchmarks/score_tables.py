@@ -1,4 +1,4 @@
-"""The stored scores as the tables of docs/auto.md."""
+"""The stored scores as tables: a summary for the manual, and the whole of each set beside the data."""
 
 import ablations
 import timing
@@ -73,10 +73,8 @@ def _cec(scores):
 
 
 def _time(scores):
-    def heading(column):
-        return "first call" if column == "first" else f"BBOB, {int(column):,} D"
-
-    return _grid(scores, heading, lambda found: f"{found['seconds']:.2f}", _numbers)
+    by_budget = {key: found for key, found in scores.items() if key[0].isdigit()}
+    return _grid(by_budget, lambda column: f"{int(column):,} D", lambda found: f"{found['seconds']:.2f}", int)
 
 
 def _noise(scores):
@@ -93,7 +91,7 @@ def _ablations(stored):
         if not entrant.startswith(ablations.PREFIX):
             continue
         row = entrant.removeprefix(ablations.PREFIX)
-        if name == "bbob":
+        if name == "bbob" and (name, column, "auto") in stored:
             change = found["share"] - stored[name, column, "auto"]["share"]
             cells[f"BBOB, {_numbers(column)[1]:,} D", row] = f"{round(change, 3) + 0:+.3f}"
         elif name == "clusters":
@@ -117,14 +115,35 @@ TABLES = {
 }
 
 
+def _solved(stored):
+    """The fraction of runs that succeed, with a row for each set that `auto` has run."""
+    titles = {
+        "nist": "NIST's 27 regressions",
+        "practical": "12 practical problems",
+        "cec2006": "CEC2006's 24 constrained problems",
+        "clusters": "a cluster of {} atoms",
+    }
+    shares = {}
+    for (name, column, entrant), found in sorted(stored.items()):
+        if name in titles:
+            share = f"{found['solved'] / found['runs']:.0%}" if name == "clusters" else share_solved(found)
+            shares.setdefault(titles[name].format(column), {})[entrant] = share
+    rows = [
+        [title, own.pop("auto"), ", ".join(f"`{entrant}` {share}" for entrant, share in own.items())]
+        for title, own in shares.items()
+        if "auto" in own
+    ]
+    return rows and timing.markdown(["runs that succeed", "`auto`", "others"], rows)
+
+
 def write():
     stored = {tuple(key.split("|")): found for key, found in timing.load("scores").items()}
     whole = {key: found for key, found in stored.items() if not key[2].startswith(ablations.PREFIX)}
-    texts = {"ablations": _ablations(stored)} if whole != stored else {}
+    texts = {"solved": _solved(whole), "ablations": whole != stored and _ablations(stored)}
     for name, table in TABLES.items():
-        if scores := {key[1:]: found for key, found in whole.items() if key[0] == name}:
-            texts[name] = table(scores)
+        scores = {key[1:]: found for key, found in whole.items() if key[0] == name}
+        texts[name] = scores and table(scores)
     for name, text in texts.items():
-        timing.write_into("auto.md", name, text)
-    timing.write_machines("auto.md", "scores")
-    return "\n\n".join(texts.values())
+        timing.write_table(name, text)
+    timing.write_machines()
+    return "\n\n".join(filter(None, texts.values()))

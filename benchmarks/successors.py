@@ -7,7 +7,7 @@
 
 Without a file of runs, they are made by `minionpy` on CEC2017, with any point outside the box put back on its bound.
 A close relative is judged against the same runs, to show whether the criterion can tell it apart. The verdicts
-are stored, and the table of docs/algorithms.md is then rewritten from all that is stored.
+are stored, and the table in benchmarks/results/reproduction/README.md is then rewritten from all that is stored.
 """
 
 import argparse
@@ -98,7 +98,7 @@ def write():
         "our error differs on",
         "its relative",
     ]
-    timing.write_into("algorithms.md", "successors", timing.markdown(header, rows))
+    timing.write_into(timing.REPRODUCTION, "successors", timing.markdown(header, rows))
 
 
 if __name__ == "__main__":

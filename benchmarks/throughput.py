@@ -2,7 +2,8 @@
 
 The problem is CEC2017's F5, the shifted and rotated Rastrigin function, at D = 30 in float64. jaxshade and
 minionpy run L-SHADE, and the others their plain DE with 450 members. jaxshade and evosax use JAX's device.
-minionpy and SciPy have no batch of runs, so theirs go one after another on one core.
+minionpy and SciPy have no batch of runs, so theirs go one after another on one core. Both call the C++ function
+from Python.
 """
 
 import statistics
@@ -13,7 +14,6 @@ import minionpy
 import numpy as np
 import scipy.optimize
 import timing
-from evosax.algorithms import DifferentialEvolution
 
 import jaxshade as js
 
@@ -25,6 +25,8 @@ def with_jaxshade(problem, runs):
 
 
 def with_evosax(problem, runs):
+    from evosax.algorithms import DifferentialEvolution
+
     algorithm = DifferentialEvolution(MEMBERS, np.zeros(DIM))
     settings = algorithm.default_params
 

@@ -24,6 +24,10 @@ os.environ.setdefault("JAXSHADE_CACHE", "0")
 
 RESULTS = Path(__file__).with_name("results")
 DOCS = Path(__file__).parents[1] / "docs"
+#: From docs/: the manual's page of benchmarks, and the longer tables beside their data.
+PAGE, DETAILS = "benchmarks.md", "../benchmarks/results/README.md"
+REPRODUCTION = "../benchmarks/results/reproduction/README.md"
+NOT_MEASURED = "This has not been measured."
 
 
 def seconds(call):
@@ -96,6 +100,12 @@ def write_into(page, marker, text):
         file.write(marked.sub(lambda found: f"{found[1]}{text}\n{found[2]}", old).encode())
 
 
+def write_table(marker, text):
+    """Write into the manual's page if it has the marker, and otherwise among the longer tables."""
+    is_in_manual = f"<!-- {marker} -->" in (DOCS / PAGE).read_text("utf-8")
+    write_into(PAGE if is_in_manual else DETAILS, marker, text or NOT_MEASURED)
+
+
 def load(name):
     path = RESULTS / f"{name}.json"
     return json.loads(path.read_text()) if path.exists() else {}
@@ -110,7 +120,17 @@ def store(name, key, figures):
         file.write(json.dumps(everything, indent=1).encode() + b"\n")
 
 
-def write_machines(page, *names):
-    """Say once on a page where the figures of these names were measured."""
-    found = sorted({figures["machine"] for name in names for figures in load(name).values()})
-    write_into(page, "machines", f"Measured on: {' and on '.join(found)}.")
+def write_machines():
+    """Name every processor and version that a stored figure was measured with. A GPU's table names its own."""
+    names = (path.stem for path in RESULTS.glob("*.json") if path.stem != "gpu")
+    hardware, versions = {}, {}
+    for description in sorted({figures["machine"] for name in names for figures in load(name).values()}):
+        processor, count, device, software = re.fullmatch(
+            r"(.*), (\d+) cores?; JAX on (.*); (.*)", description
+        ).groups()
+        hardware.setdefault(processor if device == "cpu" else f"{processor} and {device}", {})[count] = None
+        for package, version in map(str.split, software.split(", ")):
+            versions.setdefault(package, {})[version] = None
+    machines = " and on ".join(f"{name} (cores: {' or '.join(counts)})" for name, counts in hardware.items())
+    software = ", ".join(f"{package} {' or '.join(found)}" for package, found in versions.items())
+    write_table("machines", f"The figures were measured on {machines}, with {software}.")

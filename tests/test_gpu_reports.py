@@ -243,7 +243,7 @@ def test_the_full_size_has_every_call_and_one_case_for_each_name(script):
 def test_only_a_gpu_at_the_full_size_is_written_into_the_manual(
     script, monkeypatch, tmp_path, platform, small, is_written
 ):
-    page = Path(shutil.copy(ROOT / "docs/performance.md", tmp_path))
+    page = Path(shutil.copy(ROOT / "docs/benchmarks.md", tmp_path))
     monkeypatch.setattr(script("timing"), "DOCS", tmp_path)
     machine, before = CARD | {"platform": platform}, page.read_text()
     rows = script("cases").Catalogue(machine, small).rows()
@@ -265,7 +265,7 @@ def test_only_a_gpu_at_the_full_size_is_written_into_the_manual(
 
 
 def test_the_manual_has_gpu_times_only_if_they_are_stored():
-    is_untimed = "No GPU has been timed" in (ROOT / "docs/performance.md").read_text()
+    is_untimed = "No GPU has been timed" in (ROOT / "docs/benchmarks.md").read_text()
     assert is_untimed != (ROOT / "benchmarks/results/gpu.json").exists()
 
 
@@ -320,7 +320,7 @@ def test_the_measurements_run_small_with_only_the_offline_folder_and_resume(scri
     carried, out, manual = (
         tmp_path / "carried",
         tmp_path / "gpu.json",
-        (ROOT / "docs/performance.md").read_text(),
+        (ROOT / "docs/benchmarks.md").read_text(),
     )
     assert script("offline").gather(carried) < 16 << 20
     python = python_without(tmp_path / "bare", *script("offline").PACKAGES, "minionpy", "opfunu", "jaxshade")
@@ -341,4 +341,4 @@ def test_the_measurements_run_small_with_only_the_offline_folder_and_resume(scri
     assert first["outcomes"].items() < second["outcomes"].items()
     assert "`graphs=True`" in printed and "have not been made" not in printed and "not timed" not in printed
     assert second["outcomes"]["jso rastrigin D=4 runs=2 float64"]["plan"]["kind"] == "gpu"
-    assert (ROOT / "docs/performance.md").read_text() == manual
+    assert (ROOT / "docs/benchmarks.md").read_text() == manual

@@ -233,7 +233,11 @@ def main():
         "--wide", action="store_true", help="every algorithm on both cards, with its default plan"
     )
     parser.add_argument("--dump", type=Path, help="keep XLA's dumps in this new folder")
-    parser.add_argument("--write", action="store_true", help="check the manual's cases, and write its table")
+    parser.add_argument(
+        "--write",
+        action="store_true",
+        help="check the cases of benchmarks/results/README.md, and write their table",
+    )
     options = parser.parse_args()
     if options.dump and options.dump.exists():
         parser.error(f"{options.dump} exists, and its old dumps could be read in place of the new ones.")
@@ -253,9 +257,7 @@ def main():
             print(table([found], DETAILS).splitlines()[-1], f"{found.seconds:.0f} s", flush=True)
     if options.write:
         text = table([found for found in findings if found.case in MANUAL], COLUMNS)
-        timing.write_into(
-            "performance.md", "gpu_programs", f"{text}\n\nThe counts are from JAX {jax.__version__}."
-        )
+        timing.write_table("gpu_programs", f"{text}\n\nThe counts are from JAX {jax.__version__}.")
     sys.exit("\n".join(failures) or None)
 
 

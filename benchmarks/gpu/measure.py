@@ -2,6 +2,7 @@
 
     right    every algorithm in both precisions, a published table, a killed run, and jobs larger than the memory
     fast     first and later calls, beside the CPU, plain DE and the floor from the bytes moved
+    fits     `fit_many`, beside the CPU
     choices  each of a plan's choices for a GPU, against the default
 
 The most valuable cases come first, each in a process of its own, so that a crash or a hang loses only that case. Each
@@ -165,7 +166,7 @@ def main():
     rows = Catalogue(measured["machine"], measured["small"]).rows()
     print(f"\n{tables.markdown(rows, measured)}\n")
     if tables.write_manual(rows, measured):
-        print("These tables are now in docs/performance.md.")
+        print("These tables are now in docs/benchmarks.md.")
     sys.exit(f"Failed, with logs in the file of outcomes: {'; '.join(failed)}" if failed else None)
 
 

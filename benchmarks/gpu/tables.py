@@ -143,5 +143,5 @@ def write_manual(rows, measured):
     """Say whether it was written, which takes timings of a GPU at the full size."""
     on_gpu = measured["machine"]["platform"] == "gpu" and not measured["small"]
     if is_timed := on_gpu and any(rate(measured["outcomes"].get(row.case.name, {})) for row in rows):
-        timing.write_into("performance.md", "gpu_times", markdown(rows, measured))
+        timing.write_into(timing.PAGE, "gpu_times", markdown(rows, measured))
     return is_timed

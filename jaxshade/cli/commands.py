@@ -67,6 +67,21 @@ def _status(results: study.Results) -> int:
     return 1 if results.failures else 0
 
 
+def _in_plain_words(verdict: Verdict) -> str:
+    judged, fails = len(verdict.judged), verdict.outcome == "not reproduced"
+    sentences = [
+        f"Verdict: these runs {'fail' if fails else 'pass'} the comparison with the published results.",
+        f"They agree on {judged - len(verdict.differing)} of {counted(judged, 'test function')}.",
+    ]
+    if verdict.differing:
+        sentences.append(f"Our error differs on {verdict.differences}, and the test allows one difference.")
+    if judged < verdict.size:
+        sentences.append(f"The whole published table has {verdict.size} functions.")
+    if verdict.conclusion == "consistent with":
+        sentences.append("The runs also pass another algorithm's table, so this is weak evidence.")
+    return " ".join(sentences)
+
+
 def run(arguments: Namespace) -> int:
     _configure_jax(keep_programs=not arguments.no_cache)
     algorithms: Any = _algorithms(arguments.algorithm)  # already labelled, which the public type leaves out
@@ -82,6 +97,8 @@ def run(arguments: Namespace) -> int:
     _print_summaries(results, verdicts)
     if verdicts:
         print(*verdicts, "", *(textwrap.fill(note, 100) for note in tables.verdict_notes(verdicts)), sep="\n")
+    if len(verdicts) == 1 and verdicts[0].judged:
+        print(f"\n{textwrap.fill(_in_plain_words(verdicts[0]), 100)}")
     return _status(results)
 
 

@@ -1,4 +1,10 @@
-"""Compiled programs in the user's cache folder. Whatever goes wrong here costs only time."""
+"""Compiled programs in the user's cache folder, kept without changing any setting of JAX.
+
+Whatever goes wrong here costs only time: a damaged entry, a folder that cannot be written, or another processor or
+version of JAX. Several processes may share the folder, since an entry is written whole and has a checksum. When the
+folder is full, the entry that was used least recently goes first. Every call is still traced, so the cache saves only
+the compilation.
+"""
 
 import contextlib
 import functools

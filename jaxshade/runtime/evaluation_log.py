@@ -1,4 +1,8 @@
-"""What is remembered of a host objective's calls, so that none is lost or made twice."""
+"""What is remembered of a host objective's calls, so that none is lost or made twice.
+
+The log stands between the stepwise driver and the objective. It answers what is known, counts failures, and hands each
+new entry to the checkpoint's journal. A failure is a NaN with its reason beside it, so no search knows of failures.
+"""
 
 from collections.abc import Callable
 

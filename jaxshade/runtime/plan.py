@@ -37,21 +37,25 @@ KEEP_THE_BITS = "threads", "burst", "graphs"
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """How `minimize` executes. What is None is chosen from the device and the size of the call.
+    """How `minimize` lays its runs out on the hardware.
+
+    A field that is None is chosen from the device and the size of the call. Every plan makes the same random draws, so
+    results differ only by rounding. Runs are sharded over all local devices, unless `jax.default_device` names one.
 
     Attributes:
-        kind: "gpu" steps all runs together, in whole arrays. "cpu" gives runs to threads, and skips dead rows. Either
-            kind works on any device.
+        kind: "gpu" steps all runs together, in whole arrays. "cpu" gives runs to threads, and skips the rows that a
+            shrinking population has left. Either kind works on any device.
         chunk_size: How many runs are stepped together on one device.
         block_size: How many points are evaluated at a time, at most.
-        stages: Into how many capacities of arrays, each half of the one before, a shrinking population moves.
+        stages: How many sizes of array a shrinking population moves through. Each is half of the one before.
         threads: How many chunks run at once. This never changes a result.
         devices: Over how many local devices the runs are sharded.
         repeats: How many such calls will be made. They count together in deciding whether a call is short.
         fused: Whether the objective is compiled into the loop. If not, as in a short call, a new objective compiles
             only itself, but Python calls each step.
-        burst: How many steps are made between two looks at whether the runs have ended. A GPU waits at each look.
-        graphs: Whether a GPU runs whole loops as CUDA graphs, and so never waits. Off, until a GPU has tried it.
+        burst: How many steps are made between two checks for termination, at which a GPU waits for the CPU.
+        graphs: Whether a GPU runs whole loops as CUDA graphs, and so never waits. This is off by default,
+            because no GPU has run it.
         deterministic: Whether a GPU does without atomic sums and autotuning, with which a seed's bits can vary.
             It is on by default.
     """

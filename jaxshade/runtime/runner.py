@@ -1,4 +1,8 @@
-"""Running the loop from Python in segments, so that it can be watched, saved and interrupted between them."""
+"""Running the loop from Python in segments, so that it can be watched, saved and interrupted between them.
+
+Threads take chunks of runs and call their driver. Meanwhile the main thread shows progress, saves the chunks as their
+last segments left them, and answers Ctrl-C. A callback waits until all chunks have come far enough.
+"""
 
 import dataclasses
 import threading

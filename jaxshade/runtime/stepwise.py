@@ -1,4 +1,7 @@
-"""The driver that compiles searches without their objective: a program tells a chunk's runs and asks them again."""
+"""The driver that compiles searches without their objective: a program tells a chunk's runs and asks them again.
+
+Each search of a hybrid has a program of its own, and one more program passes from phase to phase.
+"""
 
 import dataclasses
 import functools
