@@ -2,9 +2,11 @@
 
     python benchmarks/fitting.py peaks ivim spots small coverage nist --nist FOLDER
 
-Each timing is made in a fresh process with no compiled programs on disk. The tables of docs/benchmarks.md are then
-rewritten from all that is stored. The least sum of squares that is known for a data set includes a descent from the
-true parameters. The search was tuned on these same models, with other data.
+Each timing is made in a fresh process with no compiled programs on disk. The tables of docs/benchmarks.md and
+benchmarks/results/README.md are then rewritten from all that is stored.
+
+The least sum of squares that is known for a data set includes a descent from the true parameters.
+The search was tuned on these same models, with other data.
 """
 
 import argparse

@@ -30,7 +30,7 @@ def _nist():
     if not (ours and theirs):
         return None
     return [
-        f"runs that solve NIST's {len(ours['solved'])} regressions from bounds alone",
+        f"runs that solve NIST's {len(ours['solved'])} regressions from bounds alone, on equal budgets",
         score_tables.share_solved(ours),
         f"{score_tables.share_solved(theirs)} (SciPy's `least_squares`, restarted)",
     ]
@@ -39,7 +39,7 @@ def _nist():
 def _one_run():
     ours, theirs, _ = next(iter(one_call.stored()["rosenbrock-10"].values()))
     return [
-        "a compiled L-SHADE run on Rosenbrock's function, 10 variables",
+        "a compiled L-SHADE run on Rosenbrock's function, 10 variables, 1 core",
         f"{ours * 1e3:.0f} ms",
         f"{theirs * 1e3:.0f} ms (genoxide, Rust)",
     ]
@@ -49,7 +49,7 @@ def _evaluation():
     stored = (found for found in timing.load("cec2017_compiled").values() if found["dim"] == 10)
     ours, theirs = cec2017.microseconds(max(stored, key=lambda found: found["jax"]))
     return [
-        "an evaluation in compiled L-SHADE on CEC2017, 10 variables",
+        "an evaluation in compiled L-SHADE on CEC2017, 10 variables, 1 core",
         f"{ours:.2f} µs",
         f"{theirs:.2f} µs (minionpy, C++)",
     ]

@@ -69,6 +69,21 @@ def test_check_gives_status_1_for_a_table_that_differs(jaxshade, tmp_path):
     assert (status, "not reproduced" in output) == (1, True)
 
 
+@pytest.mark.parametrize(
+    ("mean", "words"),
+    [
+        (11.792, ["runs pass", "agree on 1 of 2", "differs on F5 (higher),", "has 29 functions"]),
+        (1000, ["runs fail", "agree on 0 of 2", "differs on F5 (higher), F7 (higher),"]),
+    ],
+)
+def test_a_run_ends_with_a_verdict_in_plain_words(jaxshade, tmp_path, monkeypatch, mean, words):
+    rows = f"cec2017,jso,5,10,1000,1,51\ncec2017,jso,7,10,{mean},1,51\n"
+    (tmp_path / "a.csv").write_text("suite,algorithm,function,dim,mean,std,runs\n" + rows)
+    monkeypatch.setattr(study, "run", lambda *_, **__: study.load("a.csv"))
+    last = " ".join(jaxshade("run --dim 10")[1].split("\n\n")[-1].split())
+    assert last.startswith("Verdict:") and all(each in last for each in words), last
+
+
 def test_reproduce_takes_its_suite_for_references_that_name_none(jaxshade, tmp_path):
     (tmp_path / "a.csv").write_text("algorithm,function,dim,error\njSO,5,10,1.5\n")
     command = "reproduce jso --dim 10 --functions 5 --reference a.csv --dry-run"
