@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxshade.checks import warn
 from jaxshade.extras import require
 from jaxshade.names import counted
 from jaxshade.problem.variables.space import Space
@@ -77,7 +78,7 @@ class Rows(NamedTuple):
                 "evaluations must be those of a result with keep_evaluations=True, or jaxshade.Evaluations(x, fun), "
                 f"but is {evaluations!r:.100}."
             )
-        numbers = np.asarray(space.numbers_of(evaluations.x, "evaluations.x", rows=True), space.box.dtype)
+        numbers = space.numbers_within(evaluations.x, "evaluations.x")
         values = sign * np.asarray(evaluations.fun, float)
         if numbers.ndim != 2 or values.shape != numbers.shape[:1]:
             raise ValueError(
@@ -86,8 +87,12 @@ class Rows(NamedTuple):
             )
         feasible = values < np.inf if evaluations.feasible is None else np.asarray(evaluations.feasible, bool)
         failed = np.isnan(values) if evaluations.failed is None else np.asarray(evaluations.failed, bool)
-        is_inside = (space.limits.lower <= numbers) & (numbers <= space.limits.upper)
-        is_inside = (is_inside & (space.is_real | (numbers % 1 == 0))).all(axis=1)
+        is_inside = ~np.isnan(numbers).any(axis=1)
+        if len(values) and not is_inside.any():
+            warn(
+                f"None of the {counted(len(values), 'evaluation')} lies inside the bounds and has their fixed values, "
+                "so the search starts without any."
+            )
         return Rows(
             *(each[is_inside] for each in (numbers, values, feasible, failed, np.full(len(values), -1)))
         )

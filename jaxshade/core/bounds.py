@@ -61,7 +61,10 @@ class Layout:
         if found != tuple(leading + shape for shape in shapes):
             expected, got = (", ".join(map(str, each)) for each in (shapes, found))
             raise ValueError(f"{name} must have the shape of the bounds, {expected}, but has {got}.")
-        return xp.concatenate([array.reshape((*leading, -1)) for array in arrays], axis=-1)
+        flat = [
+            array.reshape((*leading, math.prod(shape))) for array, shape in zip(arrays, shapes, strict=True)
+        ]
+        return xp.concatenate(flat, axis=-1)
 
     def leaves(self, tree: Any, name: str) -> list[Any]:
         """What the tree holds in the place of each variable."""

@@ -20,10 +20,12 @@ class Deadline:
 
     Attributes:
         at: A time of `time.monotonic`.
+        is_closing: Whether the batch under way is to begin no more calls.
     """
 
     def __init__(self, at: float | None = None) -> None:
         self.at, self._longest = math.inf if at is None else at, 0.0
+        self.is_closing = False
 
     def note(self, seconds: float) -> None:
         """A call has returned after so long."""

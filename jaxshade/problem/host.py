@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from jaxshade.checks import check_number
 from jaxshade.core.bounds import as_box
 from jaxshade.machine import cores
-from jaxshade.problem.deadline import Deadline
+from jaxshade.problem.deadline import Deadline, OutOfTime
 from jaxshade.problem.host_function import PIECE_SECONDS, HostFunction, HostValues, ObjectiveStopped, Pieces
 from jaxshade.problem.outputs import Outputs
 from jaxshade.problem.variables.space import Space
@@ -188,7 +188,7 @@ class Evaluator:
     ) -> None:
         self._within, self.seen, self._is_collecting = within, np.zeros(0), True
         self.has_aux, self.reported_rows = has_aux, constraints.reported_rows if constraints else 0
-        self.space, self._deadline = space, deadline or Deadline()
+        self.space, self._deadline, self.is_vectorized = space, deadline or Deadline(), objective.vectorized
         self._whole = HostFunction(
             objective.fn, objective.vectorized, args, space, constraints, has_aux, sign, objective.catch
         )
@@ -228,8 +228,11 @@ class Evaluator:
         """Yield pieces of the (n, D) points, each with its rows, as they become known. An exception comes last."""
         pieces = self._pieces(points)
         while True:
-            with self._within():
-                piece = next(pieces, None)
+            try:
+                with self._within():
+                    piece = next(pieces, None)
+            finally:
+                self._deadline.is_closing = False
             if piece is None:
                 return
             if self._is_collecting:
@@ -239,6 +242,10 @@ class Evaluator:
                     len(distinct) < HOST_PROBES,
                 )
             yield piece
+
+    def wind_down(self) -> None:
+        """Between two pieces: the calls in flight are still handed in, and `OutOfTime` takes the place of the rest."""
+        self._deadline.is_closing = True
 
     def _pieces(self, points: np.ndarray) -> Pieces:
         self._fetch_constraints(points)
@@ -315,3 +322,5 @@ class Evaluator:
             if error is not None:
                 raise ObjectiveStopped if isinstance(error, StopIteration) else error
             start += count
+            if self._deadline.is_closing:
+                raise OutOfTime

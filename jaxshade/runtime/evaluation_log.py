@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxshade.checks import warn
+from jaxshade.problem.deadline import OutOfTime
 from jaxshade.problem.host import HOST_PROBES, Evaluator
 from jaxshade.problem.host_function import HostValues
 
@@ -115,7 +116,8 @@ class EvaluationLog:
             entries[missing[rows]] = new
             self._of_this_step.append(new)
             self._count(new)
-            self._remember(new)
+            # Any point of a vectorized call may have made it fail.
+            self._remember(new, with_failures=len(new) == 1 or not self._evaluator.is_vectorized)
             self.write(new)
             if len(self.first_values) < HOST_PROBES:
                 first = new[~new["failed"]][:HOST_PROBES]
@@ -123,7 +125,10 @@ class EvaluationLog:
             self._excess_failures += len(found.failures) - _FAILURES_A_VALUE * int(
                 np.sum(found.values < np.inf)
             )
-            observe(points[rows], found)
+            try:
+                observe(points[rows], found)
+            except OutOfTime:
+                self._evaluator.wind_down()
             # Failures tend to come first, so the calls in flight count as values.
             in_flight = min(left := left - len(new), self._evaluator.workers - 1)
             if self._excess_failures - _FAILURES_A_VALUE * in_flight >= _FEWEST_FAILURES:
@@ -139,11 +144,12 @@ class EvaluationLog:
         if entries["failed"].any():
             np.add.at(self.nfailed, entries["run"][entries["failed"]], 1)
 
-    def _remember(self, entries: np.ndarray) -> None:
+    def _remember(self, entries: np.ndarray, *, with_failures: bool) -> None:
         if self.keeps_all:
             self.kept.append(entries)
         if self.is_discrete and len(self._tables) * (self.dtype.itemsize + _BYTES_AN_ENTRY) < _MOST_BYTES:
-            self._tables.update(zip(self._names(entries), entries["table"], strict=True))
+            known = entries if with_failures else entries[~entries["failed"]]
+            self._tables.update(zip(self._names(known), known["table"], strict=True))
 
     def _names(self, entries: np.ndarray) -> list[bytes]:
         return [row.tobytes() for row in self._evaluator.space.numbers(entries["point"]) + 0.0]
@@ -165,5 +171,6 @@ class EvaluationLog:
         later = written[written["call"] >= self.calls]
         self._count(later)
         self.calls = max(self.calls, int(later["call"].max(initial=-1)) + 1)
-        self._remember(written)
+        # What made calls fail may have been put right since.
+        self._remember(written, with_failures=False)
         self._restored |= {(int(entry["run"]), int(entry["nfev"])): entry for entry in (*untold, *later)}

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import jaxshade as js
-from jaxshade.api.evaluations import Evaluations
+from jaxshade.api.evaluations import Evaluations, Rows
+from jaxshade.problem.variables.reading import read_space
 
 BOX = [(-5, 5)] * 3
 SPACE = {
@@ -120,6 +121,48 @@ def test_earlier_evaluations_are_not_paid_for_again_and_give_the_start():
     assert not {(p["n"], p["m"], p["steel"]) for p in calls} & set(
         zip(*map(earlier.x.get, GRID), strict=True)
     )
+
+
+@pytest.mark.parametrize(
+    ("was", "now", "kept"),
+    [
+        ([1, 2, 3], 2, [1]),
+        ([0.1, 0.2 + 1e-16, 0.3], 0.2, [1]),
+        (["a", "b", "c"], "c", [2]),
+        (["a", "b", None], js.Choice([None]), [2]),
+        (["a", "b", "c"], js.Choice(["c", "a"]), [0, 2]),
+        ([8, 16, 32], js.Choice([16, 32, 64]), [1, 2]),
+        ([[0, 5], [0, 6], [0, 7]], [(0, 1), 6], [1]),
+        (np.fromiter([(8,), (8, 8), (4,)], object), js.Choice([(4,), (8,), (2, 2)]), [0, 2]),
+        (np.fromiter([(8,), (8, 8), (4,)], object), js.Choice([(8, 8)]), [1]),
+    ],
+)
+def test_earlier_evaluations_with_another_fixed_value_or_option_are_left_out(was, now, kept):
+    space = read_space({"free": (0, 1), "other": now}, on_host=True)
+    given = Evaluations({"free": np.zeros(3), "other": np.array(was)}, np.arange(3))
+    assert list(Rows.given(given, space, 1).values) == kept
+
+
+def test_earlier_evaluations_may_lack_what_is_fixed_and_warn_if_none_fits():
+    space, x = read_space({"free": (0, 1), "g": 9.81}, on_host=True), {"free": np.zeros(3)}
+    assert len(Rows.given(Evaluations(x, np.ones(3)), space, 1).values) == 3
+    assert not len(Rows.given(Evaluations({"free": np.zeros(0)}, np.ones(0)), space, 1).values)
+    with pytest.warns(UserWarning, match="None of the 3 evaluations"):
+        assert not len(Rows.given(Evaluations(x | {"g": 1.62}, np.ones(3)), space, 1).values)
+
+
+def test_a_resumed_search_tries_failed_points_of_integers_again(tmp_path):
+    licence, options = {}, {"checkpoint": tmp_path / "run", "x0": {"n": 2, "m": 3, "steel": "b"}}
+    objective = js.host(lambda p: licence["key"] * on_grid(p), catch=KeyError)
+    assert solve(objective, GRID, **options).status == js.Status.TOO_MANY_FAILURES
+    licence["key"] = 1
+    assert solve(objective, GRID, **options).x == options["x0"]
+
+
+def test_a_point_of_integers_is_not_blamed_for_its_whole_batch():
+    calls, best = [], {"n": 2, "m": 3, "steel": "b"}
+    objective = counted(lambda p: 1 / (len(calls) > 1) * on_grid(p), calls, vectorized=True, catch=Exception)
+    assert solve(objective, GRID, x0=best).x == best
 
 
 def test_earlier_evaluations_must_meet_the_constraints_of_now():

@@ -189,6 +189,20 @@ def test_max_seconds_holds_while_a_call_hangs_in_this_process(workers):
     assert signal.getsignal(signal.SIGALRM) == signal.SIG_DFL
 
 
+@pytest.mark.parametrize("how", [{"processes": False}, pytest.param({"timeout": 60}, marks=pytest.mark.slow)])
+def test_max_seconds_keeps_the_calls_in_flight_and_begins_no_more(how, tmp_path):
+    def simulate(x):
+        (tmp_path / str(x[0])).touch()
+        time.sleep(0.2)
+        return x @ x
+
+    objective, limit = js.host(simulate, workers=3, **how), js.Constraint(lambda x: x[0], high=9)
+    result = solve(objective, max_seconds=1e-3, keep_evaluations=True, constraints=limit)
+    assert result.constraints, "the last checks are still made"
+    assert result.status == js.Status.TIME_SPENT and result.nfev <= 6
+    assert set(map(str, result.evaluations.x[:, 0])) == set(os.listdir(tmp_path))
+
+
 @pytest.mark.slow
 def test_ctrl_c_ends_a_worker_that_hangs(tmp_path):
     def press():

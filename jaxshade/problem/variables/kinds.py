@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import functools
+import itertools
 import re
 from typing import Any
 
@@ -20,9 +22,13 @@ class Reals:
     def value(self, block: Any) -> Any:
         return block
 
-    def block(self, value: Any, name: str) -> Any:
-        """`name` is what an error calls the value."""
+    def block(self, value: Any, name: str | None) -> Any:
+        """`name` is what an error calls the value. Without one, a value that is no option becomes NaN."""
         return value
+
+    def agrees(self, value: Any) -> Any:
+        """For rows of values, whether each has what is fixed here."""
+        return True
 
     def spread(self, block: Any, fill: Any) -> Any:
         """Something for each coordinate, in the shape of the variable, with `fill` where that is fixed."""
@@ -59,9 +65,10 @@ class Table(Integers):
         return jax.tree.map(lambda rows: xp.asarray(xp.take(rows, index, axis=0, mode="clip")), self.rows)
 
     @promoting_as_numpy()
-    def block(self, value: Any, name: str) -> Any:
+    def block(self, value: Any, name: str | None) -> Any:
         """The nearest option, which may be off by a rounding to float32. A traced value without one becomes NaN."""
-        xp, (tables, structure), misses = array_module(self, value), jax.tree.flatten(self.rows), 0
+        xp, (tables, structure) = array_module(self, value), jax.tree.flatten(self.rows)
+        misses: Any = 0
         try:
             for rows, leaf in zip(tables, structure.flatten_up_to(value), strict=True):  # type: ignore[attr-defined]
                 given, axes = xp.asarray(leaf, float), tuple(range(1 - rows.ndim, 0))
@@ -71,8 +78,8 @@ class Table(Integers):
                 misses = misses + xp.where(is_near, errors, np.inf).sum(axis=axes)
             is_found = xp.isfinite(misses).any(axis=-1)
         except (TypeError, ValueError):
-            is_found = np.False_
-        if not is_traced(is_found) and not is_found.all():
+            is_found, misses = np.False_, np.zeros(1)
+        if name and not is_traced(is_found) and not is_found.all():
             raise _no_option(name, value)
         return xp.where(is_found, xp.argmin(misses, axis=-1), np.nan)
 
@@ -108,14 +115,18 @@ class Objects(Integers):
             )
         return self.options.take(Integers.value(self, block).ravel(), mode="clip").reshape(block.shape)
 
-    def block(self, value: Any, name: str) -> Any:
+    def block(self, value: Any, name: str | None, may_be_several: bool = True) -> Any:
         for is_same in (lambda option: option is value, lambda option: _are_equal(option, value)):
             for index, option in enumerate(self.options):
                 if is_same(option):
                     return index
-        if isinstance(value, list | tuple) or np.ndim(value):
-            return [self.block(item, name) for item in value]
-        raise _no_option(name, value)
+        if may_be_several and (isinstance(value, list | tuple) or np.ndim(value)):
+            # The items of a vector of objects are single values, even if they are tuples.
+            holds_objects = getattr(value, "dtype", None) == np.dtype(object) and np.ndim(value) == 1
+            return [self.block(item, name, not holds_objects) for item in value]
+        if name:
+            raise _no_option(name, value)
+        return np.nan
 
 
 @module
@@ -134,6 +145,11 @@ class Fixed(Reals):
             lambda leaf: xp.array(xp.broadcast_to(leaf, block.shape[:-1] + np.shape(leaf))), held
         )
 
+    def agrees(self, value: Any) -> Any:
+        held, structure = jax.tree.flatten(self.value(np.zeros(0)))
+        pairs = zip(structure.flatten_up_to(value), held, strict=True)  # type: ignore[attr-defined]
+        return functools.reduce(np.logical_and, itertools.starmap(_rows_equal, pairs), True)
+
     def spread(self, block: Any, fill: Any) -> Any:
         return array_module(block).full(block.shape[:-1] + getattr(self.held, "shape", ()), fill)
 
@@ -148,10 +164,13 @@ class PartlyFixed(Reals):
     def value(self, block: Any) -> Any:
         return self.spread(block, self.held)
 
-    def block(self, value: Any, name: str) -> Any:
+    def block(self, value: Any, name: str | None) -> Any:
         array = array_module(value).asarray(value)
         is_free = [place not in self.places for place in range(array.shape[-1] if array.ndim else 0)]
         return array[..., np.flatnonzero(is_free)] if array.ndim else array
+
+    def agrees(self, value: Any) -> Any:
+        return _rows_equal(np.asarray(value)[..., list(self.places)], np.asarray(self.held))
 
     def spread(self, block: Any, fill: Any) -> Any:
         xp = jnp if is_traced(block, fill) else np
@@ -169,6 +188,17 @@ def _are_equal(a: Any, b: Any) -> bool:
             return np.array_equal(a, b)
         return bool(a == b)
     return False
+
+
+def _rows_equal(rows: Any, held: np.ndarray) -> Any:
+    """A float may have lost its last digits in a text file."""
+    if held.dtype == object:
+        return np.equal(Objects.of([held[()]], "").block(rows, None), 0)
+    if (rows := np.asarray(rows)).dtype.kind == held.dtype.kind == "f":
+        is_equal = np.isclose(rows.astype(held.dtype), held, 1e-12, 0, equal_nan=True)
+    else:
+        is_equal = rows == held
+    return is_equal.all(axis=tuple(range(-held.ndim, 0)))
 
 
 def _no_option(name: str, value: Any) -> ValueError:

@@ -15,6 +15,8 @@ from jaxshade.pytree import PyTree, array_module, is_traced, module, promoting_a
 
 # Of a stretched interval, the half that lies within a few scales of the start.
 _NEAR = 0.5
+# Stands in for a fixed value that a dict has left out.
+_FIXED = object()
 _compiled = jax.jit(Warp.__call__)
 
 
@@ -131,6 +133,17 @@ class Space:
         ]
         return self.box.layout.join(blocks, name, rows=rows)
 
+    def numbers_within(self, x: PyTree, name: str) -> np.ndarray:
+        """Of rows of x. A row is NaN if it is outside the limits, or has another option or another fixed value."""
+        pairs = [(kind, leaf) for kind, (_, leaf) in zip(self.kinds, self._leaves(x, name), strict=True)]
+        blocks = [None if isinstance(kind, Fixed) else kind.block(leaf, None) for kind, leaf in pairs]
+        numbers = np.asarray(self.box.layout.join(blocks, name, rows=True), self.box.dtype)
+        is_within = (self.limits.lower <= numbers) & (numbers <= self.limits.upper)
+        is_within = (is_within & (self.is_real | (numbers % 1 == 0))).all(axis=-1)
+        for kind, leaf in pairs:
+            is_within &= leaf is _FIXED or kind.agrees(leaf)
+        return np.where(is_within[..., None], numbers, np.nan)
+
     def declaration(self) -> dict[str, Any] | None:
         """What a stored search must have had the same, unless the box says it all."""
         if self.is_plain:
@@ -160,7 +173,7 @@ class Space:
         layout = self.box.layout
         if self.is_plain:
             return [("", leaf) for leaf in layout.leaves(x, name)]
-        is_fixed = layout.structure.unflatten(isinstance(kind, Fixed) for kind in self.kinds)
+        is_fixed = layout.structure.unflatten(isinstance(kind, Fixed) and _FIXED for kind in self.kinds)
         return list(zip(self._paths(), layout.leaves(_completed(x, is_fixed), name), strict=True))
 
     def point_of(self, x0: PyTree, *, rows: bool = False) -> Any:

@@ -99,6 +99,8 @@ class Pool:
             if found is None:
                 break
             yield count, found
+            if self._deadline.is_closing:
+                raise OutOfTime
         if count != len(requests):
             raise ValueError(
                 f"workers must act like map, but gave {count} results for {len(requests)} inputs."
@@ -128,15 +130,17 @@ class Pool:
                 except BaseException as raised:
                     found, error = [None], error or raised
                 if None in found:
-                    # What the other workers have begun may have taken minutes, so it is handed in before the error.
                     error = error or ObjectiveStopped()
-                    for each in futures:
-                        each.cancel()
-                    continue
-                if not any(each.failures for each in found):
-                    self._deadline.note(time.monotonic() - since)
-                since = time.monotonic()
-                yield place, found
+                else:
+                    if not any(each.failures for each in found):
+                        self._deadline.note(time.monotonic() - since)
+                    since = time.monotonic()
+                    yield place, found
+                    if self._deadline.is_closing:
+                        error = error or OutOfTime()
+                # What the other workers have begun may have taken minutes, so it is handed in before the error.
+                for each in futures if error else ():
+                    each.cancel()
         finally:
             for future in futures:
                 future.cancel()

@@ -170,6 +170,8 @@ class Processes:
                 continue
             if count := len(found.values):
                 yield slice(batch.rows.start, batch.rows.start + count), found
+                if self._deadline.is_closing:
+                    error = error or OutOfTime()
         if error is not None:
             self.close()
             raise ObjectiveStopped if isinstance(error, StopIteration) else error
