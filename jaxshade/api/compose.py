@@ -14,14 +14,15 @@ from jaxshade.hybrids.restart import Restart
 def chain(
     *algorithms: AlgorithmLike, shares: Collection[float] | None = None, name: str | None = None
 ) -> Chain:
-    """An algorithm that runs these one after another. Each starts from the best point so far.
+    """Make an algorithm that runs several algorithms in turn, each starting from the best point so far.
 
     An algorithm ends when it has spent its share of the budget, when `tol` is met, or when it is a local search that
-    can gain no more. The next one gets its own share and all that is left over, and its schedules run over that.
+    cannot improve further. The next algorithm gets its own share and all that is left over, and its schedules run over
+    that budget. Apart from the best point, its population is drawn from the whole box.
 
     Args:
         algorithms: Names, recipes, local searches, or other chains and restarts.
-        shares: Each one's share of the budget; they add up to 1. By default a local search has 5%, and the others
+        shares: Fractions of the budget that add up to 1. By default a local search has 5%, and the others
             have equal parts of the rest.
         name: For results and studies. By default their names, joined by "+".
 
@@ -57,17 +58,18 @@ def restart(
     patience: int = Restart.patience,
     name: str | None = None,
 ) -> Restart:
-    """An algorithm that begins afresh whenever this one has ended, until the budget is spent.
+    """Make an algorithm that restarts `algorithm` whenever it has ended, until the budget is spent.
 
-    A population ends when it has collapsed: its members lie within `xtol`, or their values are equal but for rounding,
-    or none has improved for `patience` generations. It also ends when `tol` is met. The next one is drawn from the
-    whole box, and its schedules run over the budget that is left. The result is the best point of them all.
+    A population ends when it has collapsed: its individuals lie within `xtol`, or their values are equal but for
+    rounding, or none has improved for `patience` generations. It also ends when `tol` is met. The next population is
+    drawn from the whole box, and its schedules run over the budget that is left. Only the first population gets `x0`.
+    The result is the best point of them all.
 
     Args:
         algorithm: A name, a recipe, a local search or a chain.
-        xtol: The members' range in every coordinate, as a share of the box's width.
+        xtol: The population's range in every variable, as a fraction of the box's width.
         patience: Generations in a row in which no trial beats its parent, or iterations of a local search
-            without a gain.
+            without an improvement.
         name: For results and studies. By default "restart-" and the algorithm's.
 
     Example:

@@ -122,11 +122,11 @@ def _check_parts(recipe: Recipe) -> None:
 
 
 def check_contract(algorithm: str | Algorithm) -> None:
-    """Raise an `AssertionError` that says what is wrong, unless an algorithm keeps to what all of ours do.
+    """Test an algorithm as the built-in ones are tested, and raise an `AssertionError` that says what is wrong.
 
-    It must improve on a sphere within its budget and its box; work in both precisions, under `jit` and `vmap`;
-    and survive the pickling that sends it to a cluster. A recipe's parts must stay free of NaN through NaN and
-    infinite values, a flat objective and a pinned coordinate, and must ignore the rows that are not live. This
+    The algorithm must improve on a sphere within its budget and its box; work in both precisions, under `jit` and
+    `vmap`; and survive the pickling that sends it to a cluster. A recipe's parts must stay free of NaN despite NaN
+    and infinite values, a flat objective and a fixed variable, and must ignore the rows that are not live. The check
     compiles three programs, which takes some seconds.
 
     Example:

@@ -22,11 +22,11 @@ class Evaluations:
     """Points and their values, in the order in which the calls ended. `minimize` takes them as its `evaluations`.
 
     Attributes:
-        x: In the structure of the bounds, with a row for each evaluation.
+        x: The points, in the structure of the bounds, with a row for each evaluation.
         fun: The values: NaN where the call has failed, and the worst infinity where `keep_feasible` has barred it.
         feasible: Whether the point has a value and, by the search's tolerance, meets the constraints.
         failed: Whether the call raised an exception in `catch`, outlasted its `timeout`, or lost its worker.
-        run: The run that asked for it, or -1 if it was given to the search.
+        run: The run that asked for the point, or -1 if the point was given to the search.
 
     Example:
         >>> import jaxshade as js
@@ -49,7 +49,7 @@ class Evaluations:
         return f"<{counted(len(self), 'evaluation')}>"
 
     def to_pandas(self) -> pandas.DataFrame:
-        """A column for each variable, such as `gain`, `layer.width` or `x[0]`, and one for each other attribute."""
+        """Make a table with a column for each variable, such as `layer.width` or `x[0]`, and each other attribute."""
         columns = []
         for path, leaf in jax.tree.leaves_with_path(self.x):
             name, leaf = jax.tree_util.keystr(path, simple=True, separator=".") or "x", np.asarray(leaf)

@@ -49,10 +49,13 @@ def lbfgsb(
     """Minimize a smooth function in a box by L-BFGS-B. Works under `jit`, `vmap` and `grad`.
 
     This is the method of Byrd, Lu, Nocedal and Zhu (1995) as revised by Morales and Nocedal (2011), which
-    SciPy uses. It differs from SciPy's in that its first step and its tolerances adapt to extreme scales,
-    it backs away from values that are not finite, and it never exceeds `max_evals`. Where the tolerances are met,
-    it rescales the coordinates and goes on until several iterations gain nothing, unless they are looser than
-    the default.
+    SciPy uses. Unlike SciPy's, this version adapts its first step and its tolerances to extreme scales, backs away
+    from values that are not finite, never exceeds `max_evals`, and refuses an `x0` outside the bounds.
+
+    A badly scaled problem meets the tolerances far from its minimum. So the search then rescales the variables by
+    their curvature, makes finite differences central, and goes on until several iterations bring no improvement. It
+    succeeds only if the slope has become small, which fails at a non-smooth minimum. An `ftol` or `gtol` above its
+    default skips this confirmation.
 
     Papers: https://doi.org/10.1137/0916069 and https://doi.org/10.1145/2049662.2049669
 
@@ -118,9 +121,10 @@ def mts_ls1(
 ) -> LocalResult:
     """Minimize in a box by MTS-LS1, a search along the coordinates that needs no gradient.
 
-    This is the first local search of Tseng and Chen (2008), in the form that SHADE-ILS gives it: it spends most
-    evaluations on the coordinates that gain most. It is strong on separable functions and weak on rotated ones.
-    Works under `jit` and `vmap`.
+    This is the first local search of Tseng and Chen (2008), in the form that SHADE-ILS gives it: most evaluations
+    go to the coordinates that improve most. Each probe tries a step down and then half a step up, and a failed probe
+    halves the step. The method is strong on separable functions and weak on rotated ones. It works under `jit`,
+    `vmap` and `grad`.
 
     Paper: https://doi.org/10.1109/CEC.2008.4631210
 
@@ -130,7 +134,7 @@ def mts_ls1(
         bounds: As for `minimize`.
         args: Further arguments of `fun`.
         max_evals: The evaluations to spend, the one at `x0` included. By default 500 for each coordinate.
-        first_step: As a share of each coordinate's width. A step that has shrunk to nothing returns to it.
+        first_step: A fraction of each coordinate's width. A step that has shrunk to nothing returns to this size.
         seed: An integer or a JAX key, for the order of the first sweep.
 
     Example:

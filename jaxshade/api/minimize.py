@@ -98,11 +98,11 @@ def minimize(
     evaluations: Evaluations | None = None,
     plan: Plan | str | None = None,
 ) -> Result:
-    """Minimize `fun` over a box, in one run or in many at once.
+    """Search for the global minimum of `fun` within bounds, in one run or in many at once.
 
-    It can be called under `jit`, `vmap` and `grad`, but then without `progress`, `callback`, `checkpoint`,
-    `max_seconds` or a host objective. An exception that ends the search, Ctrl-C's included, has the best so far as
-    its attribute `result`.
+    `minimize` works under `jit`, `vmap` and `grad`, but then without `progress`, `callback`, `checkpoint`,
+    `max_seconds` or a host objective. An exception that ends the search, including Ctrl-C's, has the best result so
+    far as its attribute `result`.
 
     Args:
         fun: `fun(x, *args)`, written in JAX for one point, or `jaxshade.host(any_function)`.
@@ -113,9 +113,11 @@ def minimize(
             or what `jaxshade.chain`, `jaxshade.restart` or `jaxshade.local_search` makes. By default "auto", but "jso"
             with `tol`, `atol` or `return_population`, which concern a population.
         args: Further arguments of `fun`, of any type. Its arrays and floats reach a JAX objective traced.
-        has_aux: Whether `fun` returns (value, aux). `result.aux` is then that of the best point.
+        has_aux: Whether `fun` returns (value, aux). `result.aux` is then the aux of the best point. For a JAX
+            objective it comes from one more call, which `nfev` does not count.
         noisy: Whether to minimize the mean of noisy values. A JAX objective is then `fun(x, key, *args)`, and
-            `result.fun` is the mean of fresh evaluations at `result.x`.
+            `result.fun` is the mean of fresh evaluations at `result.x`, which take 3% of the budget. Values that are
+            not finite are left out of the means, and `target` must be passed by three standard errors.
         maximize: Whether to look for the highest value, as `jaxshade.maximize` does.
         max_evals: The budget of each run. By default a suite problem's own, or 10,000 times the dimension, of
             which "auto" spends only what it needs.
@@ -123,30 +125,33 @@ def minimize(
         stall_evals: A run stops once so many evaluations in a row have not improved on its best point.
         runs: How many independent runs to make. It puts a leading axis on every result.
         seed: An integer or a JAX key. Run i has the same random stream whatever `runs` is.
-        x0: A point to put in the initial population, or that whole population, a member in each row. It also
-            says where to look along a variable without a bound.
-        target: A run stops after the generation in which its best value comes to or below this.
+        x0: A point to put in the initial population, or that whole population, with an individual in each row.
+            `x0` also says where to look along a variable without a bound.
+        target: A run stops after the generation in which its best feasible value reaches this value.
         history: Evaluation counts at which to record the best value, or how many evenly spaced ones.
         progress: True for a progress bar, or a function that is given the fraction done.
         constraints: A `jaxshade.Constraint`, which is given `args` too, or SciPy's `LinearConstraint` or
             `NonlinearConstraint`; or a list of them, or a dict that names them.
         equality_tol: How far an equality may be off, in its own units. By default the best point is moved onto it
             after the search, and evaluated once more.
-        integrality: Which coordinates are whole numbers: one flag, or flags in the shape of the bounds.
-        polish: True to refine each run's best point by L-BFGS-B, or an optax optimizer to do so with.
-        polish_share: The share of the budget that is set aside for that, besides what `tol` leaves unspent.
-        tol, atol: A population ends once its values have std <= atol + tol |mean|.
-        callback: Given the result so far; stops all runs by returning True or raising `StopIteration`.
+        integrality: Which variables are integers: one flag, or flags in the shape of the bounds. The objective gets
+            their values as floats.
+        polish: True to refine each run's best point by L-BFGS-B, or an optax optimizer to use instead. An optimizer
+            with a line search is refused, because its evaluations could not be counted.
+        polish_share: The fraction of the budget that is set aside for the polish, besides what `tol` leaves unspent.
+        tol, atol: A population ends once its values have std <= atol + tol |mean|. A plateau does not count.
+        callback: A function that gets the result so far. It stops all runs by returning True or raising
+            `StopIteration`.
         callback_every: Evaluations between callbacks, in whole generations. By default 1% of the budget.
         checkpoint: A file to save to, at intervals and on any interruption. The same call resumes from it, and
             with a larger `max_evals` searches on from each run's best point.
-        checkpoint_seconds: That interval.
+        checkpoint_seconds: The time between saves. It grows if saving would take over 5% of the time.
         allow_changes: Whether to resume although the objective's code or data have changed. Its values at the stored
             points must still be the same.
         return_population: Whether the result is to have the final population.
         keep_evaluations: Whether `result.evaluations` is to have every call of a host objective.
-        evaluations: Earlier ones of this host objective. The search does not pay for those points again, and
-            without `x0` starts from the best of them.
+        evaluations: Earlier evaluations of this host objective. The search does not evaluate those points again, and
+            without `x0` starts from the best of them. Points outside the bounds are left out.
         plan: "cpu", "gpu" or a `jaxshade.Plan`, to override how the runs are laid out on the hardware.
 
     Example:

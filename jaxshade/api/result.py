@@ -93,26 +93,28 @@ class Result:
 
     Attributes:
         x: The best point, in the structure of the bounds.
-        fun: Its value.
-        violation: The sum of its constraint violations; 0 if it is feasible.
-        nfev: Evaluations made, with gradients at their price.
+        fun: The objective's value at `x`.
+        violation: The sum of the constraint violations at `x`, in their own units; 0 if `x` is feasible.
+        nfev: The number of evaluations. A value with its gradient by automatic differentiation counts as three.
         njev: Gradients taken by automatic differentiation.
         nit: Generations after the initial population.
         status: Why the run ended; read it with `jaxshade.Status`, or in words from `message`.
         success: Whether `fun` is finite, `x` is feasible, and neither rounding nor a bad index has spoilt them.
         history: With `history`, its `fun` is the best feasible value after each count in its `evals`.
         population, population_fun: The final population, best first, and its values, if they were asked for.
-        algorithm: Its name.
-        runs: As it was given.
+        algorithm: The algorithm's name.
+        runs: The argument `runs` of the call.
         plan: How the runs were executed. Passing it back as `plan` repeats them bit for bit.
         aux: With `has_aux`, the objective's second output at `x`.
-        on_bound: In the structure of the bounds, whether each variable has ended on one. Wider bounds may do better.
-        constraints: By its name, or its place in the list, each one's `value` and `violation` at `x`, and whether it
-            is `active` or `broken`. None without constraints, and while the search goes on.
+        on_bound: In the structure of the bounds, whether each variable has ended on a bound. A variable within a
+            thousandth of its range is tried on the bound where possible, and counts if the value is no worse there.
+        constraints: A dict by name or position, with each constraint's `value` and `violation` at `x`, and whether it
+            is `active` or `broken`. It is active if moving each real variable by 1e-5 of its size (1e-4 in float32)
+            would reach a limit. The dict is None without constraints, and while the search goes on.
         nfailed: Calls of a host objective that raised an exception in its `catch`, outlasted its `timeout`, or lost
             their worker.
-        first_failure: The traceback of the first of those, or else what ended it.
-        evaluations: With `keep_evaluations`, those of all runs, as `jaxshade.Evaluations`.
+        first_failure: The traceback of the first failed call, or else what ended that call.
+        evaluations: With `keep_evaluations`, the evaluations of all runs, as `jaxshade.Evaluations`.
     """
 
     x: PyTree
@@ -203,7 +205,7 @@ class Result:
     def plot(self, axes: Axes | None = None, *, label: str | None = None) -> Figure:
         """Draw the best value against evaluations: the median of the runs, between their quartiles and their range.
 
-        It needs `history` in `minimize`, and the extra `report`.
+        The plot needs `history` in `minimize`, and the extra `report`.
 
         Args:
             axes: Matplotlib's axes to draw on, such as another result's `figure.axes[0]`. By default a new figure's.

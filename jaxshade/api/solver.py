@@ -101,7 +101,7 @@ class Solver:
 
         Args:
             violation: For each row, the total violation of constraints that the solver was not given.
-            gradient: That at the first row, in the structure of the bounds. See `wants_gradient`.
+            gradient: The gradient at the first row, in the structure of the bounds. See `wants_gradient`.
         """
         with self._for(state) as (own, caller):
             flat, search = own.flat, own.flat.tree.search
@@ -268,11 +268,12 @@ def solver(
     maximize: bool = False,
     args: tuple[object, ...] | object = (),
 ) -> Solver:
-    """Any algorithm as the pure functions `init`, `ask`, `wants_gradient`, `tell`, `step`, `done` and `result`.
+    """Make an ask-and-tell interface to one run of any algorithm, for a loop of your own.
 
     The arguments are those of `minimize`. The solver computes the violations of its `constraints` itself, in JAX, and
-    `args` are only for those. It cannot know whether the objective has a gradient, so `polish` and `local_search()`
-    take finite differences.
+    `args` are only for those. The solver cannot know whether the objective has a gradient, so `auto`, `polish` and
+    `local_search()` take finite differences. While float64 is off, a state becomes float32 once it has passed through
+    your own `jit`, `vmap` or `scan`.
 
     Example:
         >>> import numpy as np

@@ -16,7 +16,20 @@ from jaxshade.pytree import select, state
 
 
 class Status(enum.IntEnum):
-    """Why a run ended. `result.status` holds these as integers, and `result.message` says them in words."""
+    """Why a run ended. `result.status` holds these as integers, and `result.message` says them in words.
+
+    `BUDGET_SPENT`, `TARGET_REACHED`, `CONVERGED`, `STALLED`, `TIME_SPENT` and `STOPPED_BY_CALLBACK` name the stopping
+    rule that was met. `FOUND_AGAIN` and `SEPARABLE` mean that "auto" has stopped early. `RUNNING` is seen in a
+    callback, from a solver, and after Ctrl-C. The other statuses are failures:
+
+    - `NO_FINITE_VALUE`, `INFEASIBLE`: no point had a finite value, or none met the constraints.
+    - `UNBOUNDED`: the value is minus infinity, or a variable without a bound has gone as far as it can.
+    - `LOW_PRECISION`: the objective was constant, or float32's error exceeds 1e-4 of its rise around the answer.
+    - `INDEX_OUT_OF_RANGE`: the answer rests on a read or a write beyond an array. To drop a write on purpose, write
+      to a spare element, because `mode="drop"` cannot be told from JAX's default.
+    - `TOO_MANY_FAILURES`: nearly all calls of a host objective have failed.
+    - `INVALID_INPUT`: traced bounds, settings or `x0` were invalid, which could not be checked beforehand.
+    """
 
     BUDGET_SPENT = 0
     TARGET_REACHED = 1

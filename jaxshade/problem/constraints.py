@@ -28,13 +28,17 @@ _ROUNDINGS, _MOST = 4, 100
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Constraint:
-    """low <= fun(x, *args) <= high, where `args` are the objective's. Equal limits make an equality.
+    """The constraint low <= fun(x, *args) <= high, where `args` are the objective's. Equal limits make an equality.
+
+    Violations are weighted by how much each constraint varies over eight points of the box. During the search, an
+    equality may be off by the effect of moving each variable by 1e-5 of its size (1e-4 in float32). Gauss-Newton steps
+    then move the answer to within 1e-9 (1e-6), or else the run is `INFEASIBLE`. `equality_tol` turns all of this off.
 
     Attributes:
-        fun: Returns a number or an array. `jaxshade.host` gives a costly one workers of its own. In its place, a string
-            names an entry of the objective's aux, so that one call gives the value and the constraints together.
+        fun: A function that returns a number or an array. `jaxshade.host` gives a costly function its own workers. A
+            string instead names an entry of the objective's aux, so that one call gives the value and the constraints.
         low, high: A number, or one for each of those values. Either may be left out.
-        keep_feasible: Whether the objective must not be called where this fails.
+        keep_feasible: Whether the objective must not be called where this constraint is violated.
 
     Example:
         >>> import jaxshade as js

@@ -100,17 +100,22 @@ def host(
     timeout: float | None = None,
     catch: type[Exception] | tuple[type[Exception], ...] = (),
 ) -> Host:
-    """Wrap an objective that JAX cannot trace: NumPy code, a simulator, a subprocess.
+    """Wrap a black-box objective that JAX cannot trace, such as NumPy code, a simulator or a subprocess.
 
-    The function gets NumPy arrays inside the bounds. With one worker it is called for `nfev` points, except those
-    that violate a `keep_feasible` constraint, and for a few more if the answer gives cause for a check. By raising
-    `StopIteration` it ends the search with the result so far.
+    The function gets NumPy arrays inside the bounds. With one worker it is called once for each evaluation, except at
+    points that violate a `keep_feasible` constraint or are known already, and a few more times if the answer needs a
+    check. By raising `StopIteration`, the function ends the search with the result so far.
 
     With more workers, the best point and a few others are evaluated again, alone. A different value raises a
     `RuntimeError`, since the calls then disturb each other, as when they all write to one file.
 
     A call *fails* if it raises an exception in `catch`, outlasts `timeout`, or its worker process dies. Its point
-    then has the value NaN, the search goes on, and the result has `nfailed` and `first_failure`.
+    then has the value NaN, the search goes on, and the result has `nfailed` and `first_failure`. The search stops
+    after 40 failures, plus 20 for each call that has had a value.
+
+    Worker processes see no GPU. They get your own modules with the current values of their globals, but import
+    libraries afresh. A global that cannot be pickled, such as a `ctypes` library, comes from the worker's own import
+    of its module, so a script must define it above an `if __name__ == "__main__":` that guards the search.
 
     Args:
         fn: `fn(x, *args)`, which returns a real number. A masked value counts as NaN.
@@ -122,7 +127,7 @@ def host(
             gives even a single worker a process of its own.
         timeout: The seconds after which a call is ended, with any program that it has started. Every worker then
             makes its calls in a process of its own.
-        catch: The exceptions that mean that a point has no value. Any other ends the search.
+        catch: The exceptions that mean that a point has no value. Any other exception ends the search.
 
     Example:
         >>> import numpy as np

@@ -63,7 +63,11 @@ def differential_evolution(
     """Find the global minimum of `func` within `bounds`, in place of `scipy.optimize.differential_evolution`.
 
     The arguments and the result mean what they mean in SciPy. The manual's page for SciPy's users lists the
-    differences. It computes in float64, and leaves JAX's setting as it is.
+    main differences. The search computes in float64, and leaves JAX's setting as it is.
+
+    Infeasible points are compared by their total violation. Broyden's method moves each trial onto the equalities, and
+    onto the inequalities too once few trials are feasible. An equality holds if its residual is at most the effect of
+    moving each real variable by 1e-9 of its size.
 
     Args:
         func: `func(x, *args)`, which gets a NumPy array and returns a number. One under `jax.jit` is compiled for a
@@ -73,22 +77,23 @@ def differential_evolution(
         strategy, mutation, recombination: If all are None, F and CR adapt themselves, as in SHADE. Otherwise the
             search is classic, and one that is None is SciPy's default: "best1bin", (0.5, 1) and 0.7.
             A function `strategy(candidate, population, rng)` returns the trial for that member.
-        maxiter: The most generations.
-        popsize: The members for each coordinate that is not fixed.
-        tol, atol: The search ends once the population's values have std <= atol + tol |mean|.
+        maxiter: The most generations. The search also ends, without success, after 1,000 without an improvement.
+        popsize: The number of individuals for each variable that is not fixed.
+        tol, atol: The search ends once the population's values have std <= atol + tol |mean|. A large constant in
+            `func` does not loosen this, and on a plateau the search waits up to 100 generations.
         rng, seed: Two names for an integer, a `Generator` or a `RandomState`. By default NumPy's global state.
         callback: `callback(intermediate_result)` or `callback(x, convergence)`, after each generation. It stops the
             search by returning True or raising `StopIteration`.
         disp: Whether to print the best value after each generation.
         polish: Whether to descend from the best member at the end, or a function like `scipy.optimize.minimize`
-            to do so with.
+            to use instead. The default is SLSQP, or L-BFGS-B above 100 free variables without constraints.
         init: "latinhypercube", "sobol", "halton", "random", or the first population with a member in each row.
-        updating: It is always "deferred". Asking for "immediate" gives a warning. As in SciPy, so does leaving it
+        updating: Updating is always "deferred". Asking for "immediate" gives a warning. As in SciPy, so does leaving it
             out with `workers` or `vectorized`.
         workers: How many processes evaluate (-1 for one on each core), or a function like `map`.
         constraints: A `NonlinearConstraint`, `LinearConstraint` or `Bounds`, or a list of them.
         x0: A point to put in the first population.
-        integrality: Which coordinates are whole numbers.
+        integrality: Which variables are integers.
         vectorized: Whether `func` and the constraints take many points at once, one in each column.
 
     Example:

@@ -13,13 +13,16 @@ Shape = int | tuple[int, ...]
 class Real:
     """A real variable, or an array of them. Each number may be an array, and may be traced.
 
+    Without a bound, half of the first points lie within 2.7 scales of the start, and nine tenths within 250. The
+    search reaches 1e123 scales (1e15 in float32), so a host objective should return `inf` where it would overflow.
+
     Attributes:
-        low, high: Its bounds. Either may be left out.
+        low, high: The bounds. Either may be left out.
         log: Whether to search its logarithm, so that every decade gets the same attention.
-        start: A first guess, around which a variable without a bound is searched. By default that of `x0`.
+        start: A first guess, around which a variable without a bound is searched. By default it comes from `x0`.
         scale: How far from the start to look at first; with `log`, in decades. By default the distance to its only
             bound, or else the magnitude of the start, or 1; with `log`, one decade.
-        shape: That of the array. By default that of the numbers.
+        shape: The shape of the array. By default it is the shape of the other arguments.
 
     Example:
         >>> import jax.numpy as jnp
@@ -44,8 +47,8 @@ class Integer:
     """An integer variable, or an array of them. A host objective gets an `int`, and a JAX objective can index with it.
 
     Attributes:
-        low, high: Its least and its greatest value, which are both included.
-        shape: That of the array. By default that of the bounds.
+        low, high: The least and the greatest value, which are both included.
+        shape: The shape of the array. By default it is the shape of the bounds.
     """
 
     low: Numbers
@@ -56,12 +59,15 @@ class Integer:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Choice:
-    """One of some options, or an array of such choices. The objective gets the option itself.
+    """A categorical or discrete variable, or an array of them. The objective gets the chosen option itself.
+
+    Unordered options have no meaningful differences, so differential evolution copies them between individuals, and
+    now and then draws them anew. Other searches, such as CMA-ES, treat the option's index as an integer.
 
     Attributes:
         options: Any objects for a host objective. For a JAX objective, numbers or pytrees of them with one structure.
         ordered: Whether neighbours in the list are alike, as are the sizes in a catalogue.
-        shape: That of the array.
+        shape: The shape of the array.
 
     Example:
         >>> import jaxshade as js
