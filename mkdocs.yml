@@ -1,5 +1,5 @@
 site_name: jaxshade
-site_description: Global minimization in JAX, many runs at once
+site_description: Derivative-free global optimization and least squares in JAX, on a CPU or a GPU
 site_dir: build/site
 use_directory_urls: false
 hooks: [docs/site_hooks.py]
@@ -47,24 +47,17 @@ plugins:
 
 nav:
   - Home: index.md
-  - Start:
-      - tutorial.md
-      - Gallery:
-          - gallery/index.md
-          - gallery/peaks.md
-          - gallery/ode.md
-          - gallery/cluster.md
-          - gallery/spring.md
-          - gallery/truss.md
-          - gallery/arrhenius.md
-          - gallery/many-fits.md
-          - gallery/program.md
-          - gallery/sweep.md
-      - choosing.md
-      - scipy.md
-      - faq.md
-  - Your problem: [fitting.md, problems.md, variables.md, costly.md, gradients.md, libraries.md, local-search.md]
-  - Algorithms: [auto.md, how-shade-works.md, algorithms.md, shade-ils.md, combining.md, variants.md, parts.md]
-  - Research: [studies.md, suites.md, reproduction.md, performance.md]
-  - Reference: [api.md, reference.md, cli.md, formats.md, CHANGELOG.md]
+  - Start: [tutorial.md, scipy.md, faq.md]
+  - Guides: [fitting.md, problems.md, variables.md, costly.md, gradients.md, gpu.md, choosing.md]
+  - Gallery:
+      - gallery/index.md
+      - gallery/peaks.md
+      - gallery/ode.md
+      - gallery/many-fits.md
+      - gallery/cluster.md
+      - gallery/spring.md
+      - gallery/truss.md
+      - gallery/program.md
+  - Research: [algorithms.md, parts.md, studies.md, suites.md, benchmarks.md, reproduction.md]
+  - Reference: [api.md, reference.md, formats.md, CHANGELOG.md]
   - Contributors: [CONTRIBUTING.md, architecture.md]

@@ -123,5 +123,6 @@ def on_files(files, config):
 
 
 def on_page_markdown(markdown, page, **_):
-    """On the site, the root's files and those of docs/ lie side by side."""
+    """Label the examples' output. On the site, the root's files and those of docs/ lie side by side."""
+    markdown = markdown.replace("```output\n", '```text title="Output"\n')
     return markdown if "/" in page.file.src_uri else re.sub(r"\]\((docs|\.\.)/", "](", markdown)

@@ -33,6 +33,12 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
+def examples(page):
+    """Each match holds a Python block, and the `output` block directly after it or None."""
+    pattern = r"^```python\n(.*?)^```\n(?:\n```output\n(.*?)^```)?"
+    return list(re.finditer(pattern, page.read_text("utf-8"), re.MULTILINE | re.DOTALL))
+
+
 def pages_with(found):
     return pytest.mark.parametrize("page", list(filter(found, PAGES)), ids=lambda page: page.name)
 
@@ -44,11 +50,18 @@ def test_python_examples_run(page, tmp_path, monkeypatch, float32_only):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     namespace = {"__name__": "example"}
-    examples = r"^```python\n(.*?)^```\n(?:\n```output\n(.*?)^```)?"
-    for example in re.finditer(examples, page.read_text("utf-8"), re.MULTILINE | re.DOTALL):
+    for example in examples(page):
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             exec(compile(example[1], page.name, "exec"), namespace)
         assert example[2] in (None, printed.getvalue()), printed.getvalue()
+
+
+@pages_with(lambda page: blocks(page, "python"))
+def test_examples_that_print_show_their_output(page):
+    for example in examples(page):
+        assert example[2] or "print(" not in example[1], example[1]
+    checked = [example[2] for example in examples(page) if example[2] is not None]
+    assert checked == blocks(page, "output"), "An output block must directly follow its example."
 
 
 def commands(page, program):
