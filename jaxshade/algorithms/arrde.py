@@ -52,12 +52,12 @@ class Arrde(Algorithm):
 def arrde(**settings: Any) -> Arrde:
     """Adaptive restart-refine DE: cycles of a jSO whose population is sized by the budget.
 
-    A cycle ends when the standard deviation of its values is a small share of their mean. The next one restarts away
-    from where earlier ones have ended, or refines a sample of their members. The last tenth of the budget always
-    refines. That test depends on any constant in the objective, and seldom ends a cycle whose minimum is 0.
+    A cycle ends when the standard deviation of its values is a small fraction of their mean. That test depends on any
+    constant in the objective, and seldom ends a cycle whose minimum is 0. The next cycle restarts away from where
+    earlier ones ended, or refines a sample of their individuals. The last tenth of the budget always refines.
 
-    This follows the authors' program. Its stores grow without end, where these keep the latest 64 cycles' regions and
-    memories and a uniform sample of members. Its last resort for filling a population, old archives, is left out.
+    The rules are those of the reference code, which remembers every cycle. jaxshade keeps the regions and memories
+    of the latest 64 cycles and a uniform sample of individuals, and never fills a population from old archives.
 
     Paper: https://arxiv.org/abs/2511.18429
 

@@ -165,13 +165,15 @@ def portfolio(context: Context, gradient: Gradient, regimes: tuple[Regime, ...])
 def auto(**settings: Any) -> Auto:
     """One algorithm for any budget: BFGS, basin hopping, CMA-ES and differential evolution take turns.
 
-    It begins with BFGS, and searches along the axes if the objective is separable. Restarts of BFGS and of
-    CMA-ES share the rest, with more for the kind that has found the best point. A large budget gives
-    about two fifths to a member of the SHADE family, and a small one begins with a quadratic model.
+    A run begins with BFGS, and searches along the axes if the objective is separable. Restarts of BFGS, basin hopping
+    and CMA-ES share the rest, with more for the one that has found the best point. A large budget gives 30% to 70%
+    to jSO or L-SRTDE, and a small one begins with a quadratic model. A whole population in `x0` goes to jSO for the
+    first half of the budget.
 
-    Without `max_evals` and `target` it stops once more search is unlikely to find a better minimum. With constraints
-    its descents are SQP, and with noise it makes none. Beyond 200 dimensions it is SHADE-ILS. With four or more
-    workers, each step asks for enough points to keep them all busy.
+    Without `max_evals` and `target`, a run stops once more search is unlikely to find a better minimum. With
+    constraints the local search is SQP, and with noise there is none. Beyond 200 variables, `auto` hands over to
+    SHADE-ILS; to jSO and one local search if there are constraints or integers; or to L-SRTDE under noise. With four
+    or more workers, each step asks for enough points to keep them all busy.
 
     Example:
         >>> import jax.numpy as jnp

@@ -17,12 +17,12 @@ _STRATEGIES = tuple(mutant + crossover for mutant in MUTANTS for crossover in _C
 
 @shows_settings()
 def de(strategy: str = "rand1bin", **settings: Any) -> Recipe:
-    """Classic differential evolution (Storn and Price, 1997): 10 D members, and an F and a CR that you choose.
+    """Classic differential evolution (Storn and Price, 1997): 10 D individuals, and an F and a CR that you choose.
 
     The default mutant is x_r1 + F (x_r2 - x_r3). A trial replaces its parent, unless it is worse, once the whole
     generation has been evaluated. The paper has no rule for bounds: a coordinate that leaves them is drawn anew, as
     in SciPy. A small population with the paper's F of 0.5 can collapse before it reaches a minimum. The paper then
-    advises a larger F or more members.
+    advises a larger F or more individuals.
 
     Paper: https://doi.org/10.1023/A:1008202821328
 

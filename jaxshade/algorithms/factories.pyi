@@ -87,12 +87,12 @@ def arrde(
 ) -> Arrde:
     """Adaptive restart-refine DE: cycles of a jSO whose population is sized by the budget.
 
-    A cycle ends when the standard deviation of its values is a small share of their mean. The next one restarts away
-    from where earlier ones have ended, or refines a sample of their members. The last tenth of the budget always
-    refines. That test depends on any constant in the objective, and seldom ends a cycle whose minimum is 0.
+    A cycle ends when the standard deviation of its values is a small fraction of their mean. That test depends on any
+    constant in the objective, and seldom ends a cycle whose minimum is 0. The next cycle restarts away from where
+    earlier ones ended, or refines a sample of their individuals. The last tenth of the budget always refines.
 
-    This follows the authors' program. Its stores grow without end, where these keep the latest 64 cycles' regions and
-    memories and a uniform sample of members. Its last resort for filling a population, old archives, is left out.
+    The rules are those of the reference code, which remembers every cycle. jaxshade keeps the regions and memories
+    of the latest 64 cycles and a uniform sample of individuals, and never fills a population from old archives.
 
     Paper: https://arxiv.org/abs/2511.18429
 
@@ -155,13 +155,15 @@ def auto(
 ) -> Auto:
     """One algorithm for any budget: BFGS, basin hopping, CMA-ES and differential evolution take turns.
 
-    It begins with BFGS, and searches along the axes if the objective is separable. Restarts of BFGS and of
-    CMA-ES share the rest, with more for the kind that has found the best point. A large budget gives
-    about two fifths to a member of the SHADE family, and a small one begins with a quadratic model.
+    A run begins with BFGS, and searches along the axes if the objective is separable. Restarts of BFGS, basin hopping
+    and CMA-ES share the rest, with more for the one that has found the best point. A large budget gives 30% to 70%
+    to jSO or L-SRTDE, and a small one begins with a quadratic model. A whole population in `x0` goes to jSO for the
+    first half of the budget.
 
-    Without `max_evals` and `target` it stops once more search is unlikely to find a better minimum. With constraints
-    its descents are SQP, and with noise it makes none. Beyond 200 dimensions it is SHADE-ILS. With four or more
-    workers, each step asks for enough points to keep them all busy.
+    Without `max_evals` and `target`, a run stops once more search is unlikely to find a better minimum. With
+    constraints the local search is SQP, and with noise there is none. Beyond 200 variables, `auto` hands over to
+    SHADE-ILS; to jSO and one local search if there are constraints or integers; or to L-SRTDE under noise. With four
+    or more workers, each step asks for enough points to keep them all busy.
 
     Args:
         gradient: Where gradients come from: "autodiff", charged as two evaluations, or
@@ -202,12 +204,12 @@ def de(
     crossover: tuple[Part, ...] = ...,
     selection: Selection = ...,
 ) -> Recipe:
-    """Classic differential evolution (Storn and Price, 1997): 10 D members, and an F and a CR that you choose.
+    """Classic differential evolution (Storn and Price, 1997): 10 D individuals, and an F and a CR that you choose.
 
     The default mutant is x_r1 + F (x_r2 - x_r3). A trial replaces its parent, unless it is worse, once the whole
     generation has been evaluated. The paper has no rule for bounds: a coordinate that leaves them is drawn anew, as
     in SciPy. A small population with the paper's F of 0.5 can collapse before it reaches a minimum. The paper then
-    advises a larger F or more members.
+    advises a larger F or more individuals.
 
     Paper: https://doi.org/10.1023/A:1008202821328
 
@@ -285,8 +287,9 @@ def ilshade(
     A memory slot moves halfway to the new mean, and the last slot always holds 0.9. Early in a run, CR has a
     floor and F a cap.
 
-    Where paper and program differ this follows the program, which made the tables: it archives the winning
-    trial, as L-SHADE 1.0.0 does, and p falls, although the paper's equation has it rise.
+    Where paper and reference code differ, the default follows the code, which made the published tables. The code
+    archives the winning trial, as L-SHADE 1.0.0 does, and its p falls, although the paper's equation rises. Its
+    schedules count evaluations and not generations, and x_pbest differs from x for the first half of the budget.
 
     Paper: https://doi.org/10.1109/CEC.2016.7743922
 
@@ -486,10 +489,11 @@ def jso(
     """jSO (Brest, Sepesy Maučec and Bošković, 2017): iL-SHADE with a pull towards x_pbest that grows.
 
     The mutant is x + w F (x_pbest - x) + F (x_r1 - x_r2), where w steps from 0.7 through 0.8 to 1.2 as t, the
-    share of the budget that is spent, grows. The population shrinks linearly from 25 √D ln D to 4.
+    fraction of the budget spent, grows. The population shrinks linearly from 25 √D ln D to 4.
 
-    Where paper and program differ this follows the program, which made the tables: the archive rate is 1 and
-    not 2.6, M_F starts at 0.3 and not 0.5, and p falls.
+    Where paper and reference code differ, the default follows the code, which made the published tables: the archive
+    rate is 1 and not 2.6, M_F starts at 0.3 and not 0.5, and p falls. The differences of `ilshade` in its schedules
+    and in x_pbest apply too.
 
     Paper: https://doi.org/10.1109/CEC.2017.7969456
 
@@ -589,17 +593,17 @@ def lshade(
 ) -> Recipe:
     """L-SHADE (Tanabe and Fukunaga, 2014): SHADE with a population that shrinks linearly from 18 D to 4.
 
-    Each member x makes the mutant x + F (x_pbest - x) + F (x_r1 - x_r2) and crosses with it at the rate CR.
+    Each individual x makes the mutant x + F (x_pbest - x) + F (x_r1 - x_r2) and crosses with it at the rate CR.
     The trial replaces x unless it is worse. F and CR are drawn around remembered means of their successful
     values.
 
-    The default follows the authors' corrected C++ program. Their paper has six memory slots and not five, an
+    The default follows the authors' corrected C++ code. Their paper has six memory slots and not five, an
     archive rate of 2.6 and not 1.4, and a CR memory that stays at 0 once it gets there.
 
     Paper: https://doi.org/10.1109/CEC.2014.6900380
 
     Args:
-        version: "1.0.1" is the authors' corrected program, whose defaults are shown. "1.0.0" is their
+        version: "1.0.1" is the authors' corrected code, whose defaults are shown. "1.0.0" is their
             competition entry, which archives the winning trial by mistake; it is the baseline of the iL-SHADE
             and jSO papers. "paper" is what their paper describes, and the baseline of Piotrowski (2018).
         population_size: The initial size: a number of at least 4 that must fit the budget, or a
@@ -700,9 +704,9 @@ def lshade44(
     Each trial draws current-to-pbest/1 or randrl/1, with binomial or exponential crossover, in proportion to
     that strategy's wins. Each strategy has its own memories of F and CR.
 
-    The defaults are the rules of the authors' later program: CR has the deviation √0.1 and a terminal value,
+    The defaults are the rules of the authors' later code: CR has the deviation √0.1 and a terminal value,
     and exponential crossover adapts CR itself. They fit the authors' runs on CEC2014, but neither they nor the
-    paper's rules give all of the paper's table at D = 50. The program also gives randrl's difference a fixed
+    paper's rules give all of the paper's table at D = 50. That code also gives randrl's difference a fixed
     sign, which is `randrl_sign="fixed"`. The example has the paper's rules.
 
     Paper: "L-SHADE with Competing Strategies Applied to CEC2015 Learning-based Test Suite", IEEE Congress on
@@ -816,7 +820,7 @@ def lshade50(
     """L-SHADE-50 (Piotrowski and Napiorkowski, 2018): L-SHADE with F = 0.5 for half of the budget.
 
     After that F adapts as in L-SHADE. The rules are those that Piotrowski (2018) describes; see `pwi`. As in
-    the Matlab program of L-SHADE, the parent stays on a tie, and a CR memory that gets to 0 stays there.
+    the Matlab code of L-SHADE, the parent stays on a tie, and a CR memory that gets to 0 stays there.
 
     Paper: https://www.sciencedirect.com/science/article/abs/pii/S0020025517310332
 
@@ -915,9 +919,9 @@ def lshade_cnepsin(
     """L-SHADE-cnEpSin (Awad, Ali and Suganthan, 2017): sinusoidal F early on, and crossover in an eigenbasis.
 
     For half of the budget, F follows whichever of two sinusoids has lately had more success. Some generations
-    cross along the principal axes of the members nearest to the best.
+    cross along the principal axes of the individuals nearest to the best.
 
-    The authors' program does not repair a trial that it has rotated back, and so evaluates points outside the
+    The reference code does not repair a trial that it has rotated back, and so evaluates points outside the
     box. Here such a trial is repaired, and coordinates are measured in widths of the box.
 
     Paper: https://doi.org/10.1109/CEC.2017.7969336
@@ -1013,10 +1017,10 @@ def lshade_rsp(
     """LSHADE-RSP (Stanovov, Akhmedova and Semenkin, 2018), second at CEC2018: jSO with donors drawn by rank.
 
     The population shrinks from 75 D^(2/3) to 4, x_r1 and x_r2 are drawn with the weight N - rank, and x_pbest comes
-    from a share that rises from 0.085 to 0.17.
+    from a fraction that rises from 0.085 to 0.17.
 
-    The rules are those of the author's program. That refreshes t after every evaluation, and here it holds for a
-    generation. Its archive has room for about N - 4 points, and here for N.
+    The rules are those of the reference code, with two departures. The code advances its schedules after every
+    evaluation, and jaxshade after every generation. The code's archive holds about N - 4 points, and jaxshade's N.
 
     Paper: https://doi.org/10.1109/CEC.2018.8477977
 
@@ -1104,10 +1108,10 @@ def lshade_spacma(
     """L-SHADE-SPACMA (Mohamed, Hadi, Fattouh and Jambi, 2017): F near 0.5 early on, and mutants from CMA-ES.
 
     For half of the budget, F is uniform on (0.45, 0.55). Each mutant comes from DE or from a CMA-ES that
-    learns from the whole population, in shares that follow their gains.
+    learns from the whole population, in proportions that follow their improvements.
 
-    As in the authors' program, CMA-ES is off for good once its covariance is no longer finite and positive.
-    That program suits only the box [-100, 100], so here any box is scaled to that one.
+    As in the reference code, CMA-ES is off for good once its covariance is no longer finite and positive.
+    That code suits only the box [-100, 100], so here any box is scaled to that one.
 
     Paper: https://doi.org/10.1109/CEC.2017.7969307
 
@@ -1181,8 +1185,8 @@ def lsrtde(
     best 0.7 exp(-7 SR) of the population. Parents come from the newest successes, not the best, and there is
     no archive.
 
-    The authors' program renews those parents after every trial. Here that happens after every generation, so
-    that its trials can be evaluated together.
+    The reference code renews those parents after every trial. Here that happens after every generation, so
+    that the trials can be evaluated together.
 
     Paper: https://doi.org/10.1109/CEC60901.2024.10611907
 
@@ -1231,8 +1235,8 @@ def nl_shade_lbc(
     The population shrinks from 23 D to 4, fastest in the middle of the run. The means of the successful F and CR lean
     to large values at first, and a trial that leaves the box is made again.
 
-    x_r2 has the paper's rank weight, which fits the submitted results, and not the released program's. A generation
-    without a success resets a memory slot to 0.5, as in the program. A trial has 10 attempts and not 100, each with an
+    x_r2 has the paper's rank weight, which fits the submitted results, and not the reference code's. A generation
+    without a success resets a memory slot to 0.5, as in the code. A trial has 10 attempts and not 100, each with an
     F from its own slot. A parent probes 16 slots of the archive and not N, and all parents do so together.
 
     Paper: https://doi.org/10.1109/CEC55065.2022.9870295
@@ -1327,11 +1331,11 @@ def pwi(
 ) -> Recipe:
     """Add population-wide inertia (Piotrowski, 2018) to any variant of differential evolution.
 
-    Each mutant also moves by F times the mean successful move of the last generation. That follows the DE
+    Each mutant also moves by F times the mean successful move of the last generation. Inertia follows the DE
     mutation, so it never moves one of SPACMA's CMA samples.
 
     The paper counts a tie as a success. Here only an improvement counts, since a tie does not move in the
-    programs that it builds on.
+    code that the paper builds on.
 
     Paper: https://doi.org/10.1016/j.ins.2018.08.030
 
@@ -1371,10 +1375,10 @@ def rdex(
 ) -> Recipe:
     """RDEx (Tao and others, 2025), the winner of CEC2025: L-SRTDE with jitter, and late on an ordered mutation.
 
-    The rules are those of the authors' program, since their report describes another algorithm. That program's jitter
-    leaves the box, and part of its published lead comes from points outside. Here it stays inside, and its scale of
-    0.1 in [-100, 100] is a share of any box. The ordered mutation's share counts the gains of all trials, where the
-    program counts the latest of each parent, and only its two donors from the top are kept apart.
+    The rules are those of the reference code, since the authors' report describes another algorithm. The code's jitter
+    leaves the box, and the report's best points for F4, F25 and F30 lie outside. Here the jitter stays inside, and
+    its scale of 0.1 in [-100, 100] grows with the box. The ordered mutation's rate follows the improvements of all
+    trials, where the code counts the latest of each parent. Only its two donors from the top are kept distinct.
 
     Paper: https://github.com/SichenTao/IEEE-CEC-2025-Competition-RDEx
 
@@ -1442,19 +1446,19 @@ def shade(
     crossover: tuple[Part, ...] = ...,
     selection: Selection = ...,
 ) -> Recipe:
-    """SHADE (Tanabe and Fukunaga, 2013): 100 members, and F and CR drawn around remembered successes.
+    """SHADE (Tanabe and Fukunaga, 2013): 100 individuals, and F and CR drawn around remembered successes.
 
-    It is JADE with H memory slots in place of one running mean. Each trial draws F and CR around a random
+    SHADE is JADE with H memory slots in place of one running mean. Each trial draws F and CR around a random
     slot, and after each generation one slot takes the means of the successful values, weighted by their
-    gains.
+    improvements.
 
-    The default follows the authors' last program. Their paper has 100 slots, an arithmetic mean for CR, a p
+    The default follows the authors' last code. Their paper has 100 slots, an arithmetic mean for CR, a p
     that each trial draws, and an archive of half the size.
 
     Paper: https://doi.org/10.1109/CEC.2013.6557555
 
     Args:
-        version: "1.1.1" is the authors' last program, whose defaults are shown, and "1.0" the algorithm of
+        version: "1.1.1" is the authors' last code, whose defaults are shown, and "1.0" the algorithm of
             the paper.
         population_size: The initial size: a number of at least 4 that must fit the budget, or a
             function of the dimension, whose result is raised to 4 and cut to the budget. Default:
@@ -1563,24 +1567,29 @@ def shade_ils(
 ) -> ShadeIls:
     """SHADE-ILS: in turn a long local search from the best point, SHADE, and a short local search.
 
-    Each search is MTS-LS1 or L-BFGS-B, whichever gained more when last used. After three iterations that gain
-    under 1%, everything starts afresh near a random member. It is meant for hundreds of dimensions and up.
+    SHADE-ILS is meant for hundreds of variables and more. Each local search is MTS-LS1 or L-BFGS-B, whichever improved
+    more when last used. After three iterations in a row that improve by under 1%, the search restarts near a random
+    individual. `nit` counts SHADE's generations, and `tol` tests SHADE's population.
 
-    The authors' program differs greatly from their paper, which has one search an iteration, a threshold of
-    5%, ten times the restart noise and a standard SHADE.
+    The local searches stay feasible but do not follow a constraint's boundary, and L-BFGS-B leaves integers alone.
+    MTS-LS1 evaluates one point at a time, so workers help it only across runs.
+
+    The reference code differs greatly from the paper, which has one search an iteration, a threshold of 5%, ten times
+    the restart noise and a standard SHADE. The code of the ablations, `explorer="sade"` and `restart="old"`, is not
+    public, so those follow the paper's words.
 
     Paper: Molina, LaTorre and Herrera (2018), https://doi.org/10.1109/CEC.2018.8477755
 
     Args:
-        version: "authors" is their program, and "scaled", whose defaults are shown, the same with its
+        version: "authors" is the reference code, and "scaled", whose defaults are shown, the same with its
             absolute steps and thresholds scaled to the box and the dtype. "paper" is the paper's description.
-            "ihdels-program" follows the program of its predecessor in Table II, and "ihdels" only what the paper
+            "ihdels-program" follows the code of its predecessor in Table II, and "ihdels" only what the paper
             says of that.
-        explorer: The differential evolution: the program's "shade", the "standard-shade" of Tanabe and
+        explorer: The differential evolution: the code's "shade", the "standard-shade" of Tanabe and
             Fukunaga (2013), or the authors' SaDE, which adapts CR as "sade", and F as "ihdels" calls it. None
             leaves it to the version.
         restart: "new"; "old" for the same after each iteration that gains nothing; or "ihdels", which then only
-            moves the incumbent to a random member. None leaves it to the version.
+            moves the incumbent to a random individual. None leaves it to the version.
         population_size: The number of members, or None for 100, or a quarter of a budget below 400. At
             least 5. Default: None.
         memory_size: H, the number of memory slots. At least 1. Default: 100.

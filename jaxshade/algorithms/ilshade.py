@@ -16,8 +16,9 @@ def ilshade(**settings: Any) -> Recipe:
     A memory slot moves halfway to the new mean, and the last slot always holds 0.9. Early in a run, CR has a
     floor and F a cap.
 
-    Where paper and program differ this follows the program, which made the tables: it archives the winning
-    trial, as L-SHADE 1.0.0 does, and p falls, although the paper's equation has it rise.
+    Where paper and reference code differ, the default follows the code, which made the published tables. The code
+    archives the winning trial, as L-SHADE 1.0.0 does, and its p falls, although the paper's equation rises. Its
+    schedules count evaluations and not generations, and x_pbest differs from x for the first half of the budget.
 
     Paper: https://doi.org/10.1109/CEC.2016.7743922
 

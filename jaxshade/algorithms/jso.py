@@ -22,10 +22,11 @@ def jso(**settings: Any) -> Recipe:
     """jSO (Brest, Sepesy Maučec and Bošković, 2017): iL-SHADE with a pull towards x_pbest that grows.
 
     The mutant is x + w F (x_pbest - x) + F (x_r1 - x_r2), where w steps from 0.7 through 0.8 to 1.2 as t, the
-    share of the budget that is spent, grows. The population shrinks linearly from 25 √D ln D to 4.
+    fraction of the budget spent, grows. The population shrinks linearly from 25 √D ln D to 4.
 
-    Where paper and program differ this follows the program, which made the tables: the archive rate is 1 and
-    not 2.6, M_F starts at 0.3 and not 0.5, and p falls.
+    Where paper and reference code differ, the default follows the code, which made the published tables: the archive
+    rate is 1 and not 2.6, M_F starts at 0.3 and not 0.5, and p falls. The differences of `ilshade` in its schedules
+    and in x_pbest apply too.
 
     Paper: https://doi.org/10.1109/CEC.2017.7969456
 

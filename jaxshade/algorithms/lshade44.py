@@ -25,9 +25,9 @@ def lshade44(cec2015_function: int | None = None, **settings: Any) -> Recipe:
     Each trial draws current-to-pbest/1 or randrl/1, with binomial or exponential crossover, in proportion to
     that strategy's wins. Each strategy has its own memories of F and CR.
 
-    The defaults are the rules of the authors' later program: CR has the deviation √0.1 and a terminal value,
+    The defaults are the rules of the authors' later code: CR has the deviation √0.1 and a terminal value,
     and exponential crossover adapts CR itself. They fit the authors' runs on CEC2014, but neither they nor the
-    paper's rules give all of the paper's table at D = 50. The program also gives randrl's difference a fixed
+    paper's rules give all of the paper's table at D = 50. That code also gives randrl's difference a fixed
     sign, which is `randrl_sign="fixed"`. The example has the paper's rules.
 
     Paper: "L-SHADE with Competing Strategies Applied to CEC2015 Learning-based Test Suite", IEEE Congress on

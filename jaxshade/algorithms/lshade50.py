@@ -19,7 +19,7 @@ def lshade50(**settings: Any) -> Recipe:
     """L-SHADE-50 (Piotrowski and Napiorkowski, 2018): L-SHADE with F = 0.5 for half of the budget.
 
     After that F adapts as in L-SHADE. The rules are those that Piotrowski (2018) describes; see `pwi`. As in
-    the Matlab program of L-SHADE, the parent stays on a tie, and a CR memory that gets to 0 stays there.
+    the Matlab code of L-SHADE, the parent stays on a tie, and a CR memory that gets to 0 stays there.
 
     Paper: https://www.sciencedirect.com/science/article/abs/pii/S0020025517310332
 
@@ -43,9 +43,9 @@ def lshade_cnepsin(**settings: Any) -> Recipe:
     """L-SHADE-cnEpSin (Awad, Ali and Suganthan, 2017): sinusoidal F early on, and crossover in an eigenbasis.
 
     For half of the budget, F follows whichever of two sinusoids has lately had more success. Some generations
-    cross along the principal axes of the members nearest to the best.
+    cross along the principal axes of the individuals nearest to the best.
 
-    The authors' program does not repair a trial that it has rotated back, and so evaluates points outside the
+    The reference code does not repair a trial that it has rotated back, and so evaluates points outside the
     box. Here such a trial is repaired, and coordinates are measured in widths of the box.
 
     Paper: https://doi.org/10.1109/CEC.2017.7969336
@@ -70,10 +70,10 @@ def lshade_spacma(**settings: Any) -> Recipe:
     """L-SHADE-SPACMA (Mohamed, Hadi, Fattouh and Jambi, 2017): F near 0.5 early on, and mutants from CMA-ES.
 
     For half of the budget, F is uniform on (0.45, 0.55). Each mutant comes from DE or from a CMA-ES that
-    learns from the whole population, in shares that follow their gains.
+    learns from the whole population, in proportions that follow their improvements.
 
-    As in the authors' program, CMA-ES is off for good once its covariance is no longer finite and positive.
-    That program suits only the box [-100, 100], so here any box is scaled to that one.
+    As in the reference code, CMA-ES is off for good once its covariance is no longer finite and positive.
+    That code suits only the box [-100, 100], so here any box is scaled to that one.
 
     Paper: https://doi.org/10.1109/CEC.2017.7969307
 

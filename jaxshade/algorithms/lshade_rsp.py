@@ -85,10 +85,10 @@ def lshade_rsp(**settings: Any) -> Recipe:
     """LSHADE-RSP (Stanovov, Akhmedova and Semenkin, 2018), second at CEC2018: jSO with donors drawn by rank.
 
     The population shrinks from 75 D^(2/3) to 4, x_r1 and x_r2 are drawn with the weight N - rank, and x_pbest comes
-    from a share that rises from 0.085 to 0.17.
+    from a fraction that rises from 0.085 to 0.17.
 
-    The rules are those of the author's program. That refreshes t after every evaluation, and here it holds for a
-    generation. Its archive has room for about N - 4 points, and here for N.
+    The rules are those of the reference code, with two departures. The code advances its schedules after every
+    evaluation, and jaxshade after every generation. The code's archive holds about N - 4 points, and jaxshade's N.
 
     Paper: https://doi.org/10.1109/CEC.2018.8477977
 

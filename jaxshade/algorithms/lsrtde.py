@@ -18,8 +18,8 @@ def lsrtde(**settings: Any) -> Recipe:
     best 0.7 exp(-7 SR) of the population. Parents come from the newest successes, not the best, and there is
     no archive.
 
-    The authors' program renews those parents after every trial. Here that happens after every generation, so
-    that its trials can be evaluated together.
+    The reference code renews those parents after every trial. Here that happens after every generation, so
+    that the trials can be evaluated together.
 
     Paper: https://doi.org/10.1109/CEC60901.2024.10611907
 

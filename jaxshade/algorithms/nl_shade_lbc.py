@@ -160,8 +160,8 @@ def nl_shade_lbc(**settings: Any) -> Recipe:
     The population shrinks from 23 D to 4, fastest in the middle of the run. The means of the successful F and CR lean
     to large values at first, and a trial that leaves the box is made again.
 
-    x_r2 has the paper's rank weight, which fits the submitted results, and not the released program's. A generation
-    without a success resets a memory slot to 0.5, as in the program. A trial has 10 attempts and not 100, each with an
+    x_r2 has the paper's rank weight, which fits the submitted results, and not the reference code's. A generation
+    without a success resets a memory slot to 0.5, as in the code. A trial has 10 attempts and not 100, each with an
     F from its own slot. A parent probes 16 slots of the archive and not N, and all parents do so together.
 
     Paper: https://doi.org/10.1109/CEC55065.2022.9870295

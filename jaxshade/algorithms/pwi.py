@@ -11,11 +11,11 @@ from jaxshade.parts.inertia import Inertia
 def pwi(recipe: Recipe, **settings: Any) -> Recipe:
     """Add population-wide inertia (Piotrowski, 2018) to any variant of differential evolution.
 
-    Each mutant also moves by F times the mean successful move of the last generation. That follows the DE
+    Each mutant also moves by F times the mean successful move of the last generation. Inertia follows the DE
     mutation, so it never moves one of SPACMA's CMA samples.
 
     The paper counts a tie as a success. Here only an improvement counts, since a tie does not move in the
-    programs that it builds on.
+    code that the paper builds on.
 
     Paper: https://doi.org/10.1016/j.ins.2018.08.030
 

@@ -105,10 +105,10 @@ class Jitter(parts.Part):
 def rdex(**settings: Any) -> Recipe:
     """RDEx (Tao and others, 2025), the winner of CEC2025: L-SRTDE with jitter, and late on an ordered mutation.
 
-    The rules are those of the authors' program, since their report describes another algorithm. That program's jitter
-    leaves the box, and part of its published lead comes from points outside. Here it stays inside, and its scale of
-    0.1 in [-100, 100] is a share of any box. The ordered mutation's share counts the gains of all trials, where the
-    program counts the latest of each parent, and only its two donors from the top are kept apart.
+    The rules are those of the reference code, since the authors' report describes another algorithm. The code's jitter
+    leaves the box, and the report's best points for F4, F25 and F30 lie outside. Here the jitter stays inside, and
+    its scale of 0.1 in [-100, 100] grows with the box. The ordered mutation's rate follows the improvements of all
+    trials, where the code counts the latest of each parent. Only its two donors from the top are kept distinct.
 
     Paper: https://github.com/SichenTao/IEEE-CEC-2025-Competition-RDEx
 

@@ -36,17 +36,17 @@ MATLAB_LINEAGE: dict[str, Any] = {"ties": "parent", "terminal": "sticky"}
 def lshade(version: str = "1.0.1", **settings: Any) -> Recipe:
     """L-SHADE (Tanabe and Fukunaga, 2014): SHADE with a population that shrinks linearly from 18 D to 4.
 
-    Each member x makes the mutant x + F (x_pbest - x) + F (x_r1 - x_r2) and crosses with it at the rate CR.
+    Each individual x makes the mutant x + F (x_pbest - x) + F (x_r1 - x_r2) and crosses with it at the rate CR.
     The trial replaces x unless it is worse. F and CR are drawn around remembered means of their successful
     values.
 
-    The default follows the authors' corrected C++ program. Their paper has six memory slots and not five, an
+    The default follows the authors' corrected C++ code. Their paper has six memory slots and not five, an
     archive rate of 2.6 and not 1.4, and a CR memory that stays at 0 once it gets there.
 
     Paper: https://doi.org/10.1109/CEC.2014.6900380
 
     Args:
-        version: "1.0.1" is the authors' corrected program, whose defaults are shown. "1.0.0" is their
+        version: "1.0.1" is the authors' corrected code, whose defaults are shown. "1.0.0" is their
             competition entry, which archives the winning trial by mistake; it is the baseline of the iL-SHADE
             and jSO papers. "paper" is what their paper describes, and the baseline of Piotrowski (2018).
 
@@ -67,19 +67,19 @@ def lshade(version: str = "1.0.1", **settings: Any) -> Recipe:
 
 @shows_settings()
 def shade(version: str | float = "1.1.1", **settings: Any) -> Recipe:
-    """SHADE (Tanabe and Fukunaga, 2013): 100 members, and F and CR drawn around remembered successes.
+    """SHADE (Tanabe and Fukunaga, 2013): 100 individuals, and F and CR drawn around remembered successes.
 
-    It is JADE with H memory slots in place of one running mean. Each trial draws F and CR around a random
+    SHADE is JADE with H memory slots in place of one running mean. Each trial draws F and CR around a random
     slot, and after each generation one slot takes the means of the successful values, weighted by their
-    gains.
+    improvements.
 
-    The default follows the authors' last program. Their paper has 100 slots, an arithmetic mean for CR, a p
+    The default follows the authors' last code. Their paper has 100 slots, an arithmetic mean for CR, a p
     that each trial draws, and an archive of half the size.
 
     Paper: https://doi.org/10.1109/CEC.2013.6557555
 
     Args:
-        version: "1.1.1" is the authors' last program, whose defaults are shown, and "1.0" the algorithm of
+        version: "1.1.1" is the authors' last code, whose defaults are shown, and "1.0" the algorithm of
             the paper.
 
     Example:

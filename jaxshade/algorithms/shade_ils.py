@@ -73,24 +73,29 @@ def shade_ils(
 ) -> ShadeIls:
     """SHADE-ILS: in turn a long local search from the best point, SHADE, and a short local search.
 
-    Each search is MTS-LS1 or L-BFGS-B, whichever gained more when last used. After three iterations that gain
-    under 1%, everything starts afresh near a random member. It is meant for hundreds of dimensions and up.
+    SHADE-ILS is meant for hundreds of variables and more. Each local search is MTS-LS1 or L-BFGS-B, whichever improved
+    more when last used. After three iterations in a row that improve by under 1%, the search restarts near a random
+    individual. `nit` counts SHADE's generations, and `tol` tests SHADE's population.
 
-    The authors' program differs greatly from their paper, which has one search an iteration, a threshold of
-    5%, ten times the restart noise and a standard SHADE.
+    The local searches stay feasible but do not follow a constraint's boundary, and L-BFGS-B leaves integers alone.
+    MTS-LS1 evaluates one point at a time, so workers help it only across runs.
+
+    The reference code differs greatly from the paper, which has one search an iteration, a threshold of 5%, ten times
+    the restart noise and a standard SHADE. The code of the ablations, `explorer="sade"` and `restart="old"`, is not
+    public, so those follow the paper's words.
 
     Paper: Molina, LaTorre and Herrera (2018), https://doi.org/10.1109/CEC.2018.8477755
 
     Args:
-        version: "authors" is their program, and "scaled", whose defaults are shown, the same with its
+        version: "authors" is the reference code, and "scaled", whose defaults are shown, the same with its
             absolute steps and thresholds scaled to the box and the dtype. "paper" is the paper's description.
-            "ihdels-program" follows the program of its predecessor in Table II, and "ihdels" only what the paper
+            "ihdels-program" follows the code of its predecessor in Table II, and "ihdels" only what the paper
             says of that.
-        explorer: The differential evolution: the program's "shade", the "standard-shade" of Tanabe and
+        explorer: The differential evolution: the code's "shade", the "standard-shade" of Tanabe and
             Fukunaga (2013), or the authors' SaDE, which adapts CR as "sade", and F as "ihdels" calls it. None
             leaves it to the version.
         restart: "new"; "old" for the same after each iteration that gains nothing; or "ihdels", which then only
-            moves the incumbent to a random member. None leaves it to the version.
+            moves the incumbent to a random individual. None leaves it to the version.
         **settings: Those of another explorer, which its `settings()` lists.
 
     Example:

@@ -18,7 +18,10 @@ class Recipe(Algorithm):
     """A variant of differential evolution. Change a published one with `replace`, or make one of `jaxshade.parts`.
 
     `settings()` lists what can be changed. A setting that is a schedule takes a number, or a JAX function
-    of t, the share of the budget that is spent.
+    of t, the fraction of the budget spent. A real-valued setting may be a JAX scalar, which is an input of the compiled
+    search. A recipe is a pytree of those scalars, so it can be an argument under `jit` and `vmap`.
+
+    A recipe that has one of your own parts ends by clipping its trials to the bounds.
 
     Attributes:
         parameters, mutation, crossover: The parts that make a generation's trials, in this order: those that draw F

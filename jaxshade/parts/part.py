@@ -28,7 +28,7 @@ class Generation:
 
     Attributes:
         box: Has `lower`, `upper`, `width`, `dim` and `dtype`.
-        population: Sorted, best first. Only the first `size` rows are live.
+        population: The `points` and their `fitness`, best first. Only the first `size` rows are live.
         archive: What the recipe's selection keeps beside the population, or None.
         random: Has `uniform`, `normal`, `cauchy`, `index`, `rank` and `f_and_cr`, which draw for each row.
         epsilon: Up to which violation a point now counts as feasible, or None without constraints.
@@ -45,7 +45,7 @@ class Generation:
 
     @property
     def t(self) -> Array:
-        """The share of the budget that is spent."""
+        """The fraction of the budget that is spent."""
         return self.clock.t
 
     @property
@@ -65,6 +65,7 @@ class Generation:
 
     @property
     def number(self) -> Array:
+        """The generation's number. Number 0 evaluates the initial population, and what parts do in it is dropped."""
         return self.clock.generation
 
     @property
@@ -82,7 +83,7 @@ class Generation:
         return jnp.asarray(value).astype(self.box.dtype)
 
     def share_of_size(self, share: ArrayLike, at_least: int = 1) -> Array:
-        """That share of the members as a count, rounded down."""
+        """A fraction of the population as a count, rounded down."""
         return jnp.minimum(
             jnp.maximum((share * self.scalar(self.size)).astype(jnp.int32), at_least), self.size
         )
@@ -172,7 +173,7 @@ class Outcome:
 
     @property
     def next_t(self) -> Array:
-        """The share of the budget that is spent, with this generation."""
+        """The fraction of the budget that is spent, with this generation."""
         return self.next_clock.t
 
     @property
@@ -183,9 +184,9 @@ class Outcome:
 class Part(Configurable):
     """One rule on the way from parents to trials: a frozen dataclass of settings, with a state of its own.
 
-    Its methods are JAX functions of one run. The state is an array, or a tuple, `NamedTuple` or dict of them.
+    A part's methods are JAX functions of one run. The state is an array, or a tuple, `NamedTuple` or dict of them.
     In a part of your own, an array that has a row for each member follows its individuals as the population is sorted
-    and shrinks. A trial that replaces its parent takes over that parent's row.
+    and shrinks. A trial that replaces its parent takes over that parent's row. Rows not in use hold zeros.
     """
 
     #: What `apply` relies on: notes, the kind of archive, or "f", "cr" and "mutants". A recipe checks that.
@@ -216,9 +217,10 @@ class Part(Configurable):
 class ExtraStep(Part):
     """A part that spends evaluations of its own, as opposition-based learning and local search do.
 
-    After each generation it has up to `rounds` rounds, in each of which it proposes at most one point for each member.
-    Their evaluations count against the budget, and so advance t. In `propose` and `adopt`, `generation` is the one that
-    is about to start, which is number 1 after the first population.
+    After each generation the part has up to `rounds` rounds, and proposes at most one point per individual in each.
+    The evaluations count against the budget, and so advance t. In `propose` and `adopt`, `generation` is the one that
+    is about to start, which is number 1 after the first population. A run's result is the best point evaluated, whether
+    or not it was adopted. The part may stand anywhere in a recipe.
     """
 
     #: The most rounds after one generation. They end sooner with one in which no point is wanted.

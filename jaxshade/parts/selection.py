@@ -36,8 +36,8 @@ def _sorted(members: Members, count: Array, epsilon: Array | None, spare: Array)
 class Selection(Configurable):
     """The rule that turns a population and its evaluated trials into the next population.
 
-    It is a frozen dataclass of settings. What it keeps beside the population is `Generation.archive`: a pytree of
-    scalars, and of arrays that have `archive_rows` rows with the live ones first.
+    A selection is a frozen dataclass of settings. What it keeps beside the population is `Generation.archive`: a pytree
+    of scalars, and of arrays that have `archive_rows` rows with the live ones first.
     """
 
     #: The kind of that: "archive" for one with `points` and their count `filled`, "front", or a word of your own.

@@ -197,6 +197,9 @@ class Cell:
 class Results:
     """A collection of cells. Iterating gives them; `failures` maps a failed cell's key to the reason.
 
+    A cell's `final` and `samples[evaluations]` have `errors`, `best`, `worst`, `median`, `mean`, `std` and `runs`.
+    A study's cell also has `x`, `nfev` and a `record` of its settings, versions and device.
+
     >>> results.select(algorithm="A").cell("A", function=5).final.runs
     10
     """
@@ -281,7 +284,7 @@ class Results:
     def to_pandas(self, *, checkpoints: bool = False, summary: bool = False) -> "pandas.DataFrame":
         """A `pandas.DataFrame` with a row for each run, or with `summary` for each cell.
 
-        It holds the final errors, or with `checkpoints` those at every milestone. Cells that are known
+        The table holds the final errors, or with `checkpoints` those at every milestone. Cells that are known
         only by their statistics appear in the summary alone.
         """
         data_frame = require("pandas", "report").DataFrame

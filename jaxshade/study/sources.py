@@ -158,7 +158,7 @@ def load(*sources: Source, suite: str | None = None) -> Results:
 def export(results: Source, out: PathLike, *, format: str = "csv", checkpoints: bool = False) -> None:
     """Write the final errors, or with `checkpoints` all, to a CSV file; or the competitions' files to a folder.
 
-    It replaces an earlier export, but neither one of its own sources nor any other file.
+    An export replaces an earlier export, unless the results were read from that. It replaces no other file.
 
     >>> study.export(results, "errors.csv")
     """

@@ -1,4 +1,4 @@
-"""The CEC and BBOB benchmark suites, as the organizers' programs compute them."""
+"""The CEC and BBOB benchmark suites, as the organizers' reference code computes them."""
 
 from jaxshade.checks import check_number
 from jaxshade.pytree import float64_on_within
@@ -26,7 +26,8 @@ def load(
             CEC2011 F12 has 240 variables as intended, or 216 in the layout that matches Piotrowski (2018).
         data_dir: A folder of the organizers' files, or one that holds it under the suite's name. By default
             they are looked for in JAXSHADE_DATA, the user's cache and the packages of the extra `cec`.
-            CEC2011 and BBOB have no files.
+            CEC2011 and BBOB have no files. For CEC2020 F5 at D = 5, the packages have the data of the organizers'
+            MATLAB download, which differ from those of their earlier C download.
         instance: For BBOB, which draw of its shifts, rotations and minima.
     """
     protocol = get(suite)

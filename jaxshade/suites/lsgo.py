@@ -3,6 +3,8 @@
 Each function is a weighted sum of one base function over groups of variables. The groups are laid end to end, so
 that the costly transforms take one pass over all of them. Points are rows here: the coordinates are the long
 axis, also when a local search evaluates one point at a time.
+
+F12's minimum is at the shift vector plus 1. F14's overlapping groups have different shifts, so 0 cannot be reached.
 """
 
 from collections.abc import Callable

@@ -30,7 +30,9 @@ def as_label(name: str) -> np.ndarray:
 
 
 class Problem(abc.ABC):
-    """A function of a suite, made by `load`. It can be pickled with its data.
+    """A function of a suite, made by `load`. Call it with one point to get the value, bias included.
+
+    A problem can be pickled with its data. One written in JAX is a pytree, so it can be an argument under `jit`.
 
     Attributes:
         bounds: The search box.

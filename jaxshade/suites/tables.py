@@ -1,7 +1,8 @@
 """What each function of CEC2014, CEC2015, CEC2017, CEC2020 and CEC2022 is made of.
 
 These are the organizers' programs, which made every published result. The technical reports differ from them in
-many places; docs/suites.md lists those that matter most.
+many places. docs/suites.md lists those that matter most. In addition, a hybrid rotates the whole vector before
+permuting and cutting it, and some λ differ in CEC2015 F12 and F13, CEC2017 F26, and CEC2022 F9 and F11.
 """
 
 import dataclasses

@@ -28,6 +28,8 @@ class IhdelsSearch(IteratedSearch):
     """The program hands evolution a copy of the population, so each call starts from the same random members.
 
     Its pools judge by absolute gains. It can also search groups of coordinates in turn; here there is one group.
+    Here the incumbent replaces the worst member and not the first, and the phases have the lengths of SHADE-ILS, as
+    Table I of its paper says. The program's phases are twice as long at D = 1000.
     """
 
     def init(self, task: Task, start: Start) -> IhdelsState:

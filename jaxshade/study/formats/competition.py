@@ -1,4 +1,8 @@
-"""The competitions' result files: `{algorithm}_{function}_{dim}.txt`, milestones by runs."""
+"""The competitions' result files: `{algorithm}_{function}_{dim}.txt`, milestones by runs.
+
+Names are percent-encoded. A first line `# algorithm: NAME` gives one that had to be cut, and `# runs: 2 3 5` lists
+runs that are not numbered from 1 without a gap.
+"""
 
 import contextlib
 import dataclasses

@@ -12,6 +12,7 @@ class Paper:
 
     Attributes:
         settings: for each name in its tables, the algorithm as `minimize` takes it.
+            The versions of L-SHADE are inferred.
         dims: for each suite, its dimensions; empty where each function has its own.
         test: the test behind its +/≈/− counts.
         is_entry: whether its tables summarize the runs that its authors sent to a competition.

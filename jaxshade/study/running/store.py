@@ -25,7 +25,11 @@ logger = logging.getLogger("jaxshade.study")
 
 
 class FinishedCell(NamedTuple):
-    """A finished cell as it is stored: errors before the cut-off, of shape (milestones, runs)."""
+    """A finished cell as it is stored: errors before the cut-off, of shape (milestones, runs).
+
+    `record["checkpoints"]` lists the milestones that are the suite's; without that entry, all of them are. The record
+    also lists any `instances`, and the functions of any `batch`. A batch's cells share its `seconds` equally.
+    """
 
     key: Key
     record: dict[str, Any]

@@ -144,6 +144,7 @@ def u_score(results: Results, *, suite: str | None = None, dim: int | None = Non
     https://github.com/SichenTao/CEC2026-BCSOP, after Price, Kumar and Suganthan (2023),
     https://doi.org/10.1016/j.swevo.2023.101287. Where algorithms have different numbers of runs, the points are scaled
     to the fewest. Speed is read at the milestones that all have, and errors tie as they do in `compare`.
+    The result has not been checked against the organizers' table, which used 1,000 checkpoints and exact ties.
 
     >>> study.u_score(results).rank_sums
     {'A': 3.0, 'B': 6.0, 'C': 9.0}

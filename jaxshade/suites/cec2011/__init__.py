@@ -2,6 +2,9 @@
 
 They are what the organizers' Matlab programs compute, quirks included, since published results depend on those.
 F1 to F7 and F10 are written in JAX. The others need large tables of constants, and run in `minionpy`.
+
+F11 to F20 round their input to four decimals. F21 and F22 are the report's 12 and 13, whose Kepler iteration is
+chaotic at some poor points. Runs on F10 converge onto jumps, where the value depends on rounding.
 """
 
 import math
