@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, get_args
 
+import jax
 import numpy as np
 
 from jaxshade.api.types import BoundsLike, Count, Seed
@@ -17,9 +18,10 @@ from jaxshade.fitting.host_model import HostModel
 from jaxshade.fitting.jax_model import JaxModel
 from jaxshade.fitting.losses import Loss
 from jaxshade.fitting.model import Model
-from jaxshade.fitting.parameters import Bound, Parameters
+from jaxshade.fitting.parameters import Parameters
 from jaxshade.fitting.result import Fit
 from jaxshade.fitting.search import Search
+from jaxshade.fitting.wrappers import Bound
 from jaxshade.problem import arguments
 from jaxshade.problem.host import Host
 from jaxshade.problem.precision import Caller
@@ -48,7 +50,8 @@ def fit(
     Args:
         model: `model(x, **params)`, or `model(x, *params)` if the space is a list. It is written with `jax.numpy`, or
             wrapped in `jaxshade.host`. It returns an array, which may be complex, or a tuple or dict of arrays.
-        x: Whatever the model takes. Lists of numbers and pandas columns become arrays, and a table a dict of them.
+        x: Whatever the model takes. Numbers in lists, arrays and pandas columns become float64 arrays, and a table
+            becomes a dict of them.
         y: The data, in the shape of what the model returns. NaN marks a gap, here or in `x`.
         space: The parameters, as for `minimize`: (low, high) pairs, `Real`, `Integer`, `Choice` and fixed values.
         sigma: The standard deviation of each observation, or one for all. Without it, the errors are scaled by the
@@ -191,11 +194,12 @@ def _prepare(
     check_choice("absolute_sigma", absolute_sigma, True, False)
     if loss == "poisson" and sigma is not None:
         raise ValueError("With loss='poisson', the counts have their own deviations, so leave sigma out.")
+    _check_space(declared)
     most = None if max_descents is None else arguments.as_count("max_descents", max_descents)
     seed, caller, on_host = np.asarray(arguments.as_seed(seed)), Caller.now(), isinstance(function, Host)
     plain = function.fn if on_host else function
     with float64_on(), np.errstate(all="ignore"):
-        space = read_space(declared, on_host=on_host, wide=True)
+        space = read_space(declared, on_host=on_host, is_fit=True)
         parameters = Parameters.of(space, declared, None if y is None else plain)
         fun, args = (
             (plain, tuple(map(_as_argument, x))) if y is None else (Bound(plain, as_input(x), shape), ())
@@ -220,5 +224,30 @@ def _prepare(
     return Fitter(Search(model, loss, seed, order), data, is_absolute, most), parameters
 
 
+def _check_space(declared: Any) -> None:
+    """Habits from SciPy and lmfit."""
+    if (
+        type(declared) is tuple
+        and len(declared) == 2
+        and all(isinstance(side, list | np.ndarray) for side in declared)
+    ):
+        raise ValueError(
+            f"The space {declared!r:.100} could mean two ranges, or all lows and all highs as in SciPy. Write a "
+            "list of (low, high) pairs, or jaxshade.Bounds(lows, highs)."
+        )
+    is_lmfits = hasattr(declared, "valuesdict")
+    if is_lmfits or (
+        isinstance(declared, dict | list) and all(map(np.isscalar, jax.tree.leaves(declared, _is_range)))
+    ):
+        raise ValueError(
+            "A fit takes a range for each parameter, as in {'rate': (0, 10)}, and a single number fixes one. For a "
+            "guess, write jaxshade.Real(0, 10, start=2)."
+        )
+
+
+def _is_range(node: Any) -> bool:
+    return type(node) is tuple or (type(node) is list and len(node) == 2)
+
+
 def _as_argument(argument: Any) -> Any:
-    return as_input(argument) if hasattr(argument, "shape") else argument
+    return as_input(argument, np.int64) if hasattr(argument, "shape") else argument

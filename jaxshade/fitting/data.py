@@ -112,7 +112,7 @@ def _broadcast(sigma: np.ndarray, y: np.ndarray, own_shape: tuple[int, ...]) -> 
         ) from None
 
 
-def as_input(x: Any) -> Any:
+def as_input(x: Any, integers: type = float) -> Any:
     """For the model: lists of numbers and pandas columns as float64 arrays, and a table as a dict of them."""
     if hasattr(x, "columns") and hasattr(x, "items"):
         x = dict(x.items())
@@ -127,8 +127,8 @@ def as_input(x: Any) -> Any:
         except TypeError:  # such as labels or dates, which the model may know what to do with
             x = np.asarray(x)
     if isinstance(x, np.ndarray | jax.Array) and x.dtype.kind in "fciu":
-        # NumPy would let the square of a small type wrap around.
-        return x.astype({"f": float, "c": complex}.get(x.dtype.kind, np.int64))
+        # A power of an integer would wrap around.
+        return x.astype({"f": float, "c": complex}.get(x.dtype.kind, integers))
     return x
 
 

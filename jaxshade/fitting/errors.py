@@ -8,7 +8,9 @@ from jaxshade.fitting.losses import BENDS, influence, misfit
 from jaxshade.fitting.model import Model
 
 # A variance that is this fraction of what the ridge alone would give is that of a direction that the data do not see.
-_COLLINEAR = 1e-5
+_COLLINEAR = 1e-3
+# The ridge is so many times the Jacobian's relative error, and at least this.
+_MARGIN, _LEAST_RIDGE = 30, 1e-11
 # An error beyond both a parameter's range and so many times its magnitude says nothing.
 _MAGNITUDES = 3
 
@@ -35,26 +37,31 @@ def errors_at(
 ) -> Errors:
     """The covariance is (JᵀJ)⁻¹, with the parameters on a bound held there.
 
-    Unless σ `is_absolute`, it is scaled by χ² / dof. For a robust loss the scale is that of Huber's (1981, section 7.6)
-    first formula, and for counts JᵀJ is Fisher's information.
+    Unless σ `is_absolute`, it is scaled by χ² / dof. For a robust loss the scale is then that of Huber's (1981, section
+    7.6) first formula, and with a known σ, J has the loss's weights. For counts, JᵀJ is Fisher's information.
     """
     space, box, is_seen = model.space, model.space.box, weights > 0
-    values, jacobian = model.linearize(x)
-    found = misfit("squares" if loss in BENDS else loss, np, values, y, weights)
+    values, jacobian, error = model.linearize(x)
+    is_hubers, ridge = loss in BENDS and not is_absolute, np.maximum(_MARGIN * error, _LEAST_RIDGE)
+    found = misfit("squares" if is_hubers else loss, np, values, y, weights)
     on_bound = ((x <= space.given_box.lower) | (x >= space.given_box.upper)) & (space.given_box.width > 0)
     on_bound &= True if box.is_unordered is None else ~box.is_unordered
     is_free = ~(on_bound | model.is_held)
-    jacobian = np.where(is_free[:, :, None] & is_seen[:, None], jacobian * found.slope[:, None], 0)
-    factor, inflation = _inverse_factor(jacobian, model.ridge)
+    is_used = ~model.is_held[:, None] & is_seen[:, None]
+    jacobian = np.where(is_used, jacobian * found.slope[:, None], 0)
+    factor, inflation = _inverse_factor(jacobian, ridge)
+    # A parameter that has drifted to a bound must not make one that it is collinear with look determined.
+    if len(rows := np.flatnonzero(on_bound.any(axis=1))):
+        factor[rows] = _inverse_factor(jacobian[rows] * is_free[rows, :, None], ridge[rows])[0]
     factor *= is_free[:, :, None]
 
     points = is_seen.sum(axis=1)
-    unseen = np.round(np.nansum(inflation * is_free, axis=1))
+    unseen = np.round(np.nansum(inflation * ~model.is_held, axis=1))
     dof = points - np.count_nonzero(space.given_box.width) + unseen.astype(int)
     variance = unit = (
         np.ones(len(x)) if is_absolute else found.cost.sum(axis=1) / np.where(dof > 0, dof, np.nan)
     )
-    if loss in BENDS:
+    if is_hubers:
         psi, slopes = (each * is_seen for each in influence(loss, found.residual))
         mean = slopes.sum(axis=1) / points
         correction = 1 + (1 - dof / points) * ((slopes**2).sum(axis=1) / points / mean**2 - 1)
@@ -69,7 +76,7 @@ def errors_at(
     return Errors(factor, unit, points, dof, on_bound, ~is_free | ((inflation < _COLLINEAR) & ~is_weak))
 
 
-def _inverse_factor(jacobian: np.ndarray, ridge: float) -> tuple[np.ndarray, np.ndarray]:
+def _inverse_factor(jacobian: np.ndarray, ridge: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """R⁻¹ for J = QR, by modified Gram-Schmidt on J's scaled columns, and each variance over its greatest possible.
 
     Rows of `ridge` times the identity are appended. They keep R regular without pivoting, and end as `ridge` times R⁻¹.
@@ -84,4 +91,4 @@ def _inverse_factor(jacobian: np.ndarray, ridge: float) -> tuple[np.ndarray, np.
         column /= np.sqrt(np.einsum("nr,nr->r", column, column))
         columns[done:] -= np.einsum("nr,jnr->jr", column, columns[done:])[:, None] * column
     inverse = columns[:, count:].transpose(2, 1, 0)
-    return inverse / (ridge * norms[:, :, None]), np.einsum("rij,rij->ri", inverse, inverse)
+    return inverse / (ridge[:, None] * norms)[:, :, None], np.einsum("rij,rij->ri", inverse, inverse)

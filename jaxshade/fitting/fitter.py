@@ -12,8 +12,9 @@ import numpy as np
 from jaxshade.fitting.data import Data, FitStatus
 from jaxshade.fitting.descents import Ends
 from jaxshade.fitting.errors import Errors, errors_at
-from jaxshade.fitting.losses import BENDS, robust_deviation
+from jaxshade.fitting.losses import BENDS
 from jaxshade.fitting.model import Model
+from jaxshade.fitting.scale import robust_scale
 from jaxshade.fitting.search import Effort, Search, Tally
 from jaxshade.machine import cores
 from jaxshade.pytree import float64_on
@@ -26,10 +27,10 @@ _SAMPLED = Effort(
 )
 # The data sets of the sample, how many of them get a single fit's search, and by what factor that must lower a cost.
 _SAMPLE, _TRIED, _FAR_BETTER = 256, 4, 0.9
+# The sample is drawn from so many data sets.
+_MOST_SCANNED = 1 << 17
 # The least effort, however easy the sample was.
 _LEAST_UNANIMOUS, _LEAST_PATIENCE = 2, 12
-# A robust scale is estimated anew until it changes by less than this fraction, but at most so often.
-_SCALE_TOL, _SCALE_ROUNDS = 1e-3, 30
 
 
 class Solution(NamedTuple):
@@ -107,25 +108,15 @@ class Fitter:
         y, weights, status = self.data.rows(sets, self.dim)
         into.status[places], is_valid = status, status == FitStatus.CONVERGED
         y, weights, places = y[is_valid], weights[is_valid], places[is_valid]
-        estimates_scale = self.search.loss in BENDS and not self.is_absolute and len(y) > 0
-        scale = (
-            self._deviations(self.search.starts.group(1).values, y, weights)
-            if estimates_scale
-            else np.ones(len(y))
-        )
-        # A robust fit is searched for again once its scale is known.
-        earlier = None
-        for _ in range(1 + estimates_scale):
-            tally = self.search.explore(y, weights / scale[:, None], effort)
-            found = np.flatnonzero(tally.best.cost < np.inf)
-            best = tally.best
-            if earlier is not None:
-                is_kept = np.flatnonzero(earlier.cost < best.cost)
-                tally.move(is_kept, earlier.at(is_kept))
-            self.search.polish(tally, found, y, weights / scale[:, None])
-            if estimates_scale:
-                self._rescale(tally, found, y, weights, scale)
-            earlier = best
+        scale, earlier = np.ones(len(y)), None
+        if self.search.loss in BENDS and not self.is_absolute and len(y):
+            scale, earlier = robust_scale(self.search, y, weights, effort)
+        tally = self.search.explore(y, weights / scale[:, None], effort)
+        if earlier is not None:
+            is_kept = np.flatnonzero(earlier.cost < tally.best.cost)
+            tally.move(is_kept, earlier.at(is_kept))
+        best, found = tally.best, np.flatnonzero(tally.best.cost < np.inf)
+        self.search.polish(tally, found, y, weights / scale[:, None])
         status = np.where(best.is_converged, FitStatus.CONVERGED, FitStatus.NOT_CONVERGED)
         into.status[places] = np.where(best.cost < np.inf, status, FitStatus.NO_FINITE_VALUE)
         if len(found):
@@ -135,28 +126,6 @@ class Fitter:
             for whole, part in zip(jax.tree.leaves(into), jax.tree.leaves(solved), strict=True):
                 whole[places[found]] = part
         return tally
-
-    def _deviations(self, candidates: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """A first, generous scale: the least that the residuals have at some random points."""
-        each = (robust_deviation(weights * (values - y), weights > 0, self.dim) for values in candidates[:8])
-        scale = np.fmin.reduce([*each])
-        return np.where((scale > 0) & (scale < np.inf), scale, 1)
-
-    def _rescale(
-        self, tally: Tally, rows: np.ndarray, y: np.ndarray, weights: np.ndarray, scale: np.ndarray
-    ) -> None:
-        """Alternate between the scale of the residuals and the minimum for that scale."""
-        for _ in range(_SCALE_ROUNDS):
-            if not len(rows):
-                return
-            residuals = weights[rows] * (self.model.values(tally.best.x[rows]) - y[rows])
-            new = robust_deviation(residuals, weights[rows] > 0, self.dim)
-            # Data without noise have none.
-            new = np.maximum(new, 1e-10 * robust_deviation(weights[rows] * y[rows], weights[rows] > 0, 0))
-            has_changed = (np.abs(new / scale[rows] - 1) > _SCALE_TOL) & (new > 0)
-            rows = rows[has_changed]
-            scale[rows] = new[has_changed]
-            self.search.polish(tally, rows, y, weights / scale[:, None])
 
     def solve_one(self, index: int) -> tuple[Solution, Ends]:
         """With the ends of all its descents."""
@@ -200,13 +169,19 @@ class Fitter:
         return solution
 
     def _sample(self) -> np.ndarray:
-        order, found = np.random.default_rng(self.search.seed).permutation(self.data.count), np.zeros(0, int)
+        """Half is drawn by the data's variance, so that an image's empty background cannot fill it."""
+        random = np.random.default_rng(self.search.seed)
+        order, sets, variances = random.permutation(self.data.count), np.zeros(0, int), np.zeros(0)
         for first in range(0, len(order), self.model.block):
-            sets = order[first : first + self.model.block]
-            found = np.append(found, sets[self.data.rows(sets, self.dim)[2] == FitStatus.CONVERGED])
-            if len(found) >= _SAMPLE:
+            block = order[first : first + self.model.block]
+            y, _, status = self.data.rows(block, self.dim)
+            is_valid = status == FitStatus.CONVERGED
+            sets, variances = np.append(sets, block[is_valid]), np.append(variances, y.var(axis=1)[is_valid])
+            if len(sets) >= _MOST_SCANNED:
                 break
-        return found[:_SAMPLE]
+        half = _SAMPLE // 2
+        keys = variances[half:] / random.exponential(size=len(sets[half:]))
+        return np.append(sets[:half], sets[half:][np.argsort(-keys)[:half]])
 
     def in_blocks(
         self, work: Callable[[np.ndarray], Any], sets: np.ndarray, size: int

@@ -12,24 +12,11 @@ from jaxshade.fitting import descents
 from jaxshade.fitting.descents import Queue
 from jaxshade.fitting.model import Model
 from jaxshade.fitting.outputs import Outputs
+from jaxshade.fitting.wrappers import AsObjective
 from jaxshade.problem.host import Evaluator, Host
 from jaxshade.problem.precision import Caller
 from jaxshade.problem.variables.space import Space
 from jaxshade.runtime.compiler import fetch
-
-
-@dataclasses.dataclass(frozen=True)
-class _AsObjective:
-    """With the model's output as its aux, and with a value by which calls that disturb each other are noticed."""
-
-    fun: Callable[..., Any]
-
-    @np.errstate(all="ignore")
-    def __call__(self, x: Any, *args: Any) -> tuple[float, Any]:
-        returned = self.fun(x, *args)
-        outputs = Outputs.of(returned)
-        vector = outputs.vector(returned, np)
-        return float(vector.sum()), (vector, outputs)
 
 
 class HostModel(Model):
@@ -42,10 +29,12 @@ class HostModel(Model):
         self._host, self._caller = host, caller
         self._evaluator: Evaluator | None = None
         with self.opened():
-            found = next(filter(None, (self._returns(point[None])[0] for point in self._probes)), None)
+            found = next(
+                (each for point in self._probes if (each := self._returns(point[None])[0]) is not None), None
+            )
         if found is None:
             raise ValueError(f"The model has failed at each of {len(self._probes)} points within the bounds.")
-        self.outputs = found[1]
+        self.outputs = Outputs.of(found)
         self.is_narrow = self.outputs.is_narrow
 
     def with_function(self, fun: Callable[..., Any]) -> Model:
@@ -57,7 +46,7 @@ class HostModel(Model):
         if self._evaluator is not None:
             yield
             return
-        host = dataclasses.replace(self._host, fn=_AsObjective(self.fun))
+        host = dataclasses.replace(self._host, fn=AsObjective(self.fun))
         with Evaluator(
             host, self.args, self.space, has_aux=True, within=self._caller.entered
         ) as self._evaluator:
@@ -71,14 +60,11 @@ class HostModel(Model):
         values = np.full((len(points), self.outputs.size), np.nan)
         for row, found in enumerate(self._returns(points)):
             if found is not None:
-                vector, outputs = found
-                values[row] = (
-                    vector if outputs == self.outputs else self.outputs.vector(outputs.tree(vector), np)
-                )
+                values[row] = self.outputs.vector(found, np)
         return values
 
     def _returns(self, points: np.ndarray) -> list[Any]:
-        """For each point, the vector and its `Outputs`, or None where the call has failed."""
+        """For each point, what the model has returned, or None where the call has failed."""
         assert self._evaluator is not None
         found: list[Any] = [None] * len(points)
         for rows, piece in self._evaluator.evaluate(points):

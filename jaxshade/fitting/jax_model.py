@@ -12,7 +12,8 @@ from jax import Array
 
 from jaxshade.fitting import descents
 from jaxshade.fitting.descents import Precision, Queue
-from jaxshade.fitting.model import Model, Stencil
+from jaxshade.fitting.differences import Stencil
+from jaxshade.fitting.model import Model
 from jaxshade.fitting.outputs import Outputs
 from jaxshade.problem.arguments import check_indices, explaining_untraceable
 from jaxshade.problem.variables.space import Space
@@ -77,14 +78,16 @@ class JaxModel(Model):
     def values(self, points: np.ndarray) -> np.ndarray:
         return _in_blocks(self._values, points)
 
-    def linearize(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return _in_blocks(self._jacobians, points) if self.is_exact else super().linearize(points)
+    def linearize(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
+        if not self.is_exact:
+            return super().linearize(points)
+        return *_in_blocks(self._jacobians, points), np.full(len(points), 1e-7 if self.is_narrow else 0)
 
     def _run(self, queue: Queue) -> np.ndarray:
         return fetch(self._loop(queue))
 
     @functools.cached_property
-    def is_exact(self) -> bool:  # type: ignore[override]
+    def is_exact(self) -> bool:
         try:
             program = self._jacobians
         except (TypeError, ValueError, NotImplementedError):

@@ -8,7 +8,7 @@ Loss = Literal["squares", "poisson", "huber", "soft_l1", "cauchy"]
 
 #: Where each robust loss bends, in standard deviations. It then keeps 95% of the efficiency on normal noise.
 BENDS = {"huber": 1.345, "soft_l1": 1.287, "cauchy": 2.385}
-# A Poisson mean is given no more weight than this one.
+# Where nothing was counted, a Poisson mean is given no more weight than this one.
 _LEAST_MEAN = 1e-12
 
 
@@ -33,8 +33,9 @@ def misfit(loss: str, xp: Any, values: Any, y: Any, weights: Any) -> Misfit:
     is_seen = weights > 0
     difference = xp.where(is_seen, values - y, 0)
     if loss == "poisson":
-        slope = xp.where(is_seen, 1 / xp.sqrt(xp.maximum(values, _LEAST_MEAN)), 0)
-        cost = 2 * (difference - y * xp.log1p(xp.where(y > 0, difference / y, 0)))
+        slope = xp.where(is_seen, 1 / xp.sqrt(xp.maximum(values, xp.where(y > 0, 1e-280, _LEAST_MEAN))), 0)
+        logarithm = xp.where(2 * values < y, xp.log(values / y), xp.log1p(difference / y))
+        cost = 2 * (difference - xp.where(y > 0, y * logarithm, 0))
         return Misfit(xp.where(is_seen & (values < 0), np.inf, cost), slope * difference, slope)
     z = weights * difference
     if loss == "squares":
@@ -58,11 +59,3 @@ def influence(loss: str, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     step = 1e-6 * (1 + np.abs(z))
     return psi(z), (psi(z + step) - psi(z - step)) / (2 * step)
-
-
-def robust_deviation(z: np.ndarray, is_seen: np.ndarray, dim: int) -> np.ndarray:
-    """Of each row, from the median magnitude. The `dim` least are left out, since a fit can make them all zero."""
-    ordered = np.sort(np.where(is_seen, np.abs(z), np.inf), axis=1)
-    last = is_seen.sum(axis=1, keepdims=True) - 1
-    middle = np.minimum(np.hstack([(last + dim) // 2, (last + dim + 1) // 2]), last)
-    return np.take_along_axis(ordered, middle, axis=1).mean(axis=1) / 0.6744897501960817

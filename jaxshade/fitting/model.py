@@ -8,56 +8,21 @@ from typing import Any
 import numpy as np
 
 from jaxshade.fitting.descents import Ends, Precision, Queue
+from jaxshade.fitting.differences import Stencil
 from jaxshade.fitting.outputs import Outputs
 from jaxshade.ops.devices import Form, form
 from jaxshade.problem.rounding import spread_points
 from jaxshade.problem.variables.space import Space
-from jaxshade.problem.variables.warp import sizes_at
-from jaxshade.pytree import module, promoting_as_numpy
 from jaxshade.runtime.compiler import Compiler
 from jaxshade.runtime.plan import Plan, device_memory, options_of
 
 # Of a variable's size. It is long enough for the noise of an ODE solver, or of float32.
 _STEP, _NARROW_STEP = 1e-6, 1e-3
-# The least size, as a fraction of the range.
-_LEAST_SIZE = 1e-5
 # On a CPU, the lanes' arrays should fit in its cache.
 _MOST_LANES, _CACHE_BYTES, _MOST_GPU_LANES = 64, 1 << 20, 1 << 14
 # A queue has so many descents for each lane, and a block so many data sets, but at most so many entries of Jacobians.
 _LENGTH, _MOST_ENTRIES, _MOST_GPU_ENTRIES = 128, 1 << 22, 1 << 24
 _PROBES = 30
-
-
-@module
-class Stencil:
-    """Finite differences of many values, which stay in the box. `xp` is NumPy or jax.numpy."""
-
-    space: Space
-    step: Any
-
-    @promoting_as_numpy()
-    def _neighbours(self, xp: Any, points: Any, sign: int) -> Any:
-        """For each of (n, D) points, D more that each have one variable moved, that way or else half as far back."""
-        box = self.space.box
-        size = xp.maximum(sizes_at(box, self.space.warp, points), _LEAST_SIZE * box.width)
-        step = sign * xp.where(self.space.is_real, xp.maximum(self.step * size, 2e-15 * abs(points)), 0)
-        is_inside = (box.lower <= points + step) & (points + step <= box.upper)
-        moved = xp.clip(xp.where(is_inside, points + step, points - step / 2), box.lower, box.upper)
-        return xp.where(np.eye(box.dim, dtype=bool)[None], moved[:, None], points[:, None])
-
-    def linearize(
-        self, xp: Any, values_at: Callable[[Any], Any], points: Any, *, central: bool = False
-    ) -> Any:
-        """The values (n, N) and the Jacobians (n, D, N)."""
-        sides = [self._neighbours(xp, points, sign) for sign in (1, -1)[: 1 + central]]
-        every = xp.concatenate([points[:, None], *sides], axis=1)
-        found = values_at(every.reshape(-1, points.shape[1])).reshape(*every.shape[:2], -1)
-        steps = xp.sum(every[:, 1:] - points[:, None], axis=2)[..., None]
-        slopes = xp.where(steps == 0, 0, (found[:, 1:] - found[:, :1]) / xp.where(steps == 0, 1, steps))
-        if central:  # the parabola's slope, which next to a bound comes from two steps to one side
-            (ahead, behind), (a, b) = np.split(slopes, 2, axis=1), np.split(steps, 2, axis=1)
-            slopes = np.where((a == b) | ~np.isfinite(behind), ahead, (a * behind - b * ahead) / (a - b))
-        return found[:, 0], slopes
 
 
 class Model:
@@ -71,7 +36,7 @@ class Model:
 
     outputs: Outputs
     is_narrow: bool
-    is_exact = is_thread_safe = False
+    is_thread_safe = False
 
     def __init__(self, fun: Callable[..., Any], args: tuple[Any, ...], space: Space) -> None:
         self.fun, self.args, self.space = fun, args, space
@@ -98,9 +63,9 @@ class Model:
         """For descents on so many data sets."""
         self._loss, self._sets = loss, sets
 
-    def linearize(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The values (n, N) and the most accurate Jacobians (n, D, N)."""
-        return self.stencil.linearize(np, self.values, points, central=True)
+    def linearize(self, points: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The values (n, N), the most accurate Jacobians (n, D, N), and the relative error of each."""
+        return self.stencil.accurately(self.values, points)
 
     def is_never_finite(self) -> np.ndarray:
         with self.opened():
@@ -147,11 +112,6 @@ class Model:
     @property
     def stencil(self) -> Stencil:
         return Stencil(self.space, np.float64(_NARROW_STEP if self.is_narrow else _STEP))
-
-    @property
-    def ridge(self) -> float:
-        """Well above the relative error of its Jacobian."""
-        return 1e-6 if self.is_narrow else 1e-11 if self.is_exact else 1e-8
 
     @property
     def lanes(self) -> int:

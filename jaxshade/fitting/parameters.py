@@ -71,23 +71,3 @@ def _is_flat(x: PyTree) -> bool:
     return getattr(x, "ndim", 0) == 1 or (
         type(x) in (list, tuple) and all(getattr(n, "ndim", 1) == 0 for n in x)
     )
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Bound:
-    """A model with its x, as a function of the parameters."""
-
-    model: Callable[..., Any]
-    x: Any
-    #: The data's shape, for a model that returns one number for all points.
-    shape: tuple[int, ...] = ()
-
-    def __call__(self, params: PyTree) -> PyTree:
-        if isinstance(params, dict):
-            returned = self.model(self.x, **params)
-        elif type(params) in (list, tuple) or getattr(params, "ndim", 0) == 1:
-            returned = self.model(self.x, *params)
-        else:
-            returned = self.model(self.x, params)
-        is_one_number = np.isscalar(returned) or getattr(returned, "shape", None) == ()
-        return returned + np.zeros(self.shape) if is_one_number else returned

@@ -16,8 +16,9 @@ from jaxshade.fitting.fitter import Fitter, Solution
 from jaxshade.fitting.losses import BENDS
 from jaxshade.fitting.minima import FitMinimum, distinct
 from jaxshade.fitting.model import Model
-from jaxshade.fitting.parameters import Bound, Parameters
+from jaxshade.fitting.parameters import Parameters
 from jaxshade.fitting.search import POLISHING
+from jaxshade.fitting.wrappers import Bound
 from jaxshade.names import in_words
 from jaxshade.pytree import PyTree
 
@@ -142,7 +143,7 @@ class Fit:
 
             def work(rows: np.ndarray) -> None:
                 solved = self._solved.at(rows)
-                values, jacobian = model.linearize(solved.x)
+                values, jacobian, _ = model.linearize(solved.x)
                 is_free = ~(solved.errors.on_bound | model.is_held)
                 spread = np.einsum(
                     "rjn,rjk->rnk", np.where(is_free[..., None], jacobian, 0), solved.errors.factor

@@ -121,7 +121,9 @@ class Search:
 
     def polish(self, tally: Tally, rows: np.ndarray, y: np.ndarray, weights: np.ndarray) -> None:
         ends = self.descend(tally.best.x[rows], y, weights, rows, POLISHING)
-        tally.move(rows, ends._replace(slack=ends.slack * self._tol / POLISHING.tol))
+        # A host model's call may fail where it has worked before.
+        is_finite = ends.cost < np.inf
+        tally.move(rows[is_finite], ends._replace(slack=ends.slack * self._tol / POLISHING.tol).at(is_finite))
 
     def _descend(
         self,

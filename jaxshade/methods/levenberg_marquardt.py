@@ -103,7 +103,7 @@ def tell(
     step = trial - x
     predicted = -jnp.sum(step * (2 * gradient + jnp.sum(hessian * step[None], axis=1)), axis=0)
 
-    size = jnp.sum(diagonal * (x**2 + _EXACT * (upper - lower) ** 2), axis=0)
+    size = jnp.sum(diagonal * x**2, axis=0)
     slack = tol * (cost + _EXACT * size)
     is_undamped = (pivot > 4 * damping) | (damping <= _LEAST_DAMPING)
     is_small = ~(promise > slack)

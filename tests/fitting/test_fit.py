@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, stats
+from scipy import integrate, optimize, stats
 
 import jaxshade as js
 
@@ -124,6 +124,8 @@ def test_a_fit_prints_plots_and_pickles():
         ({"loss": "square"}, "loss must be one of"),
         ({"loss": "poisson", "sigma": 1}, "leave sigma out"),
         ({"loss": "poisson", "y": Y - 1}, "not negative"),
+        ({"space": ([0, 1], [100, 1000])}, "all lows and all highs"),
+        ({"space": {"rate": 1, "amplitude": 3, "offset": 0}}, "a range for each parameter"),
         ({"model": in_numpy}, "jaxshade.host"),
     ],
 )
@@ -277,3 +279,47 @@ def test_nists_certified_errors(name, shared, monkeypatch):
     fit = js.least_squares(problem.residuals(jnp), js.Bounds(problem.lower, problem.upper))
     assert fit.chi2 == pytest.approx(problem.certified, rel=1e-8)
     np.testing.assert_allclose(np.sort(fit.stderr), np.sort(problem.stderr), rtol=1e-4)
+
+
+@slow
+def test_a_stray_count_far_out_in_a_tail_gets_its_full_weight():
+    x = np.arange(100.0)
+    y = np.random.default_rng(0).poisson(200 * np.exp(-0.5 * ((x - 30) / 3) ** 2)) + (x == 70)
+    space = [(0, 1e4), (0, 100), (0.1, 50)]
+    fit = js.fit(lambda x, a, c, s: a * jnp.exp(-0.5 * ((x - c) / s) ** 2), x, y, space, loss="poisson")
+    mean = np.average(x, weights=y)
+    np.testing.assert_allclose(
+        fit.params[1:], [mean, np.average((x - mean) ** 2, weights=y) ** 0.5], rtol=1e-6
+    )
+
+
+@slow
+def test_outliers_cannot_confirm_the_generous_scale_at_which_they_capture_a_fit():
+    random, t = np.random.default_rng(0), np.linspace(0, 10, 40)
+    ys = in_numpy(t, 0.5, 10, 1) + random.normal(0, 0.1, (100, 40))
+    ys += (random.random(ys.shape) < 0.2) * random.choice([-1, 1], ys.shape) * random.uniform(3, 30, ys.shape)
+    assert np.abs(js.fit_many(decay, t, ys, SPACE, loss="cauchy").params["rate"] - 0.5).max() < 0.1
+
+
+@slow
+@pytest.mark.parametrize("wrap", [lambda model: model(jnp), lambda model: js.host(model(np))])
+def test_a_parameter_that_is_tiny_beside_its_range(wrap):
+    years = np.arange(1900, 2050, 5)
+    y = 5 * np.exp(0.01 * (years - 1900)) * (1 + 0.02 * NOISE)
+    fit = js.fit(wrap(lambda xp: lambda t, a, r: a * xp.exp(r * t)), years, y, [(0, 1000), (0, 0.1)])
+    params, covariance = optimize.curve_fit(lambda t, a, r: a * np.exp(r * t), years - 1900, y, [5, 0.01])
+    np.testing.assert_allclose(
+        [fit.params[1], fit.stderr[1]], [params[1], covariance[1, 1] ** 0.5], rtol=1e-4
+    )
+
+
+@slow
+def test_a_solvers_noise_does_not_hide_that_parameters_are_collinear():
+    def solved(t, start, clearance, volume):
+        return integrate.odeint(lambda c, _: -clearance / volume * c, start, t)[:, 0]
+
+    y = in_numpy(T, 0.7, 10, 0) + 0.1 * NOISE
+    fit = js.fit(js.host(solved), T, y, [(0, 100), (0.1, 20), (1, 100)])
+    _, covariance = optimize.curve_fit(lambda t, a, k: in_numpy(t, k, a, 0), T, y, [10, 0.7])
+    assert (fit.stderr[0], fit.dof) == (pytest.approx(covariance[0, 0] ** 0.5, rel=0.01), 28)
+    assert np.isnan(fit.stderr[1:]).all()

@@ -68,3 +68,11 @@ def test_the_data_must_end_in_the_models_shape(image):
     with pytest.raises(ValueError, match="sigma must be positive"):
         js.fit_many(wave, T, image[1], SPACE, sigma=0)
     assert js.fit_many(wave, T, np.zeros((0, 20)), SPACE).params["frequency"].shape == (0,)
+
+
+def test_an_empty_background_does_not_decide_the_effort(image):
+    ys = np.zeros((20_000, 20))
+    ys[::500] = image[1][:, 0]
+    fits = js.fit_many(wave, T, ys, SPACE | {"amplitude": (0, 10)})
+    np.testing.assert_allclose(fits.params["frequency"][::500], image[0][:, 0], atol=0.1)
+    assert fits.descents[::500].min() >= 12 and not fits.identifiable["frequency"][1]

@@ -33,7 +33,7 @@ def read_space(
     on_host: bool = False,
     finite: bool = True,
     narrow: bool = False,
-    wide: bool = False,
+    is_fit: bool = False,
 ) -> Space:
     """Any spelling of the bounds.
 
@@ -42,7 +42,7 @@ def read_space(
         on_host: Whether the user's functions are called from Python, and so get the chosen objects themselves.
         finite: A local search passes False, since it can do without a bound.
         narrow: Whether the box is to be float32, whatever the bounds are. They are then rounded inwards.
-        wide: Whether it is to be float64, whatever they are.
+        is_fit: A fit is in float64, whatever the bounds are, and has no `x0` that an infinite one could ask for.
     """
     named, structure, is_plain = declarations_of(bounds, x0)
     names = [f"the variable {jax.tree_util.keystr(path)}".strip() for path, _ in named]
@@ -51,7 +51,7 @@ def read_space(
     if not sum(math.prod(each.shape) for each in ranges):
         raise ValueError("The bounds have no coordinates; at least one variable must not be fixed.")
     lower, upper = sides(ranges)
-    dtype = np.dtype(np.float64) if wide else _search_dtype(ranges, lower, upper, narrow)
+    dtype = np.dtype(np.float64) if is_fit else _search_dtype(ranges, lower, upper, narrow)
     each_kind = tuple(
         kind if on_host else _in_dtype(kind, dtype, name)
         for (kind, _, _), name in zip(variables, names, strict=True)
@@ -78,7 +78,13 @@ def read_space(
     known = [each._replace(low=1, high=2) if is_traced(each.low, each.high) else each for each in ranges]
     shown = limits if not is_traced(limits) else Box(*sides(known), limits.layout)
     _check(
-        replace(space, limits=shown), ranges, dtype, is_open, is_whole, not finite or x0 is not None, finite
+        replace(space, limits=shown),
+        ranges,
+        dtype,
+        is_open,
+        is_whole,
+        is_fit or not finite or x0 is not None,
+        finite,
     )
     limits = _cast(limits, dtype)
     space = _warped(replace(space, limits=limits, given_box=limits, box=limits), ranges, is_open, x0, finite)
