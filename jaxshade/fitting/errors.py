@@ -83,6 +83,10 @@ def _inverse_factor(jacobian: np.ndarray, ridge: np.ndarray) -> tuple[np.ndarray
     """
     sets, dim, count = jacobian.shape
     norms = np.sqrt(np.einsum("rjn,rjn->rj", jacobian, jacobian))
+    # A fit to zeros shrinks an amplitude until its square underflows, which leaves what it multiplies undetermined.
+    norms = np.where(
+        norms > 1e-100 * norms.max(axis=1, keepdims=True), norms, norms.max(axis=1, keepdims=True)
+    )
     norms[norms == 0] = 1
     columns = np.zeros((dim, count + dim, sets))
     columns[:, :count] = (jacobian / norms[:, :, None]).transpose(1, 2, 0)
