@@ -1,6 +1,6 @@
 """`fit` and `fit_many` with their defaults, beside SciPy's `least_squares`. Nothing else may run meanwhile.
 
-    python benchmarks/fitting.py peaks ivim spots small coverage nist --nist FOLDER
+    taskset -c 0 python benchmarks/fitting.py peaks ivim spots small coverage nist --nist FOLDER
 
 Each timing is made in a fresh process with no compiled programs on disk. The tables of docs/benchmarks.md and
 benchmarks/results/README.md are then rewritten from all that is stored.

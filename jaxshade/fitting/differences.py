@@ -52,7 +52,8 @@ class Stencil:
                     np.where((error < errors)[..., None], last, jacobian),
                     np.fmin(error, errors),
                 )
-            last = slopes
+            # A host model's call may have failed.
+            last = slopes if last is None else np.where(np.isnan(slopes), last, slopes)
         return values, jacobian, np.max(errors, axis=1, where=errors < _JUMPS, initial=0)
 
     @promoting_as_numpy()
