@@ -69,6 +69,10 @@ PEAKS = Simulated(
     [(0.5, 3), (2, 8), (0.15, 0.8)] * 3,
     _normal(0.05),
 )
+#: Each peak has its own stretch, so that neighbours overlap but seldom coincide.
+SHOULDERS = PEAKS._replace(
+    truths=[(0.5, 3), (3, 4), (0.3, 0.7), (0.5, 3), (4.5, 5.5), (0.3, 0.7), (0.5, 3), (6, 7), (0.3, 0.7)]
+)
 IVIM = Simulated(
     _ivim,
     np.array([0, 10, 20, 30, 50, 80, 100, 200, 300, 400, 500, 800.0]),

@@ -1,6 +1,6 @@
 """`fit` and `fit_many` with their defaults, beside SciPy's `least_squares`. Nothing else may run meanwhile.
 
-    taskset -c 0 python benchmarks/fitting.py peaks ivim spots small coverage nist --nist FOLDER
+    taskset -c 0 python benchmarks/fitting.py peaks shoulders ivim spots small coverage nist --nist FOLDER
 
 Each timing is made in a fresh process with no compiled programs on disk. The tables of docs/benchmarks.md and
 benchmarks/results/README.md are then rewritten from all that is stored.
@@ -126,7 +126,7 @@ def coverage(count=2000):
     return {"count": count, "cases": found}
 
 
-def on_nist(folder, seeds=5):
+def on_nist(folder, seeds=3):
     """Lanczos1's certified sum of squares is 1e-25, which float64 holds to about three digits."""
     import nist
 
@@ -144,7 +144,8 @@ def on_nist(folder, seeds=5):
 def tables():
     found, rows, other = timing.load("fitting"), [], []
     titles = {
-        "peaks": "three overlapping peaks",
+        "peaks": "three peaks that may coincide",
+        "shoulders": "three overlapping peaks",
         "waves": "two sine waves",
         "ivim": "IVIM voxels",
         "spots": "Gaussian spots",
@@ -204,6 +205,7 @@ def write():
 if __name__ == "__main__":
     sections = {
         "peaks": lambda: many("PEAKS", 10_000, 2000, STARTS, SETS_FOR_SCIPY),
+        "shoulders": lambda: many("SHOULDERS", 10_000, 2000, STARTS, SETS_FOR_SCIPY),
         "waves": lambda: many("WAVES", 2000, 1000, STARTS, SETS_FOR_SCIPY),
         "ivim": lambda: many("IVIM", 2000, 2000, (1,), 2000),
         "spots": lambda: many("SPOTS", 1_000_000, 2000, (1,), 1000),

@@ -56,7 +56,7 @@ def _evaluation():
 
 
 def write():
-    fits = _many_fits("peaks", "three overlapping peaks"), _many_fits("spots", "Gaussian spots")
+    fits = _many_fits("peaks", "three peaks that may coincide"), _many_fits("spots", "Gaussian spots")
     rows = filter(None, [*fits, _nist(), _one_run(), _evaluation()])
     timing.write_into("../README.md", "headlines", timing.markdown(["", "jaxshade", "another library"], rows))
 

@@ -52,7 +52,7 @@ class Catalogue:
         for algorithm, runs in ("jso", 51), ("jso", 2048), ("auto", 256):
             yield self._fast(algorithm, 30, runs)
         yield self._fits("SPOTS", "Gaussian spots", 1_000_000)
-        yield self._fits("PEAKS", "three overlapping peaks", 10_000)
+        yield self._fits("SHOULDERS", "three overlapping peaks", 10_000)
         yield self._resumed(dim=10, runs=51)
         yield self._too_large("many runs", 1 << 30, dim=30, runs=16_384, max_evals=3000)
         hungry = {"objective": "running_sums", "samples": 16_384}
