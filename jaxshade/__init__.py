@@ -35,7 +35,7 @@ from jaxshade.problem.host import host
 from jaxshade.problem.variables.declarations import Choice, Integer, Real
 from jaxshade.runtime.plan import Plan
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Bounds",

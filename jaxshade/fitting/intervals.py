@@ -85,8 +85,8 @@ def profile(fitter: Fitter, sets: np.ndarray, solved: Solution, level: float) ->
 def bootstrap(fitter: Fitter, sets: np.ndarray, solved: Solution, level: float, samples: int) -> np.ndarray:
     """Percentiles of the fits to simulated data: the fitted values with Poisson noise, or normal noise of a known σ.
 
-    Without σ the residuals are resampled, and each sample's are scaled by a draw of how far their deviation may be off.
-    That gives Student's interval for a linear model, where plain percentiles are too narrow.
+    Without σ the residuals are resampled with random signs, and each sample's are scaled by a draw of how far their
+    deviation may be off. That gives Student's interval for a linear model, where plain percentiles are too narrow.
     """
     box, errors = fitter.model.space.box, solved.errors
     limits = np.full((len(sets), 2, box.dim), np.nan)
@@ -105,7 +105,7 @@ def bootstrap(fitter: Fitter, sets: np.ndarray, solved: Solution, level: float, 
                 noise = random.standard_normal(shape)
                 if not fitter.is_absolute:
                     spread = np.sqrt(len(residuals) / random.chisquare(errors.dof[row], (shape[0], 1)))
-                    noise = spread * random.choice(residuals - residuals.mean(), shape)
+                    noise = spread * random.choice(np.append(residuals, -residuals), shape)
                 simulated = np.where(is_seen, fitted + noise / weights, 0)
             starts, all_weights = np.tile(solved.x[row], (shape[0], 1)), np.broadcast_to(weights, shape)
             ends = fitter.search.descend(starts, simulated, all_weights, np.arange(shape[0]), _REFITTING)

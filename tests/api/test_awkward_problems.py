@@ -32,7 +32,8 @@ def watch(rows_to_values, bounds, algorithm="jso", **options):
     is_coarse = np.any((np.abs(lower) > 5e3 * (upper - lower)) & (upper > lower))
     if is_coarse and len(spy.points) > np.sum(result.nfev):
         assert len(spy.batches.pop()) <= result.nfev.size
-    assert len(spy.points) == np.sum(result.nfev)
+    # A box that is a single point is paid for once.
+    assert len(spy.points) == (np.sum(result.nfev) if np.any(lower < upper) else 1)
     return result, spy
 
 

@@ -49,7 +49,9 @@ def test_a_function_on_its_own_and_its_slope(function):
     problem = suites.load("bbob", function, 5)
     check(problem, function, 1)
     x, direction = np.random.default_rng(0).uniform(-4, 4, (2, 5))
-    np.testing.assert_allclose(problem.evaluate_batch(np.stack([x, x])), problem(x), rtol=1e-12)
+    # F19 takes cosines of numbers near 1e5, whose last bit depends on whether a product and a sum are fused.
+    rtol = 1e-10 if function == 19 else 1e-12
+    np.testing.assert_allclose(problem.evaluate_batch(np.stack([x, x])), problem(x), rtol=rtol)
     slope = jax.grad(problem)(x) @ direction
     assert np.isfinite(slope)
     if function not in (16, 23):  # They are rough at every scale.
