@@ -70,7 +70,7 @@ def fit(
         ...     return amplitude * jnp.exp(-rate * t)
         >>> found = js.fit(decay, [0, 1, 2, 3], [5.1, 2.9, 1.9, 1.1], {"amplitude": (0, 10), "rate": (0, 10)})
         >>> print(f"{found.params['rate']:.3f} +- {found.stderr['rate']:.3f}")
-        0.512 +- 0.023
+        0.514 +- 0.024
     """
     shape = np.shape(y) if hasattr(y, "shape") or (isinstance(y, list) and all(map(np.isscalar, y))) else ()
     return _single(

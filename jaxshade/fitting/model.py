@@ -41,6 +41,7 @@ class Model:
     def __init__(self, fun: Callable[..., Any], args: tuple[Any, ...], space: Space) -> None:
         self.fun, self.args, self.space = fun, args, space
         self.is_held = ~space.is_real | (space.box.width == 0)
+        self._is_on_gpu = form() is Form.GPU
         self._limits = space.box.lower, space.box.upper
         self._probes = space.rounded(np.vstack([spread_points(space.ordinary_box(), _PROBES), *self._limits]))
         self._compiler, self._sets = Compiler(form(), options=options_of(Plan(deterministic=True))), 1
@@ -118,7 +119,7 @@ class Model:
         point_bytes = (
             8 * (self.space.box.dim + 1) * (self._working_size + self.outputs.size + self.space.box.dim)
         )
-        if form() is Form.GPU:
+        if self._is_on_gpu:
             most = min(_MOST_GPU_LANES, device_memory() // (64 * point_bytes), 64 * self._sets)
         else:
             most = min(_MOST_LANES, _CACHE_BYTES // point_bytes, 16 * self._sets)
@@ -127,7 +128,7 @@ class Model:
     @property
     def block(self) -> int:
         entries = self.lanes * (self.space.box.dim + 1) * self.outputs.size
-        most = (_MOST_GPU_ENTRIES if form() is Form.GPU else _MOST_ENTRIES) // entries
+        most = (_MOST_GPU_ENTRIES if self._is_on_gpu else _MOST_ENTRIES) // entries
         return self.lanes * min(max(most, 1), _LENGTH if self._sets > 1 else _LENGTH // 8)
 
     @property
