@@ -92,6 +92,9 @@ def test_every_plan_makes_the_same_runs(name):
 def test_blocks_of_live_rows_make_the_trials_of_whole_arrays(algorithm):
     """Only so few generations that rounding does not yet part the runs. The last block overlaps another."""
     sized = algorithm if algorithm == "auto" else f"{algorithm}:population_size=37"
+    if algorithm == "lshade-cnepsin":
+        # The covariance of fewer individuals is singular, and rounding then chooses some of its axes.
+        sized = js.lshade_cnepsin(population_size=37, population_schedule=lambda t, size: size - 21 * t)
 
     def solve(plan):
         found = js.minimize(bumpy, [(-5, 5)] * 5, sized, max_evals=250, history=10, plan=plan)
