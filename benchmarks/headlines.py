@@ -19,9 +19,9 @@ def _many_fits(name, title):
     starts, theirs = max(own["scipy"].items(), key=lambda item: int(item[0]))
     cores = re.search(r"\d+ cores?", own["machine"])[0]
     return [
-        f"{title}: fits a second, and how many are in the best minimum",
-        f"{own['count'] / own['seconds']:,.0f} on {cores}; {own['right']:.1%}",
-        f"{theirs['rate']:,.1f} on 1 core; {theirs['right']:.1%} (SciPy, {starts} start{'s' * (starts != '1')})",
+        f"{title}: fits a second on {cores}",
+        f"{own['count'] / own['seconds']:,.0f} ({own['right']:.1%} in the best minimum)",
+        f"{theirs['rate']:,.0f} ({theirs['right']:.1%}; SciPy, {starts} start{'s' * (starts != '1')})",
     ]
 
 

@@ -79,7 +79,7 @@ def _inertia():
     yield (
         "Tables 8 to 10",
         "significance of those ranks",
-        "[recomputed from Table 7](../../../docs/studies.md)",
+        "recomputed from Table 7",
     )
 
 

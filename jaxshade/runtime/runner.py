@@ -76,6 +76,8 @@ class Runner:
             else self.driver.record(chunk.runs, index * self.driver.chunk_runs)
             for index, chunk in enumerate(chunks)
         ]
+        # NumPy alone would wait for ever if a program has run out of memory.
+        jax.block_until_ready(records)
         return jax.tree.map(lambda *arrays: np.concatenate(arrays)[: self._count], *records)
 
     def begun(self, index: int) -> Chunk:
