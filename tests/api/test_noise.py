@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import NAMES, slowly
+from helpers import COVERING, slowly
 from scipy.optimize import LinearConstraint
 
 import jaxshade as js
@@ -43,7 +43,7 @@ def test_a_tally_has_the_mean_and_deviation_of_each_point_whatever_the_offset():
     "algorithm",
     [
         "jso",
-        *slowly(*(name for name in NAMES if name != "jso")),
+        *slowly(*COVERING, "de", "auto", "arrde"),
         *slowly(js.restart("lshade"), js.chain("jso", "mts-ls1")),
     ],
     ids=lambda algorithm: getattr(algorithm, "name", algorithm),
