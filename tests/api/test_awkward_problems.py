@@ -77,6 +77,7 @@ def test_a_small_population_does_not_collapse_on_a_bound():
 
 
 @pytest.mark.parametrize("max_evals", [1, 3, 10, 101])
+@pytest.mark.slow
 def test_small_budgets_are_exact_and_history_is_too(max_evals):
     result, spy = watch(lambda x: x.sum(axis=1), [(0, 1)] * 2, max_evals=max_evals, history=max_evals)
     assert result.nfev == max_evals

@@ -82,6 +82,7 @@ def test_a_killed_process_is_resumed_in_another(tmp_path):
 
 
 @pytest.mark.parametrize("stop", [{}, stop_after(700)], ids=["finished", "stopped"])
+@pytest.mark.slow
 def test_a_larger_budget_goes_on_from_the_best_points_and_keeps_the_history(stop, tmp_path):
     before = solve(checkpoint=tmp_path / "run", **stop)
     shutil.copy(tmp_path / "run", tmp_path / "copy")

@@ -34,6 +34,7 @@ def crescent(x):
 
 @pytest.mark.parametrize("name", every_algorithm(but="shade-ils", quick=("jso", "lsrtde")))
 @pytest.mark.parametrize("upper", [np.inf, 0], ids=["inequalities", "equalities"])
+@pytest.mark.slow
 def test_a_thin_region_far_from_the_unconstrained_optimum_is_not_lost(name, upper):
     """CEC2006's G6, whose feasible region is 0.007% of the box. Both constraints are active at its optimum."""
     runs = 500 if name == "rdex" else 20
@@ -128,6 +129,7 @@ def test_an_equality_holds_to_its_tolerance():
 
 
 @pytest.mark.parametrize("name", every_algorithm(quick=("lsrtde",)))
+@pytest.mark.slow
 def test_every_algorithm_takes_constraints_integers_pytrees_and_a_host_together(name):
     def objective(p):
         return (p["n"] - 7.2) ** 2 + np.sum((p["x"] - 2) ** 2, axis=-1)
@@ -160,6 +162,7 @@ def test_nothing_feasible_is_no_success():
     assert "violation" in str(result)
 
 
+@pytest.mark.slow
 def test_a_constraint_that_jax_cannot_trace_can_be_a_host_function():
     def circle(x):
         return float(np.linalg.norm(x))

@@ -88,6 +88,7 @@ def test_runs_that_differ_by_their_residues_have_one_minimum_and_failed_runs_hav
     assert search(lambda p: p["a"] * np.nan, (0, 1), (0, 1)).minima() == []
 
 
+@pytest.mark.slow
 def test_maximize_keeps_the_users_sign():
     seen = []
     options = {"target": 4.99, "history": 3, "return_population": True, "callback": seen.append}
@@ -136,6 +137,7 @@ def beam(width_limit, unit=1.0):
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
+@pytest.mark.slow
 def test_constraints_share_args_and_are_reported_by_name(unit):
     result = beam(2.01, unit)
     stress, size = result.constraints["stress"], result.constraints["size"]

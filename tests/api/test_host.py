@@ -83,6 +83,7 @@ def test_ctrl_c_carries_the_best_so_far():
 
 
 @pytest.mark.parametrize("search", [js.lbfgsb, js.mts_ls1])
+@pytest.mark.slow
 def test_a_local_search_can_be_stopped_from_inside(search):
     seen = []
     result = search(js.host(stopping_at(19, StopIteration, seen, 2)), np.array([1.0, 2, 3]), BOX)

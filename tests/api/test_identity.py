@@ -108,6 +108,7 @@ PROBLEMS = {
 
 @every_kind_of_objective
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.slow
 def test_an_equal_problem_resumes_and_another_is_refused(solve, wrap, name):
     def call(c):
         problem = PROBLEMS[name](c)
@@ -228,6 +229,7 @@ def test_another_rounding_near_a_minimum_of_zero_resumes(tmp_path):
         assert js.minimize(js.host(fun), BOX, "jso", max_evals=1000, checkpoint=tmp_path / "run").fun < 1e-20
 
 
+@pytest.mark.slow
 def test_under_noise_a_change_that_shows_only_at_the_answer(solve):
     generator = np.random.default_rng(0)
 
@@ -260,6 +262,7 @@ RECIPES = {
 
 
 @pytest.mark.parametrize("name", RECIPES)
+@pytest.mark.slow
 def test_schedules_are_known_by_their_values(solve, name):
     assert solve(jnp.sum, RECIPES[name](0.5)) == solve(jnp.sum, RECIPES[name](0.5))
     with pytest.raises(ValueError, match=REFUSED):

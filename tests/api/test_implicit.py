@@ -53,6 +53,7 @@ def forward_only(x, pull):
 
 
 @pytest.mark.parametrize("fun", [quadratic, reverse_only, forward_only], ids=["both", "reverse", "forward"])
+@pytest.mark.slow
 def test_bounds_that_are_active_nearly_reached_or_only_close(fun):
     @jax.jit
     def jacobian(x, upper):

@@ -48,6 +48,7 @@ def test_a_tally_has_the_mean_and_deviation_of_each_point_whatever_the_offset():
     ],
     ids=lambda algorithm: getattr(algorithm, "name", algorithm),
 )
+@pytest.mark.slow
 def test_the_value_is_honest_and_the_answer_improves_with_the_budget(algorithm):
     medians, plan = [], js.Plan("cpu", chunk_size=1)
     for budget in (2000, 60_000):

@@ -14,6 +14,7 @@ def result():
     return js.minimize(lambda x: x @ x, [(-5, 5)] * 2, "jso", runs=5, max_evals=1000, history=10)
 
 
+@pytest.mark.slow
 def test_the_plot_has_the_median_between_quartiles_and_range(result):
     (axes,) = result.plot().axes
     values = np.asarray(result.history.fun)

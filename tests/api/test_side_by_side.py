@@ -119,6 +119,7 @@ def test_a_constraint_that_reads_what_the_objective_left_is_an_error_on_processe
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(("scale", "offset"), [(1e-12, 0), (1e12, 0), (1, 1e10)])
+@pytest.mark.slow
 def test_units_and_rounding_decide_nothing(scale, offset, dtype):
     rng = np.random.default_rng(0)
 
@@ -197,6 +198,7 @@ def seeds_the_globals(x):
 
 
 @pytest.mark.parametrize("source", SOURCES)
+@pytest.mark.slow
 def test_no_draw_is_repeated_in_two_noisy_searches(source, workers, tmp_path):
     args = SOURCES[source](), tmp_path
     for _ in range(2):

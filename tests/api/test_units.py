@@ -21,6 +21,7 @@ def volume(p):
 @by_jax_and_host
 @pytest.mark.parametrize("algorithm", ["jso", *slowly("auto")])
 @pytest.mark.parametrize("moved", [0, *slowly(330e-6)], ids=["limit", "in the function"])
+@pytest.mark.slow
 def test_a_can_of_330_ml_in_metres(wrap, algorithm, moved):
     can = NonlinearConstraint(lambda p: volume(p) - moved, 330e-6 - moved, 330e-6 - moved)
     result = js.minimize(wrap(lambda p: p[0] * (p[0] + p[1])), [(0, 5)] * 2, algorithm, constraints=can)

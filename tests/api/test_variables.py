@@ -39,6 +39,7 @@ def assert_solved(x, rate=3e-3, g=9.81, rel=1e-4):
     assert (x["teeth"], x["plate"], x["g"], x["steel"]["price"]) == pytest.approx((19, 2, g, 1.3))
 
 
+@pytest.mark.slow
 def test_a_jax_objective_gets_the_users_terms_and_new_numbers_compile_nothing(compilations):
     result = js.minimize(design, SPACE, "jso", args=(3e-3,), max_evals=BUDGET)
     assert_solved(result.x)
