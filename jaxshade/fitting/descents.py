@@ -60,6 +60,9 @@ class Ends(NamedTuple):
     def joined(several: list["Ends"]) -> "Ends":
         return Ends(*map(np.concatenate, zip(*several, strict=True)))
 
+    def are_level_with_first(self) -> np.ndarray:
+        return np.abs(self.cost - self.cost[0]) <= 10 * self.slack
+
     def at(self, rows: Any) -> "Ends":
         return Ends(*(each[rows] for each in self))
 

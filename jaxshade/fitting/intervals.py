@@ -57,7 +57,7 @@ def profile(fitter: Fitter, sets: np.ndarray, solved: Solution, level: float) ->
             is_held, (best + sign * distance)[at, None], x[at] + way[at] * (distance - inner)[at, None]
         )
         starts = np.clip(starts, box.lower, box.upper)
-        ends = fitter.search.descend(starts, y, weights, row[at], _REFITTING, is_held)
+        ends = fitter.model.descend(starts, y, weights, row[at], _REFITTING, is_held)
         rise = ends.cost - solved.cost[row[at]]
         root = np.sqrt(np.where(rise > ends.slack, rise, 0) / unit[at])
         is_inside = root < goal[at]
@@ -108,7 +108,7 @@ def bootstrap(fitter: Fitter, sets: np.ndarray, solved: Solution, level: float, 
                     noise = spread * random.choice(np.append(residuals, -residuals), shape)
                 simulated = np.where(is_seen, fitted + noise / weights, 0)
             starts, all_weights = np.tile(solved.x[row], (shape[0], 1)), np.broadcast_to(weights, shape)
-            ends = fitter.search.descend(starts, simulated, all_weights, np.arange(shape[0]), _REFITTING)
+            ends = fitter.model.descend(starts, simulated, all_weights, np.arange(shape[0]), _REFITTING)
             found.append(np.where(ends.cost[:, None] < np.inf, ends.x, np.nan))
         limits[row] = np.nanquantile(np.concatenate(found), [(1 - level) / 2, (1 + level) / 2], axis=0)
     # No descent moves along a direction that the data do not see.

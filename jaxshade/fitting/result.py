@@ -199,10 +199,10 @@ class Fit:
         with fitter.opened():
             data = fitter.weighted(self._sets.ravel(), solved)
             ends, counts = distinct(fitter, *self._sorted_ends(), *data)
-            ends = fitter.search.descend(ends.x, *data, np.zeros(len(counts), int), POLISHING)
+            ends = fitter.model.descend(ends.x, *data, np.zeros(len(counts), int), POLISHING)
             ends = ends._replace(slack=1e4 * ends.slack)
             # The fit itself comes first among those that are level with it.
-            is_level = np.abs(ends.cost - ends.cost[0]) <= 10 * ends.slack
+            is_level = ends.are_level_with_first()
             order = np.argsort(np.where(is_level, ends.cost[0], ends.cost), kind="stable")
             order = order[ends.is_converged[order] | (order == 0)]
             ends, counts = distinct(fitter, ends.at(order), counts[order], *data)
@@ -254,7 +254,7 @@ class Fit:
             return 1
         with (fitter := self._open()).opened():
             ends, counts = self._sorted_ends()
-            is_level = np.abs(ends.cost - ends.cost[0]) <= 10 * ends.slack
+            is_level = ends.are_level_with_first()
             data = fitter.weighted(self._sets.ravel(), self._solved)
             return len(distinct(fitter, ends.at(is_level), counts[is_level], *data)[1])
 

@@ -98,7 +98,6 @@ class Search:
 
     def __init__(self, model: Model, loss: str, seed: np.ndarray, order: np.ndarray) -> None:
         self.model, self.loss, self.seed, self.starts = model, loss, seed, Starts(model, seed, order)
-        self.descend = model.descend
         # Minima that differ by a hundredth of one observation's variance are told apart.
         self._tol = min(1e-5, 1e-3 / model.outputs.size)
 
@@ -120,7 +119,7 @@ class Search:
         return tally
 
     def polish(self, tally: Tally, rows: np.ndarray, y: np.ndarray, weights: np.ndarray) -> None:
-        ends = self.descend(tally.best.x[rows], y, weights, rows, POLISHING)
+        ends = self.model.descend(tally.best.x[rows], y, weights, rows, POLISHING)
         # A host model's call may fail where it has worked before.
         is_finite = ends.cost < np.inf
         tally.move(rows[is_finite], ends._replace(slack=ends.slack * self._tol / POLISHING.tol).at(is_finite))
@@ -139,8 +138,11 @@ class Search:
         # A single fit lists its other minima, so follows each descent to its end.
         incumbents = np.inf if len(y) == 1 else tally.best.cost
         each_row = np.tile(rows, len(starts))
-        ends = self.descend(np.concatenate(starts), y, weights, each_row, precision, incumbents=incumbents)
-        tally.ends += [ends] * (len(y) == 1)
+        ends = self.model.descend(
+            np.concatenate(starts), y, weights, each_row, precision, incumbents=incumbents
+        )
+        if len(y) == 1:
+            tally.ends.append(ends)
         for number, flags in enumerate(np.broadcast_to(is_independent, starts.shape[:2])):
             tally.note(rows, ends.at(slice(number * len(rows), (number + 1) * len(rows))), flags)
 
